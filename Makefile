@@ -1,0 +1,31 @@
+# Every target makes its own environment: uv in .tools, the locked packages in .venv.
+RUN := .venv/bin
+OUT ?= demo
+
+.PHONY: demo test lint
+
+demo: .venv/.synced
+	$(RUN)/spatialbayes demo --out $(OUT)
+
+test: .venv/.synced
+	$(RUN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.synced
+	$(RUN)/ruff check .
+	$(RUN)/ruff format --check .
+	$(RUN)/mypy
+	$(RUN)/lint-imports
+
+.venv/.synced: pyproject.toml uv.lock | .tools/bin/uv
+	UV_PYTHON_DOWNLOADS=never .tools/bin/uv sync --frozen --all-groups --python .tools/bin/python
+	touch $@
+
+# Each candidate is run, because a pyenv shim can be on PATH and still not work.
+.tools/bin/uv:
+	@for python in python3 python3.12 python3.13 python3.14 \
+	    "$$(pyenv root 2>/dev/null || echo $$HOME/.pyenv)"/versions/*/bin/python; do \
+	  if "$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    exec "$$python" -m venv .tools; \
+	  fi; \
+	done; echo "Python 3.12 or newer is required. Install it and run make again." >&2; exit 1
+	.tools/bin/python -m pip install --quiet uv

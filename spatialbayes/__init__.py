@@ -1,0 +1,50 @@
+"""Hierarchical Bayesian spatial models for PyMC."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from spatialbayes.errors import DataError, DataWarning, FitWarning
+
+if TYPE_CHECKING:
+    from spatialbayes import data, datasets, explore, models
+    from spatialbayes.inference.fits import Fit, load
+    from spatialbayes.inference.sampling import fit
+    from spatialbayes.inference.simulation import simulate
+    from spatialbayes.parts.priors import Prior
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Prior",
+    "data",
+    "datasets",
+    "explore",
+    "fit",
+    "load",
+    "models",
+    "simulate",
+]
+
+# PyMC and the GIS stack take seconds to import, so each name is fetched on first use.
+_HOMES = {
+    "Fit": "inference.fits",
+    "Prior": "parts.priors",
+    "fit": "inference.sampling",
+    "load": "inference.fits",
+    "simulate": "inference.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

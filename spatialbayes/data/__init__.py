@@ -1,0 +1,10 @@
+"""From users' files to validated ``xarray.Dataset`` objects."""
+
+from spatialbayes.data.grids import grid
+from spatialbayes.data.lattice import graph
+from spatialbayes.data.overlaps import overlay
+from spatialbayes.data.polygons import areas
+from spatialbayes.data.rasters import raster
+from spatialbayes.data.terrain import coarsen, distance, slope
+
+__all__ = ["areas", "coarsen", "distance", "graph", "grid", "overlay", "raster", "slope"]

@@ -1,0 +1,113 @@
+"""Aligned layers on one grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spatialbayes.data import cells, columns, earth, rasters, tables
+from spatialbayes.data.cells import Axis, Cells
+from spatialbayes.data.rasters import Raster
+from spatialbayes.errors import DataError, choose, examples, warn
+
+
+def grid(
+    source: Mapping[str, Raster] | xr.Dataset | pd.DataFrame | tables.Source,
+    like: Raster | xr.Dataset | None = None,
+    *,
+    x: str = "x",
+    y: str = "y",
+    crs: Any = None,
+    kinds: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """Build a grid with dimensions ``(y, x)`` from raster layers or from a table of cells.
+
+    Nodata becomes NaN. Models link the cells they use to their four edge neighbours.
+
+    Parameters
+    ----------
+    source
+        ``{name: file or DataArray}``, a Dataset, or a table with one row per cell.
+    like
+        The grid to align to: a raster, a grid, or a layer's name. Default: the first layer.
+    x, y
+        A table's columns of cell centres.
+    crs
+        The CRS of a table, or of layers that state none.
+    kinds
+        What a layer holds, which decides how it is resampled: ``"continuous"``, ``"class"``
+        (never interpolated) or ``"count"`` (its total is kept). A layer that needs resampling
+        and has no stated kind gets a guess and a warning.
+    """
+    if isinstance(source, pd.DataFrame) or tables.is_table(source):
+        table = _from_table(tables.read_table(source), x, y, earth.parse_crs(crs))  # type: ignore[arg-type]
+        return table if like is None else grid(table, like, kinds=kinds)
+    if isinstance(source, xr.Dataset):
+        source = cells.standardise(source)
+        source = {str(name): layer for name, layer in source.data_vars.items() if layer.ndim}
+    if not isinstance(source, Mapping) or not source:
+        raise DataError("Name the layers, as in sb.data.grid({'elevation': 'dem.tif'}).")
+    if reserved := {"x", "y", "spatial_ref"} & set(source):
+        raise DataError(f"{examples(reserved)} names a coordinate of the grid. Rename that layer.")
+
+    def placed(layer: Any) -> Any:
+        return layer if earth.crs_of(layer) else earth.with_crs(layer, earth.parse_crs(crs))
+
+    layers = {name: placed(rasters.read(layer, name)) for name, layer in source.items()}
+    kinds = {
+        choose("layer", name, layers): choose("kind", kind, rasters.KINDS)
+        for name, kind in (kinds or {}).items()
+    }
+    if like is None or (isinstance(like, str) and like in layers):
+        template = layers[like or next(iter(layers))]
+    else:
+        in_memory = isinstance(like, xr.Dataset | xr.DataArray)
+        template = placed(cells.standardise(like) if in_memory else rasters.raster(like, 1))  # type: ignore[arg-type, type-var]
+    target = Cells.of(template)
+    result = xr.Dataset(coords={axis: template[axis].values for axis in ("y", "x")})
+    for name, layer in layers.items():
+        values = rasters.align(layer, target, name, kinds.get(name))
+        result[name] = (("y", "x"), values, layer.attrs)
+        if kinds.get(name) == "count":
+            before, after = np.nansum(layer.values), np.nansum(values)
+            if abs(after - before) > 1e-3 * abs(before):
+                warn(f"Of the total {before:g} in {name!r}, {after:g} falls on the grid.")
+    return earth.with_crs(result, target.crs)
+
+
+def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
+    names = {"y": columns.find(y, table), "x": columns.find(x, table)}
+    centres, index = {}, {}
+    for axis, name in names.items():
+        values = columns.plain(table[name])
+        if axis == "x" and crs is not None and crs.is_geographic and values.dtype.kind == "f":
+            values = earth.near_longitude(values, earth.central_longitude(values))
+        if values.dtype.kind == "f" and np.ptp(values) > 0:
+            # Centres computed row by row differ in their last digits.
+            values = np.round(values, 9 - int(np.log10(np.ptp(values))))
+        found = Axis.of(values if values.dtype.kind not in "iuf" else np.unique(values), name)
+        centres[axis] = found.start + found.step * np.arange(found.span)
+        index[axis] = np.round((values - found.start) / found.step).astype(int)
+        centres[axis][index[axis]] = values
+    repeated = pd.DataFrame(index).duplicated().to_numpy()
+    if repeated.any():
+        places = zip(*(table[names[axis]][repeated].tolist() for axis in "xy"), strict=True)
+        raise DataError(
+            f"{repeated.sum()} rows repeat a cell, such as ({x}, {y}) = {examples(places)}. "
+            "Keep one row per cell."
+        )
+    result = xr.Dataset(coords=centres)
+    for name in table.columns.difference([*names.values(), "geometry"], sort=False):
+        values = columns.plain(table[name])
+        blank = {"O": "", "M": np.datetime64("NaT")}.get(values.dtype.kind, np.nan)
+        layer = np.full(
+            (len(centres["y"]), len(centres["x"])),
+            blank,
+            values.dtype if values.dtype.kind in "OM" else float,
+        )
+        layer[index["y"], index["x"]] = values
+        kept = columns.free_name(name, ("x", "y", "spatial_ref"), table)
+        result[kept] = columns.mask_nodata(xr.DataArray(layer, dims=("y", "x")), name)
+    return earth.with_crs(result, crs if crs is not None else getattr(table, "crs", None))

@@ -1,0 +1,115 @@
+"""Areas with their attributes, polygons and neighbours."""
+
+import json
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from spatialbayes.data import columns, earth, neighbours, tables, vectors
+from spatialbayes.errors import DataError, choose, examples, warn
+from spatialbayes.numerics import Array
+
+_RESERVED = ("area", "geometry", "neighbours", "spatial_ref")
+
+
+def areas(
+    source: tables.Source | pd.DataFrame,
+    id: str | None = None,
+    contiguity: str = "queen",
+    graph: Any = None,
+    *,
+    snap: float | None = None,
+    layer: str | None = None,
+) -> xr.Dataset:
+    """Read polygons and their attributes into a Dataset with dimension ``area``.
+
+    Polygons and neighbours travel as coordinates, so they survive subsetting and saving.
+
+    Parameters
+    ----------
+    source
+        A vector file or GeoDataFrame. With ``graph``, a table without polygons also serves.
+    id
+        The column that labels the areas. Default: the frame's index.
+    contiguity
+        ``"queen"`` links areas that share a point, ``"rook"`` those that share an edge.
+    graph
+        Your own neighbours: a libpysal ``Graph`` or ``W``, matched by id, or a matrix in the
+        order of the rows.
+    snap
+        Gaps up to this width count as touching; in metres if coordinates are degrees, else in
+        their units. Default: a millionth of a typical area's width.
+    layer
+        The layer to read from a file that has several.
+    """
+    choose("contiguity", contiguity, ("queen", "rook"))
+    if snap is not None and not (isinstance(snap, int | float) and snap >= 0):
+        raise DataError(f"snap must be a distance of zero or more, not {snap!r}.")
+    tabular = isinstance(source, pd.DataFrame) or tables.is_table(source)
+    frame = tables.read_table(source if tabular else vectors.read_vector(source, layer))
+    if frame.empty and not len(frame):
+        raise DataError("There are no areas in the source. Check the file or the selection.")
+    key = None if id is None else columns.find(id, [*frame.columns, frame.index.name])
+    ids = _ids(frame[key] if key in frame else frame.index.to_series())
+    result, crs = xr.Dataset(coords={"area": ids}), None
+    if isinstance(frame, gpd.GeoDataFrame):
+        shapes, crs = _polygons(frame, ids), frame.crs
+        result.coords["geometry"] = ("area", vectors.encode(shapes))
+        frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+    elif graph is None:
+        raise DataError("The table has no polygons. Read a vector file, or pass graph=.")
+    if graph is None:
+        adjacency = neighbours.from_polygons(shapes, crs, ids, contiguity == "rook", snap)
+    else:
+        adjacency = neighbours.from_weights(graph, ids, frame.index)
+    names = columns.labels(ids)
+    rows = np.split(adjacency.indices, adjacency.indptr[1:-1])
+    lists = [json.dumps(sorted(names[row])) for row in rows]
+    result.coords["neighbours"] = ("area", np.array(lists, dtype=object))
+    for name in frame.columns:
+        if not (name == key == "area"):
+            result[columns.free_name(name, _RESERVED, frame)] = ("area", columns.plain(frame[name]))
+    return earth.with_crs(result, crs)
+
+
+def _ids(column: pd.Series) -> Array:
+    ids = columns.plain(column)
+    if (blank := columns.is_missing(ids)).any():
+        raise DataError(f"Rows {examples(np.flatnonzero(blank))} have no id. Fill in or drop them.")
+    if ids.dtype.kind not in "iu":
+        ids = columns.labels(ids)
+    if (repeated := pd.Index(ids).duplicated()).any():
+        raise DataError(
+            f"The ids {examples(pd.unique(ids[repeated]))} occur more than once. Use a column "
+            "with one value per area, or merge the parts with GeoDataFrame.dissolve."
+        )
+    return ids
+
+
+def _polygons(frame: gpd.GeoDataFrame, ids: Array) -> Array:
+    shapes = np.array(frame.geometry.values, dtype=object)
+    if frame.crs is not None and frame.crs.is_geographic:
+        longitudes = shapely.get_coordinates(shapes)[:, 0]
+        centre = earth.central_longitude(longitudes)
+        if longitudes.size and np.ptp(earth.near_longitude(longitudes, centre)) < 180 < np.ptp(
+            longitudes
+        ):
+            shapes = earth.reproject(shapes, frame.crs, frame.crs, centre % 360)
+    invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+    for mixed in np.flatnonzero(
+        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    ):
+        parts = shapely.get_parts(shapes[mixed])
+        shapes[mixed] = shapely.union_all(parts[shapely.area(parts) > 0])
+    if (flat := ~(shapely.area(shapes) > 0)).any():
+        raise DataError(
+            f"Areas {examples(ids[flat])} are empty, or points or lines. Give every area a polygon."
+        )
+    if invalid.any():
+        warn(f"{invalid.sum()} invalid polygons were repaired: {examples(ids[invalid])}.")
+    return shapes

@@ -1,0 +1,200 @@
+"""A quick Gaussian approximation of a latent Gaussian model's posterior.
+
+It only chooses the sampler's coordinates and starting point; no reported number comes from it.
+Each observation is replaced by a Gaussian pseudo-observation that matches the log likelihood's
+slope and curvature averaged over the current posterior of its linear predictor (Gaussian
+variational inference). Unlike expansion at the mode, this stays close for 0/1 data.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cho_factor, cho_solve
+
+from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics.factor import ConstrainedSolver, Factor
+from spatialbayes.numerics.gmrf import Gmrf, Values
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+_PROBES = 24
+_MOST_SWEEPS = 40
+
+
+class Hyperparameter(Protocol):
+    """A parameter seen on an unbounded scale."""
+
+    @property
+    def start(self) -> float: ...
+    def value(self, unbounded: float) -> float: ...
+    def log_prior(self, unbounded: float) -> float: ...
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A field, and the node of it that each observation takes."""
+
+    field: Gmrf
+    node: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``y_i ~ likelihood(predictor(coef)_i + sum of effects)``, with Gaussian coefficients."""
+
+    log_likelihood: Callable[[Array, Values], Array]
+    guess: tuple[Array, Array]  # rough linear predictors, and their precisions
+    predictor: Callable[[Array], tuple[Array, Array]]  # coef -> value, Jacobian
+    coef_mean: Array
+    coef_precision: Array
+    effects: Sequence[Effect]
+    hyperparameters: Mapping[str, Hyperparameter]
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The Gaussian model that pseudo-observations and hyperparameter values define."""
+
+    values: dict[str, float]
+    pseudo: Array
+    weight: Array  # precision of each pseudo-observation
+    coef: Array
+    coef_precision: Array  # with the effects integrated out
+    offset: Array  # the predictor at coef, without the effects
+    jacobian: Array
+    latent: Array  # the effects, end to end
+    response: Array  # d latent / d coef
+    log_evidence: float
+    covariance: Callable[[Array], Array]  # multiplies by the covariance of latent given coef
+    loading: sp.csr_array  # from latent to the observations
+
+
+def approximate(problem: Problem) -> Pilot:
+    """Alternate between the pseudo-observations and the hyperparameters until both settle."""
+    model = _GaussianModel(problem)
+    point = np.array([parameter.start for parameter in problem.hyperparameters.values()])
+    pseudo, weight = problem.guess
+    pilot = model.solve(point, pseudo, weight, problem.coef_mean)
+    for _ in range(_MOST_SWEEPS):
+        pilot = model.refine(pilot, point)
+        step, gain = model.climb(pilot, point)
+        previous, point = pilot, point + step
+        pilot = model.solve(point, *model.match(pilot), pilot.coef)
+        moved = pilot.offset - previous.offset + pilot.loading @ (pilot.latent - previous.latent)
+        if gain < 0.02 and np.mean(pilot.weight * moved**2) < 1e-4:
+            break
+    return model.refine(pilot, point)
+
+
+class _GaussianModel:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.fields = [effect.field for effect in problem.effects]
+        count = len(problem.guess[0])
+        blocks = [graphs.selector(effect.node, effect.field.size) for effect in problem.effects]
+        self.loading = sp.hstack([sp.csr_array((count, 0)), *blocks], format="csr")
+        if self.fields:
+            self.solver = ConstrainedSolver(
+                sp.block_diag([sum(map(abs, field.pieces)) for field in self.fields])
+                + self.loading.T @ self.loading,
+                sp.block_diag([field.constraints for field in self.fields], format="csr"),
+            )
+
+    def solve(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
+        """The exact posterior of the Gaussian model, with the predictor linear near ``around``."""
+        problem, loading = self.problem, self.loading
+        pairs = list(zip(problem.hyperparameters.items(), point, strict=True))
+        values = {name: parameter.value(at) for (name, parameter), at in pairs}
+        evidence = sum(parameter.log_prior(at) for (_, parameter), at in pairs)
+        offset, jacobian = problem.predictor(around)
+        prior, factor = sp.csr_array((0, 0)), None
+        if self.fields:
+            prior = sp.block_diag([f.precision(f.weights(values)) for f in self.fields], "csr")
+            factor = self.solver.factor(prior + loading.T @ sp.diags_array(weight) @ loading)
+            evidence += 0.5 * sum(field.log_determinant(values) for field in self.fields)
+            evidence -= 0.5 * factor.log_determinant
+
+        def covariance(right: Array, factor: Factor | None = factor) -> Array:
+            return right if factor is None else self.solver.solve(factor, right)
+
+        columns = np.column_stack([pseudo - offset, jacobian])
+        absorbed = covariance(loading.T @ (weight[:, None] * columns))
+        left = columns - loading @ absorbed
+        # A sum of two Gram matrices stays positive where the textbook difference cancels.
+        gram = left.T @ (weight[:, None] * left) + absorbed.T @ (prior @ absorbed)
+        pull = problem.coef_precision @ (problem.coef_mean - around)
+        precision = gram[1:, 1:] + problem.coef_precision
+        cholesky = cho_factor(precision)
+        step = cho_solve(cholesky, gram[1:, 0] + pull)
+        misfit = gram[0, 0] + pull @ (problem.coef_mean - around) - step @ (gram[1:, 0] + pull)
+        evidence += 0.5 * (np.log(weight).sum() - misfit) - np.log(np.diag(cholesky[0])).sum()
+        return Pilot(
+            values=values,
+            pseudo=pseudo,
+            weight=weight,
+            coef=around + step,
+            coef_precision=precision,
+            offset=offset + jacobian @ step,
+            jacobian=jacobian,
+            latent=absorbed[:, 0] - absorbed[:, 1:] @ step,
+            response=-absorbed[:, 1:],
+            log_evidence=float(evidence),
+            covariance=covariance,
+            loading=loading,
+        )
+
+    def refine(self, pilot: Pilot, point: Array) -> Pilot:
+        """Damped Gauss-Newton steps until a curved predictor agrees with its linearisation."""
+        for _ in range(10):
+            error = self.problem.predictor(pilot.coef)[0] - pilot.offset
+            if np.mean(pilot.weight * error**2) < 1e-3:
+                break
+            ahead = self.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
+            pilot = self.solve(point, pilot.pseudo, pilot.weight, (pilot.coef + ahead.coef) / 2)
+        return pilot
+
+    def climb(self, pilot: Pilot, point: Array) -> tuple[Array, float]:
+        """A bounded Newton step along each hyperparameter in turn, and the evidence it promises."""
+
+        def evidence(at: Array) -> float:
+            return self.solve(at, pilot.pseudo, pilot.weight, pilot.coef).log_evidence
+
+        step, gain, width = np.zeros(len(point)), 0.0, 0.05
+        for axis, unit in enumerate(np.eye(len(point))):
+            low, middle, high = (evidence(point + step + k * width * unit) for k in (-1, 0, 1))
+            slope, curvature = (high - low) / (2 * width), (2 * middle - high - low) / width**2
+            step[axis] = slope / max(curvature, abs(slope), 1e-9)
+            gain += 0.5 * slope * step[axis]
+        return step, gain
+
+    def match(self, pilot: Pilot) -> tuple[Array, Array]:
+        """New pseudo-observations, from Stein's identities and Gauss-Hermite quadrature."""
+        mean = pilot.offset + self.loading @ pilot.latent
+        sd = np.sqrt(self._variance(pilot) + 1e-4 / self.problem.guess[1])
+        nodes = _NODES[:, None]
+        density = self.problem.log_likelihood(mean + sd * nodes, pilot.values)
+        density = density - density[len(_NODES) // 2]
+        slope = _NODE_WEIGHTS @ (density * nodes) / sd
+        curvature = -(_NODE_WEIGHTS @ (density * (nodes**2 - 1))) / sd**2
+        # Halving the change in weight stops zero counts from oscillating; the floors bound the
+        # step where the likelihood is flat or not concave.
+        weight = np.sqrt(pilot.weight * np.maximum(curvature, 1e-4 * self.problem.guess[1]))
+        weight = np.maximum(weight, curvature / 1.5)
+        return mean + slope / weight, weight
+
+    def _variance(self, pilot: Pilot) -> Array:
+        """Posterior variance that the effects give each predictor, from a few exact draws."""
+        rng = np.random.default_rng(0)  # the same probes in every sweep let the sweeps settle
+        prior = [
+            sum(
+                np.sqrt(weight) * (root.T @ rng.standard_normal((root.shape[0], _PROBES)))
+                for weight, root in zip(field.weights(pilot.values), field.roots, strict=True)
+            )
+            for field in self.fields
+        ]
+        data = np.sqrt(pilot.weight)[:, None] * rng.standard_normal((len(pilot.weight), _PROBES))
+        noise = np.vstack([np.zeros((0, _PROBES)), *prior]) + self.loading.T @ data
+        return np.asarray(np.mean((self.loading @ pilot.covariance(noise)) ** 2, axis=1))
