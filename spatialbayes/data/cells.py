@@ -37,6 +37,23 @@ def standardise[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
     return earth.with_crs(data.assign_coords(bare), crs)
 
 
+def axes_of(data: xr.Dataset) -> dict[str, str]:
+    """The user's name for each axis of a grid, in the order that their layers have them."""
+    layers = [layer.dims for layer in data.data_vars.values()]
+    for dims in [*layers, tuple(data.dims)]:
+        axes = {axis: str(d) for d in dims for axis, names in _NAMES.items() if str(d).lower() in names}
+        if len(axes) == 2:
+            return axes
+    return {}
+
+
+def like(data: xr.Dataset, axes: dict[str, str]) -> xr.Dataset:
+    """Undo ``standardise``: a grid's axes as the user named and ordered them."""
+    if not axes or not set(axes) <= set(data.dims):
+        return data
+    return data.transpose(..., *axes).rename({old: new for old, new in axes.items() if old != new})
+
+
 @dataclass(frozen=True)
 class Axis:
     """Cell centres at ``start + step * position``. Positions may be in any order or skip cells."""

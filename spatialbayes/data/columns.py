@@ -69,7 +69,7 @@ def plain(column: pd.Series) -> Array:
     )
 
 
-def mask_nodata(layer: xr.DataArray, name: str) -> xr.DataArray:
+def mask_nodata(layer: xr.DataArray, name: str, check: bool = True) -> xr.DataArray:
     """Turn declared nodata into NaN, and refuse a nodata value that was never declared."""
     if layer.dtype.kind not in "iuf":
         return layer
@@ -82,7 +82,7 @@ def mask_nodata(layer: xr.DataArray, name: str) -> xr.DataArray:
             layer = layer.where(~layer.isin(np.array(declared, dtype=float).astype(cast)))
         layer.attrs, layer.encoding = attrs, {}
     values = layer.values[np.isfinite(layer.values)].astype(float)
-    if values.size:
+    if check and values.size:
         lowest, largest = values.min(), values[np.argmax(np.abs(values))]
         isolated = lowest in _SENTINELS and not np.any((values > lowest) & (values < lowest / 2))
         if isolated or abs(largest) > 9e36:
@@ -95,9 +95,9 @@ def mask_nodata(layer: xr.DataArray, name: str) -> xr.DataArray:
     return layer
 
 
-def variable(data: xr.Dataset, name: str) -> xr.DataArray:
+def variable(data: xr.Dataset, name: str, check: bool = True) -> xr.DataArray:
     """A variable of the user's Dataset, masked and on its own dimensions."""
-    values = mask_nodata(data[find(name, data.variables)], name)
+    values = mask_nodata(data[find(name, data.variables)], name, check)
     if values.dtype.kind in "OUT":
         values = values.astype(object).where(~is_missing(values.values))
     if {"area", "y", "x"} <= set(values.dims):

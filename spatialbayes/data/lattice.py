@@ -96,14 +96,6 @@ class Lattice:
         both = (first >= 0) & (second >= 0)
         return graphs.from_edges(first[both], second[both], len(self.index))
 
-    def spread(self, values: Array) -> xr.DataArray:
-        """One value per node, on the full layout, with NaN elsewhere."""
-        full = np.full(int(np.prod(self.shape)), np.nan)
-        full[self.index] = values
-        return xr.DataArray(
-            full.reshape(self.shape), layout_of(self.data, self.dims).coords, self.dims
-        )
-
 
 def graph(data: xr.Dataset) -> Any:
     """The libpysal ``Graph`` of a Dataset's areas or, if it has none, of its grid.

@@ -125,6 +125,7 @@ def _majority(table: pd.DataFrame, ids: Array) -> pd.DataFrame:
 class Overlaps:
     """The overlaps of an overlay as it stands after any subsetting, sorted by area."""
 
+    index: Array  # position along `overlap`
     area: Array  # position along `area`
     cell: Array  # flat position in the grid
     fraction: Array
@@ -148,4 +149,4 @@ class Overlaps:
         )
         kept = np.flatnonzero((area >= 0) & (rows >= 0) & (across >= 0))
         kept = kept[np.argsort(area[kept], kind="stable")]
-        return cls(area[kept], (rows * data.sizes["x"] + across)[kept], fraction[kept], whole)
+        return cls(kept, area[kept], (rows * data.sizes["x"] + across)[kept], fraction[kept], whole)

@@ -2,25 +2,27 @@
 
 With ``T`` a fixed whitening map and ``z`` what the sampler moves, the field is
 
-    T(r * (shift @ [1, coef - pilot coef, contrasts]) + sqrt(r) * z).
+    T(r * (shift @ [1, coef - pilot coef, contrasts] + push) + sqrt(r) * z).
 
 ``r`` is each coordinate's conditional variance relative to the pilot's. It tends to sd^2 as
 the field's sd shrinks and stays constant where the data dominate, so the parameterisation
 passes from non-centred to centred coordinate by coordinate. ``contrasts`` are bounded measures
 of how far the precision's weights are from the pilot's. ``shift`` makes the field follow its
-conditional mean to first order.
+conditional mean to first order, and ``push`` follows what is not linear in the coefficients.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 
 from spatialbayes.numerics import Array, whitening
 from spatialbayes.numerics.factor import Factor
 from spatialbayes.numerics.gmrf import Gmrf
-from spatialbayes.numerics.pilot import Pilot
+from spatialbayes.numerics.products import combine, times
 
 # Below this share of prior in the posterior precision, neighbours are nearly independent given
 # the data, and the sparse solves of whitening cost more than they save.
@@ -36,15 +38,24 @@ class Coordinates:
     shares: Array  # (piece, coordinate): each piece's share of a coordinate's precision
     shift: Array  # (1 + coef + piece, coordinate)
 
+    def anticipating(self, forces: Array) -> "Coordinates":
+        """Take out of ``shift`` the part that ``push`` will supply, given as forces by node."""
+        shift = self.shift.copy()
+        for row, force in enumerate(np.ascontiguousarray(forces.T)):
+            shift[row] += whitening.colour_transposed(force, *self.map)
+        return replace(self, shift=shift)
+
 
 def contrast(ratio: Any) -> Any:
     """``ratio - 1`` near one, and bounded at both ends."""
     return 2.0 * (ratio - 1.0) / (ratio + 1.0)
 
 
-def choose(pilot: Pilot, field: Gmrf, block: slice, information: Array) -> Coordinates:
-    """Coordinates for the field at ``pilot.latent[block]``, given the data's precision by node."""
-    weights = np.array(field.weights(pilot.values), dtype=float)
+def choose(field: Gmrf, weights: Array, information: Array, mean: Array) -> Coordinates:
+    """Coordinates for a field, given the pilot's weights and the data's precision by node.
+
+    The columns of ``mean`` are the field's mean at the pilot, then its slope in each coefficient.
+    """
     pieces = [weight * piece for weight, piece in zip(weights, field.pieces, strict=True)]
     prior = field.precision(weights)
     # The ridge keeps a component without data invertible.
@@ -66,13 +77,50 @@ def choose(pilot: Pilot, field: Gmrf, block: slice, information: Array) -> Coord
     shares = shares[:, arrays.free]
     shares /= np.maximum(shares.sum(axis=0), 1.0)
 
-    def whiten(latent: Array) -> Array:
-        return whitening.whiten(np.ascontiguousarray(latent[block]), *arrays)
+    def whiten(values: Array) -> Array:
+        return whitening.whiten(np.ascontiguousarray(values), *arrays)
 
-    centre = whiten(pilot.latent)
-    shift = [centre, *map(whiten, pilot.response.T)]
+    shift, bordered = [*map(whiten, mean.T)], field.solver.factor(precision)
     for piece, share in zip(pieces, shares, strict=True):
-        force = np.zeros(len(pilot.latent))
-        force[block] = piece @ pilot.latent[block]
-        shift.append(share * centre - whiten(pilot.covariance(force)))
+        shift.append(share * shift[0] - whiten(field.solver.solve(bordered, piece @ mean[:, 0])))
     return Coordinates(strong, arrays, log_volume, weights, shares, np.array(shift))
+
+
+@numba.njit(cache=True, error_model="numpy")
+def place(
+    z: Array, ratios: Array, loadings: Array, push: Array, shares: Array, shift: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The argument of T, the log Jacobian in ``z``, and the mean and ``sqrt(r)`` used."""
+    size = z.shape[0]
+    mean = combine(loadings, shift)
+    for i in range(push.shape[0]):
+        mean[i] += push[i]
+    root = np.ones(size)
+    for piece in range(ratios.shape[0]):
+        excess = ratios[piece] - 1.0
+        for i in range(size):
+            root[i] += excess * shares[piece, i]
+    u = np.empty(size)
+    for i in range(size):
+        root[i] = 1.0 / np.sqrt(root[i])
+        u[i] = root[i] * (root[i] * mean[i] + z[i])
+    log_jacobian, product = 0.0, 1.0
+    for i in range(size):  # one logarithm serves many factors
+        product *= root[i]
+        if not 1e-100 < product < 1e100:
+            log_jacobian, product = log_jacobian + math.log(product), 1.0
+    return u, np.array([log_jacobian + math.log(product)]), mean, root
+
+
+@numba.njit(cache=True)
+def place_transposed(
+    by_u: Array, by_jacobian: Array, z: Array, mean: Array, root: Array, shares: Array, shift: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Gradients in the first four arguments of ``place``."""
+    size, scale = z.shape[0], by_jacobian[0]
+    by_z, by_mean, by_precision = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        r = root[i] * root[i]
+        by_z[i], by_mean[i] = by_u[i] * root[i], by_u[i] * r
+        by_precision[i] = -r * (by_mean[i] * mean[i] + 0.5 * (by_z[i] * z[i] + scale))
+    return by_z, times(by_precision, shares), times(by_mean, shift), by_mean

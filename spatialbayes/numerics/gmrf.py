@@ -37,25 +37,36 @@ class Gmrf:
         """Log determinant of the precision within the constrained subspace."""
         raise NotImplementedError
 
+    def variance(self, values: Values) -> Any:
+        """Each node's variance if the field has no spatial structure, else None."""
+        return None
+
     def precision(self, weights: Sequence[float] | Array) -> sp.csr_array:
         return sp.csr_array(sum(w * piece for w, piece in zip(weights, self.pieces, strict=True)))
 
     def draw(self, weights: Sequence[float] | Array, rng: np.random.Generator, count: int) -> Array:
         """Exact draws, one per column: the covariance applied to noise of covariance Q."""
-        noise = sum(
+        factor = self.solver.factor(self.precision(weights))
+        return self.solver.solve(factor, self.noise(weights, rng, count))
+
+    def noise(
+        self, weights: Sequence[float] | Array, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Columns whose covariance is the precision matrix."""
+        parts = [
             np.sqrt(weight) * (root.T @ rng.standard_normal((root.shape[0], count)))
             for weight, root in zip(weights, self.roots, strict=True)
-        )
-        return self._solver.solve(self._solver.factor(self.precision(weights)), np.asarray(noise))
+        ]
+        return np.sum(parts, axis=0)
 
     def measured_log_determinant(self, weights: Sequence[float] | Array) -> float:
         """``log_determinant`` by factorisation, for fields that have no closed form."""
         lengths = (self.constraints**2).sum(axis=1)
-        bordered = self._solver.factor(self.precision(weights)).log_determinant
+        bordered = self.solver.factor(self.precision(weights)).log_determinant
         return bordered - float(np.log(lengths).sum())
 
     @cached_property
-    def _solver(self) -> ConstrainedSolver:
+    def solver(self) -> ConstrainedSolver:
         return ConstrainedSolver(sum(abs(piece) for piece in self.pieces), self.constraints)
 
 

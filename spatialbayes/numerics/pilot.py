@@ -6,13 +6,14 @@ slope and curvature averaged over the current posterior of its linear predictor 
 variational inference). Unlike expansion at the mode, this stays close for 0/1 data.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
 
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.factor import ConstrainedSolver, Factor
@@ -25,12 +26,28 @@ _MOST_SWEEPS = 40
 
 
 class Hyperparameter(Protocol):
-    """A parameter seen on an unbounded scale."""
+    """A scalar or vector parameter seen on an unbounded scale."""
 
     @property
-    def start(self) -> float: ...
-    def value(self, unbounded: float) -> float: ...
-    def log_prior(self, unbounded: float) -> float: ...
+    def name(self) -> str: ...
+    @property
+    def start(self) -> Array: ...
+    def value(self, unbounded: Array) -> Any: ...
+    def log_prior(self, unbounded: Array) -> float: ...
+
+
+def unpack(parameters: Sequence[Hyperparameter], point: Array) -> tuple[dict[str, Any], float]:
+    """The values at a point of the unbounded space, and the log prior density there."""
+    values, log_prior, used = {}, 0.0, 0
+    for parameter in parameters:
+        own = point[used : used + parameter.start.size].reshape(parameter.start.shape)
+        values[parameter.name], used = parameter.value(own), used + own.size
+        log_prior += parameter.log_prior(own)
+    return values, log_prior
+
+
+def _start(parameters: Sequence[Hyperparameter]) -> Array:
+    return np.concatenate([np.zeros(0), *(parameter.start.ravel() for parameter in parameters)])
 
 
 @dataclass(frozen=True)
@@ -51,14 +68,16 @@ class Problem:
     coef_mean: Array
     coef_precision: Array
     effects: Sequence[Effect]
-    hyperparameters: Mapping[str, Hyperparameter]
+    hyperparameters: Sequence[Hyperparameter]  # of the effects, and the noise if there is one
+    shapes: Sequence[Hyperparameter] = ()  # of a likelihood that is not Gaussian
+    noise: str | None = None  # the name of a Gaussian likelihood's sd
 
 
 @dataclass(frozen=True)
 class Pilot:
     """The Gaussian model that pseudo-observations and hyperparameter values define."""
 
-    values: dict[str, float]
+    values: dict[str, Any]
     pseudo: Array
     weight: Array  # precision of each pseudo-observation
     coef: Array
@@ -75,7 +94,7 @@ class Pilot:
 def approximate(problem: Problem) -> Pilot:
     """Alternate between the pseudo-observations and the hyperparameters until both settle."""
     model = _GaussianModel(problem)
-    point = np.array([parameter.start for parameter in problem.hyperparameters.values()])
+    point = _start(problem.hyperparameters)
     pseudo, weight = problem.guess
     pilot = model.solve(point, pseudo, weight, problem.coef_mean)
     for _ in range(_MOST_SWEEPS):
@@ -93,6 +112,7 @@ class _GaussianModel:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.fields = [effect.field for effect in problem.effects]
+        self.shape_point = _start(problem.shapes)
         count = len(problem.guess[0])
         blocks = [graphs.selector(effect.node, effect.field.size) for effect in problem.effects]
         self.loading = sp.hstack([sp.csr_array((count, 0)), *blocks], format="csr")
@@ -106,9 +126,10 @@ class _GaussianModel:
     def solve(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
         """The exact posterior of the Gaussian model, with the predictor linear near ``around``."""
         problem, loading = self.problem, self.loading
-        pairs = list(zip(problem.hyperparameters.items(), point, strict=True))
-        values = {name: parameter.value(at) for (name, parameter), at in pairs}
-        evidence = sum(parameter.log_prior(at) for (_, parameter), at in pairs)
+        values, evidence = unpack(problem.hyperparameters, point)
+        values |= unpack(problem.shapes, self.shape_point)[0]
+        if problem.noise is not None:
+            pseudo, weight = problem.guess[0], np.full(len(weight), values[problem.noise] ** -2)
         offset, jacobian = problem.predictor(around)
         prior, factor = sp.csr_array((0, 0)), None
         if self.fields:
@@ -175,7 +196,8 @@ class _GaussianModel:
         mean = pilot.offset + self.loading @ pilot.latent
         sd = np.sqrt(self._variance(pilot) + 1e-4 / self.problem.guess[1])
         nodes = _NODES[:, None]
-        density = self.problem.log_likelihood(mean + sd * nodes, pilot.values)
+        shapes = self._fit_shapes(mean + sd * nodes)
+        density = self.problem.log_likelihood(mean + sd * nodes, pilot.values | shapes)
         density = density - density[len(_NODES) // 2]
         slope = _NODE_WEIGHTS @ (density * nodes) / sd
         curvature = -(_NODE_WEIGHTS @ (density * (nodes**2 - 1))) / sd**2
@@ -185,16 +207,24 @@ class _GaussianModel:
         weight = np.maximum(weight, curvature / 1.5)
         return mean + slope / weight, weight
 
+    def _fit_shapes(self, predictors: Array) -> dict[str, Any]:
+        """Move the likelihood's own parameters up the expected log likelihood."""
+        problem = self.problem
+
+        def loss(point: Array) -> float:
+            values, log_prior = unpack(problem.shapes, point)
+            expected = _NODE_WEIGHTS @ problem.log_likelihood(predictors, values).sum(axis=1)
+            return float(-(expected + log_prior) / predictors.shape[1])
+
+        if problem.shapes:
+            bounds = [(at - 1.0, at + 1.0) for at in self.shape_point]
+            self.shape_point = minimize(loss, self.shape_point, bounds=bounds, tol=1e-6).x
+        return unpack(problem.shapes, self.shape_point)[0]
+
     def _variance(self, pilot: Pilot) -> Array:
         """Posterior variance that the effects give each predictor, from a few exact draws."""
         rng = np.random.default_rng(0)  # the same probes in every sweep let the sweeps settle
-        prior = [
-            sum(
-                np.sqrt(weight) * (root.T @ rng.standard_normal((root.shape[0], _PROBES)))
-                for weight, root in zip(field.weights(pilot.values), field.roots, strict=True)
-            )
-            for field in self.fields
-        ]
+        prior = [field.noise(field.weights(pilot.values), rng, _PROBES) for field in self.fields]
         data = np.sqrt(pilot.weight)[:, None] * rng.standard_normal((len(pilot.weight), _PROBES))
         noise = np.vstack([np.zeros((0, _PROBES)), *prior]) + self.loading.T @ data
         return np.asarray(np.mean((self.loading @ pilot.covariance(noise)) ** 2, axis=1))

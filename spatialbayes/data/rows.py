@@ -1,0 +1,166 @@
+"""The observations of a Dataset, flattened to rows that each know their place."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from spatialbayes.data import columns, earth, lattice
+from spatialbayes.data.cells import Cells
+from spatialbayes.data.lattice import Lattice
+from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.numerics import Array
+
+GRID, AREAS = ("y", "x"), ("area",)
+
+
+def flat_values(values: xr.DataArray, name: str) -> Array:
+    """Floats with NaN, or text with None, in one dimension."""
+    flat = values.values.ravel()
+    if flat.dtype.kind in "biuf":
+        return flat.astype(float)
+    if flat.dtype.kind in "mM":
+        raise DataError(f"{name!r} holds dates. Turn them into numbers, such as years.")
+    return np.where(columns.is_missing(flat), None, flat.astype(str).astype(object))  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some positions of the array that has these dimensions."""
+
+    data: xr.Dataset
+    dims: tuple[str, ...]
+    index: Array
+
+    @classmethod
+    def over(cls, data: xr.Dataset, dims: Sequence[str]) -> "Rows":
+        return cls(data, tuple(dims), np.arange(np.prod([data.sizes[dim] for dim in dims])))
+
+    @classmethod
+    def of(cls, data: xr.Dataset, names: Iterable[str]) -> "Rows":
+        """Every position that these variables span together."""
+        spanned = {str(dim) for name in names for dim in columns.variable(data, name).dims}
+        if spanned & set(GRID):
+            place = GRID
+        elif "row" in spanned and "row_area" in data.coords:
+            place, spanned = ("row",), spanned - {"area"}
+        elif "area" in spanned:
+            place = AREAS
+        else:
+            raise DataError(
+                f"Expected data on areas or on a (y, x) grid, but the dimensions are "
+                f"{sorted(spanned)}. Build the Dataset with sb.data.areas or sb.data.grid."
+            )
+        return cls.over(data, [*sorted(spanned - set(place)), *place])
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.sizes[dim] for dim in self.dims)
+
+    @property
+    def place_dims(self) -> tuple[str, ...]:
+        return GRID if self.dims[-2:] == GRID else AREAS
+
+    @cached_property
+    def places(self) -> Array:
+        """The flat position of each row's area or cell, or -1 if its area was taken out."""
+        if self.dims[-1] == "row":
+            return self._area_of_row[self.index % self.shape[-1]]
+        return self.index % int(np.prod(self.shape[-len(self.place_dims) :]))
+
+    @cached_property
+    def _area_of_row(self) -> Array:
+        named = columns.labels(self.data["row_area"].values)
+        return np.asarray(lattice.area_labels(self.data).get_indexer(named))
+
+    def keep(self, mask: Array) -> "Rows":
+        return replace(self, index=self.index[mask])
+
+    def column(self, name: str) -> Array:
+        """A variable's value at each row."""
+        values = columns.variable(self.data, name)
+        if self.dims[-1] == "row" and "area" in values.dims:
+            values = values.isel(area=xr.DataArray(self._area_of_row, dims="row"))
+        if not set(values.dims) <= set(self.dims):
+            raise DataError(
+                f"{name!r} varies along {values.dims}, but it is needed along {self.dims}. "
+                "Summarise it to those dimensions, or use another variable."
+            )
+        spread = values.variable.set_dims(dict(zip(self.dims, self.shape, strict=True)))
+        return flat_values(xr.DataArray(spread), name)[self.index]
+
+    def table(self, names: Iterable[str]) -> dict[str, Array]:
+        return {name: self.column(name) for name in names}
+
+    def inside(self) -> "Rows":
+        """Without cells that are nodata in every layer, and rows of areas that were taken out."""
+        if self.place_dims == AREAS:
+            return self.keep(self.places >= 0)
+        layers = [
+            columns.variable(self.data, str(name), check=False)
+            for name, layer in self.data.data_vars.items()
+            if set(GRID) <= set(layer.dims)
+        ]
+        filled = [
+            layer.notnull().any(set(layer.dims) - set(GRID)).transpose(*GRID).values.ravel()
+            for layer in layers
+            if set(GRID) <= set(layer.dims)
+        ]
+        return self.keep(np.any(filled, axis=0)[self.places]) if filled else self
+
+    def complete(self, names: Sequence[str], matter: Array, fate: str) -> "Rows":
+        """The rows that have all these variables. Losing one that would ``matter`` warns."""
+        missing = {name: columns.is_missing(self.column(name)) for name in names}
+        lost = np.any([np.zeros(len(self), bool), *missing.values()], axis=0)
+        if (lost & matter).any():
+            counts = {name: int(np.sum(gaps & matter)) for name, gaps in missing.items()}
+            warn(
+                f"{np.sum(lost & matter)} of {matter.sum()} {self.noun} lack a covariate and "
+                f"{fate} ({', '.join(f'{name}: {n}' for name, n in counts.items() if n)}), such "
+                f"as {self.names(np.flatnonzero(lost & matter))}. Fill them in to keep them."
+            )
+        return self.keep(~lost)
+
+    @property
+    def noun(self) -> str:
+        return {GRID: "cells", AREAS: "areas"}.get(self.dims, "rows")
+
+    def names(self, rows: Array) -> str:
+        """The first few of these rows, as a user would look them up."""
+        if self.dims[-1] == "row":
+            first = rows[:6]
+            areas = self.data["area"].values[self.places[first]]
+            numbers = self.data["row"].values[self.index[first] % self.shape[-1]]
+            return examples(f"row {n} in {a}" for n, a in zip(numbers, areas, strict=True))
+        return Lattice(self.data, self.place_dims, self.places).names(rows)
+
+    def nodes(self, fitted: Lattice) -> Array:
+        """The node of a fitted lattice at each row's place, or -1."""
+        if self.place_dims != fitted.dims:
+            raise DataError(f"The fit is on {fitted.dims}, so the new data must be too.")
+        if fitted.dims == GRID:
+            positions = Cells.of(fitted.data).locate(Cells.of(self.data)).ravel()
+        else:
+            positions = lattice.area_labels(fitted.data).get_indexer(lattice.area_labels(self.data))
+        return fitted.node_at(positions[self.places])
+
+    def spread(self, values: Array, extra: tuple[str, ...] = ()) -> xr.DataArray:
+        """Values by row, after any ``extra`` dimensions, on the full layout with NaN elsewhere."""
+        full = np.full((*values.shape[:-1], int(np.prod(self.shape))), np.nan)
+        full[..., self.index] = values
+        layout = lattice.layout_of(self.data, self.dims)
+        result = xr.DataArray(
+            full.reshape(values.shape[:-1] + self.shape), layout.coords, extra + self.dims
+        )
+        return earth.with_crs(result, earth.crs_of(layout))
+
+    def replaced(self, name: str, values: Array) -> xr.DataArray:
+        """A variable with these values at the rows, missing elsewhere, in its own axis order."""
+        order = [dim for dim in self.data[name].dims if dim in self.dims]
+        spread = self.spread(values).transpose(*order, ...)
+        return xr.DataArray(spread.variable, attrs=self.data[name].attrs)

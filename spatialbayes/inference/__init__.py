@@ -1,0 +1,1 @@
+"""Sampling, prediction, simulation and storage."""

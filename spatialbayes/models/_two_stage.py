@@ -1,0 +1,96 @@
+"""Population counted in areas and land cover seen in pixels, in one posterior."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatialbayes.errors import choose
+from spatialbayes.parts.cover import Cover
+from spatialbayes.parts.families import Binomial
+from spatialbayes.parts.findings import Check
+from spatialbayes.parts.observations import Size
+from spatialbayes.parts.population import Population
+from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
+from spatialbayes.parts.surfaces import Draws, Surface
+
+
+def two_stage(
+    data: xr.Dataset,
+    population: str,
+    cover: str,
+    trials: int | str | None = None,
+    cover_field: bool = True,
+    *,
+    priors: PriorMap | None = None,
+) -> pm.Model:
+    """Regress land cover in pixels on a population that was counted in areas.
+
+    For pixel j in area i, with intrinsic CAR fields over the areas and over the pixels::
+
+        people_ij ~ Poisson(exp(x_ij @ population_coef + population_field_i))
+        cover_j ~ Binomial(trials, logistic(z_j @ cover_coef + cover_field_j))
+
+    Only the sums of ``people`` by area are observed. NUTS cannot sample integers, so the
+    population in ``z`` is its expectation given those sums; ``fit.check()`` warns when the spread
+    left out matters. From Agarwal, Gelfand and Silander (2002), doi:10.1198/108571102348.
+
+    Parameters
+    ----------
+    data
+        From ``sb.data.overlay``.
+    population
+        ``"total ~ covariates"``, for a count by area.
+    cover
+        ``"layer ~ covariates"``. Here the total's name means its share in each pixel.
+    trials
+        What cover is counted out of: a number or a layer. Default: 1.
+    cover_field
+        True is the paper's model M2, and False its M1.
+    priors
+        By name, for each of ``population_`` and ``cover_``: ``coef[term]``, ``coef`` (all slopes),
+        ``coef_at_mean``, and ``field_sd`` or ``field_variance``. The defaults are N(0, 2.5) per
+        standard deviation of a covariate, N(link of the overall mean, 5) at the mean covariates,
+        and HalfNormal(2.5).
+
+    Examples
+    --------
+    >>> data = sb.datasets.load("olinda")
+    >>> model = sb.models.two_stage(data, "residents ~ slope", "vegetated ~ residents", trials=16)
+    >>> model.coords["cover_term"]
+    ('Intercept', 'residents')
+    """
+    return SpatialModel(
+        TwoStage(data, priors, population=population, cover=cover, trials=trials, cover_field=cover_field)
+    )
+
+
+class TwoStage(Specification):
+    kind, title = "two_stage", "Two-stage regression of cover on misaligned population"
+
+    def read(self, priors: Priors, population: str, cover: str, trials: Size, cover_field: bool) -> None:
+        choose("cover_field", cover_field, (True, False))
+        self.first = Population(self.data, population, priors, "population_")
+        self.second = Cover(self.first, cover, Binomial, trials, cover_field, priors)
+        self.parameters = [*self.first.parameters, *self.second.parameters]
+        self.effects = [self.first.effect, *self.second.effects]
+        self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
+        self.targets = [*self.maps, "overlaps", "totals"]
+
+    def build(self) -> dict[str, Start]:
+        self.second.add(self.first.add("population", self.second.slope_belief()))
+        return starts_at(self.first.pilot.values | self.second.pilot.values)
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        stage = self.second if target.startswith("cover") else self.first
+        return stage.surface(target, new, draws)
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        totals, people = self.first.simulate(values, rng)
+        cover = self.second.simulate(values, people, rng)
+        return self.data.assign({self.first.response: totals, self.second.seen.response: cover})
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return [*self.first.checks(), *self.second.checks(draws)]

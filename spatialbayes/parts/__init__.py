@@ -1,0 +1,1 @@
+"""PyMC building blocks that the model factories compose."""

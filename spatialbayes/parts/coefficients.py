@@ -1,0 +1,131 @@
+"""Regression coefficients: reported in the user's units, standardised inside."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialbayes.errors import DataError
+from spatialbayes.numerics import Array
+from spatialbayes.parts import ops
+from spatialbayes.parts.laws import GuidedLaw
+from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.priors import Prior, Priors
+
+PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A Gaussian close to the posterior of the standardised coefficients."""
+
+    mean: Array
+    precision: Array
+    drift: Tensor = None  # what other variables add to the mean
+    stretch: Tensor = 1.0  # and their factor on the first coefficient's conditional sd
+    bend: Callable[[Tensor], Tensor] | None = None  # the user's slopes -> added to the intercept
+
+
+class Coefficients:
+    """Independent normal priors on the slopes and on the predictor at the mean covariates.
+
+    A prior on the intercept itself replaces the latter. ``to_standard @ coef`` are the
+    coefficients of the centred and scaled columns.
+    """
+
+    def __init__(
+        self, name: str, terms: list[str], matrix: Array, priors: Priors, level: float, unit: float
+    ) -> None:
+        self.name, self.labels, self.dim = name, terms, name.removesuffix("coef") + "term"
+        self.shape, self.intercept = (len(terms),), terms[0] == "Intercept"
+        self.centres = matrix.mean(axis=0) * self.intercept
+        self.centres[0] = 0.0
+        self.scales = np.sqrt(np.mean((matrix - self.centres) ** 2, axis=0))
+        self.to_standard, self.to_user = np.diag(self.scales), np.diag(1 / self.scales)
+        self.to_standard[0] += self.centres
+        self.to_user[0] -= self.centres / self.scales
+
+        self._combine = np.eye(len(terms))  # the combinations that have the priors
+        width = PRIOR_WIDTH * unit if self.intercept else np.hypot(2 * PRIOR_WIDTH * unit, level)
+        chosen = []
+        for position, (term, scale) in enumerate(zip(terms, self.scales, strict=True)):
+            label = f"{name}[{term}]"
+            if position == 0 and self.intercept:
+                if priors.pick(label, f"{name}_at_mean") != label:
+                    label, self._combine[0] = f"{name}_at_mean", self.to_standard[0]
+                prior = priors.take(label, Prior("Normal", mu=level, sigma=2 * width))
+            else:
+                prior = priors.take(label, Prior("Normal", mu=0.0, sigma=width / scale), name)
+            if prior.distribution != "Normal":
+                raise DataError(f"The prior on {label} must be Normal, not {prior.distribution}.")
+            chosen.append(list(prior.parameters.values()))
+        self._mu, self._sigma = np.array(chosen).T
+
+    def standardise(self, matrix: Array) -> Array:
+        return np.asarray((matrix - self.centres) / self.scales)
+
+    @property
+    def standard_prior(self) -> tuple[Array, Array]:
+        """Mean and precision of the standardised coefficients."""
+        root = self._combine @ self.to_user / self._sigma[:, None]
+        return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
+
+    def draw(self, rng: np.random.Generator, count: tuple[int, ...] = ()) -> Array:
+        combinations = rng.normal(self._mu, self._sigma, (*count, len(self._mu)))
+        return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
+
+    def log_density(self, coef: Tensor) -> Tensor:
+        root = shared(self._combine / self._sigma[:, None], f"{self.name}_prior_root")
+        mean = shared(self._mu / self._sigma, f"{self.name}_prior_mean")
+        constant = -np.log(self._sigma * np.sqrt(2 * np.pi)).sum()
+        misfit = ops.times(coef, root) - mean
+        return shared(constant, f"{self.name}_prior_constant") - 0.5 * (misfit**2).sum()
+
+    def add(self, guide: Guide) -> tuple[Tensor, Tensor]:
+        """Add the coefficients to the model in context; return them, and their standard form."""
+        pm.modelcontext(None).add_coord(self.dim, self.labels)
+        drift = np.zeros(self.shape) if guide.drift is None else guide.drift
+        stretch = pt.as_tensor(guide.stretch, dtype="float64")
+        coef = _Normal(self, guide).add(self.name, [drift, stretch], (self.dim,))
+        return coef, ops.times(coef, shared(self.to_standard, f"{self.name}_to_standard"))
+
+
+class _Normal(GuidedLaw):
+    label = "Normal"
+
+    def __init__(self, coefficients: Coefficients, guide: Guide) -> None:
+        self.coefficients, self.bend, name = coefficients, guide.bend, coefficients.name
+        self.rank, self.shape = len(guide.mean), coefficients.shape
+        # Upper triangular, so the first coordinate moves the intercept alone.
+        spread = coefficients.to_user @ np.linalg.inv(np.linalg.cholesky(guide.precision).T)
+        self.spread = shared(spread, f"{name}_spread")
+        self.unspread = shared(np.linalg.inv(spread), f"{name}_unspread")
+        self.mean = shared(guide.mean, f"{name}_centre")
+        self.to_user = shared(coefficients.to_user, f"{name}_to_user")
+        self.log_volume = shared(np.log(np.diag(spread)).sum(), f"{name}_volume")
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.coefficients.log_density(value)
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return self.coefficients.draw(rng)
+
+    def _affine(self, drift: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
+        stretches = 1.0 + (stretch - 1.0) * np.eye(self.rank)[0]
+        return ops.times(self.mean + drift, self.to_user), stretches
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        centre, stretches = self._affine(*inputs)
+        coef = centre + ops.times(z * stretches, self.spread)
+        if self.bend is not None:
+            slopes = ops.rest(coef)
+            coef = ops.join(coef[:1] + self.bend(slopes), slopes)
+        return coef, self.log_volume + pt.log(inputs[1])
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, stretches = self._affine(*inputs)
+        if self.bend is not None:
+            value = ops.join(value[:1] - self.bend(ops.rest(value)), ops.rest(value))
+        return ops.times(value - centre, self.unspread) / stretches

@@ -1,0 +1,143 @@
+"""Response distributions given a linear predictor."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from spatialbayes.numerics import Array, likelihoods
+from spatialbayes.numerics.gmrf import Values
+from spatialbayes.parts import ops, validation
+from spatialbayes.parts.designs import Namer
+from spatialbayes.parts.laws import Law
+from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.priors import Parameter, Priors
+
+_LARGEST_MEAN = 1e15  # NumPy cannot draw counts much beyond this, and floats cannot hold them
+
+
+class Family:
+    """A family fitted to a response ``y``. ``size`` is each row's trials or exposure.
+
+    ``shape`` is the family's own parameters along a first axis, as its kernel takes them.
+    """
+
+    label: ClassVar[str]
+    link: ClassVar[str]
+    kernel: ClassVar[Any]
+    sized_by: ClassVar[str | None] = None  # "trials" or "exposure"
+    discrete = True
+    noise: str | None = None  # the name of the sd, if the family is Gaussian
+    unit = 1.0  # a large effect on the link scale
+
+    def __init__(self, y: Array, size: Array, priors: Priors, prefix: str) -> None:
+        self.y, self.size = y, size
+        self.parameters = self.describe(priors, prefix)
+
+    @classmethod
+    def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
+        return validation.counts(y, name, namer)
+
+    def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
+        return []
+
+    def guess(self) -> tuple[Array, Array]:
+        """A rough linear predictor for each observation, and its precision."""
+        raise NotImplementedError
+
+    def level(self) -> float:
+        """The linear predictor of the overall mean."""
+        raise NotImplementedError
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        raise NotImplementedError
+
+    def scatter(self, values: Values) -> Any:
+        """The variance on the link scale that the family's own parameters add."""
+        return 0.0
+
+    def shape(self, values: Values) -> Array:
+        """From single values, or from draws along a first axis."""
+        return np.array([values[parameter.name] for parameter in self.parameters], dtype=float)
+
+    def symbolic_shape(self, values: Values) -> Tensor:
+        own = [values[parameter.name] for parameter in self.parameters]
+        return pt.stack(own) if own else np.zeros(0)
+
+    def kernel_size(self, size: Array) -> Array:
+        return np.log(size) if self.sized_by == "exposure" else size
+
+    def log_density(self, predictors: Array, values: Values) -> Array:
+        """Of the response, for each row of ``predictors``."""
+        size, shape = self.kernel_size(self.size), self.shape(values)
+        return np.array([type(self).kernel(row, self.y, size, shape)[0] for row in predictors])
+
+    def observe(self, name: str, predictor: Tensor, values: Values, dim: str) -> None:
+        """Add the response to the model in context."""
+        law = _Response(self, name)
+        observed = shared(self.y.astype(law.dtype), f"{name}_observed")
+        law.add(name, [predictor, self.symbolic_shape(values)], (dim,), observed)
+
+
+class _Response(Law):
+    def __init__(self, family: Family, name: str) -> None:
+        self.family, self.label, self.shape = family, family.label, family.y.shape
+        self.dtype = "int64" if family.discrete else "float64"
+        self.size = shared(family.kernel_size(family.size), f"{name}_size")
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return ops.likelihood(type(self.family).kernel)(inputs[0], value, self.size, inputs[1])[0]
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return self.family.draw(rng, inputs[0], self.family.size, inputs[1])
+
+
+class Binomial(Family):
+    label, link, kernel, sized_by = "Binomial", "logit", likelihoods.binomial, "trials"
+
+    @classmethod
+    def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
+        y = validation.counts(y, name, namer)
+        validation.refuse(y > size, name, "above the number of trials", "Check trials=.", namer)
+        return y
+
+    def guess(self) -> tuple[Array, Array]:
+        share = (self.y + 0.5) / (self.size + 1.0)
+        return special.logit(share), self.size * share * (1 - share)
+
+    def level(self) -> float:
+        return float(special.logit((self.y.sum() + 0.5) / (self.size.sum() + 1.0)))
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        share = special.expit(predictor)
+        return size * share, size * share * (1 - share)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return rng.binomial(np.asarray(size, dtype=np.int64), special.expit(predictor))
+
+
+def poisson_draw(rng: np.random.Generator, mean: Array) -> Array:
+    return rng.poisson(np.minimum(mean, _LARGEST_MEAN))
+
+
+class Poisson(Family):
+    label, link, kernel, sized_by = "Poisson", "log", likelihoods.poisson, "exposure"
+
+    def guess(self) -> tuple[Array, Array]:
+        # Shrunk towards the overall rate, so that a zero at a tiny exposure implies no huge rate.
+        typical = np.exp(self.level())
+        return np.log((self.y + 0.5) / (self.size + 0.5 / typical)), self.y + 0.5
+
+    def level(self) -> float:
+        return float(np.log((self.y.sum() + 0.5) / self.size.sum()))
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        mean = size * np.exp(predictor)
+        return mean, mean
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return poisson_draw(rng, size * np.exp(predictor))

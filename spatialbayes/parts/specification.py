@@ -1,0 +1,108 @@
+"""The protocol through which the rest of the library samples, predicts and checks a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from spatialbayes.data import cells, lattice
+from spatialbayes.errors import DataError
+from spatialbayes.parts.coefficients import Coefficients
+from spatialbayes.parts.effects import Effect
+from spatialbayes.parts.findings import Check
+from spatialbayes.parts.priors import Parameter, Prior, PriorMap, Priors
+from spatialbayes.parts.surfaces import Draws, Surface
+
+
+@dataclass(frozen=True)
+class Start:
+    """Chains start within ``spread`` of ``value``, measured on the unbounded scale."""
+
+    value: Any
+    spread: Any = 1.0
+
+
+def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
+    return {name: Start(value) for name, value in values.items()}
+
+
+class Specification:
+    """A model's validated data and its mathematics outside PyMC.
+
+    ``arguments`` are the factory's, as JSON data: with the data and the priors they rebuild the
+    model when a saved fit is opened.
+    """
+
+    kind: ClassVar[str]  # the factory's name
+    title: ClassVar[str]
+    sampler: ClassVar[Mapping[str, Any]] = {}  # settings for nutpie
+
+    parameters: Sequence[Parameter | Coefficients]  # in the order of the summary
+    effects: Sequence[Effect] = ()
+    targets: Sequence[str]  # what can be predicted, the default first
+    maps: Sequence[str]  # the targets that a report shows
+
+    def __init__(self, data: Any, priors: PriorMap | None, **arguments: Any) -> None:
+        self.data: xr.Dataset = lattice.prepare(data)
+        self.axes = cells.axes_of(data)
+        self.arguments = {name: _plain(value) for name, value in arguments.items()}
+        chooser = Priors(priors)
+        self.read(chooser, **self.arguments)
+        self.priors: dict[str, Prior] = chooser.finish()
+
+    def read(self, priors: Priors, *args: Any, **arguments: Any) -> None:
+        """Validate the input and set the attributes."""
+        raise NotImplementedError
+
+    def build(self) -> dict[str, Start]:
+        """Add the variables to the model in context, and say where parameters should start."""
+        raise NotImplementedError
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        """``new`` is ``self.data`` itself when the fitted data are predicted."""
+        raise NotImplementedError
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        """New responses, given every parameter and perhaps some effects."""
+        raise NotImplementedError
+
+    def checks(self, draws: Draws) -> list[Check]:
+        """What only this model knows to check."""
+        return []
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, str | int | float | None):
+        raise DataError(
+            f"Expected a name or a number, not a {type(value).__name__}. Put arrays in the "
+            "Dataset with .assign(...) and give their names."
+        )
+    return value
+
+
+class SpatialModel(pm.Model):
+    """A PyMC model that knows its specification."""
+
+    def __init__(self, specification: Specification) -> None:
+        super().__init__(model=None)
+        self._specification = specification
+        # The number of BLAS threads changes rounding, and so would change a seeded chain.
+        with threadpool_limits(1):
+            self._starts = specification.build()
+
+
+def specification_of(model: Any) -> Specification:
+    if not isinstance(model, SpatialModel):
+        raise DataError(
+            f"Expected a model from sb.models, not a {type(model).__name__}. Other PyMC models, "
+            "and copies made by pm.do or pm.observe, work with PyMC's own functions."
+        )
+    return model._specification
