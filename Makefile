@@ -2,7 +2,7 @@
 RUN := .venv/bin
 OUT ?= demo
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: .venv/.synced
 	$(RUN)/spatialbayes demo --out $(OUT)
@@ -16,8 +16,12 @@ lint: .venv/.synced
 	$(RUN)/mypy
 	$(RUN)/lint-imports
 
+notebooks: .venv/.synced
+	PATH="$(CURDIR)/$(RUN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
 .venv/.synced: pyproject.toml uv.lock | .tools/bin/uv
-	UV_PYTHON_DOWNLOADS=never .tools/bin/uv sync --frozen --all-groups --python .tools/bin/python
+	UV_PYTHON_DOWNLOADS=never .tools/bin/uv sync --frozen --all-groups --compile-bytecode \
+	  --python .tools/bin/python
 	touch $@
 
 # Each candidate is run, because a pyenv shim can be on PATH and still not work.

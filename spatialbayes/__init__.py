@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from spatialbayes.errors import DataError, DataWarning, FitWarning
 
 if TYPE_CHECKING:
-    from spatialbayes import data, datasets, explore, models
+    from spatialbayes import data, datasets, explore, models, plot
     from spatialbayes.inference.fits import Fit, load
     from spatialbayes.inference.sampling import fit
     from spatialbayes.inference.simulation import simulate
@@ -25,6 +25,7 @@ __all__ = [
     "fit",
     "load",
     "models",
+    "plot",
     "simulate",
 ]
 

@@ -29,7 +29,7 @@ def examples(values: Iterable[Any], most: int = 5) -> str:
     """List the first few offenders."""
     first = list(islice(values, most + 1))
     shown = [repr(str(value)) if isinstance(value, str) else str(value) for value in first[:most]]
-    return ", ".join(shown) + (", ..." if len(first) > most else "")
+    return ", ".join(shown) + (" and more" if len(first) > most else "")
 
 
 def suggest(name: object, known: Iterable[Any]) -> str:

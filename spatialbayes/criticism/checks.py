@@ -49,15 +49,24 @@ class Checks:
 
     def _repr_html_(self) -> str:
         rows = [(c.name, c.status, f"{c.message} {c.advice}") for c in self]
-        cells = ["".join(f'<td style="text-align:left">{html.escape(text)}</td>' for text in row) for row in rows]
+        cells = [
+            "".join(f'<td style="text-align:left">{html.escape(text)}</td>' for text in row)
+            for row in rows
+        ]
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
-def run(idata: xr.DataTree, specification: Specification, draws: Draws, interrupted: bool) -> Checks:
+def run(
+    idata: xr.DataTree, specification: Specification, draws: Draws, interrupted: bool
+) -> Checks:
     table = summaries.table(idata, specification)
     own = tuple(parameter.name for parameter in specification.parameters)
-    table = table[table.index.str.startswith(own) | (table["sd"] > 0)]  # a user's constant is no fault
-    stopped = Check("interrupted", "fail", "Sampling was stopped early.", "Fit again for a full run.")
+    table = table[
+        table.index.str.startswith(own) | (table["sd"] > 0)
+    ]  # a user's constant is no fault
+    stopped = Check(
+        "interrupted", "fail", "Sampling was stopped early.", "Fit again for a full run."
+    )
     return Checks(
         [
             *([stopped] if interrupted else []),
@@ -72,7 +81,9 @@ def run(idata: xr.DataTree, specification: Specification, draws: Draws, interrup
 def _mixing(table: pd.DataFrame) -> list[Check]:
     r_hat = table["r_hat"].fillna(np.inf).sort_values(ascending=False)
     ess = table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1).sort_values()
-    message = f"The largest R-hat is {r_hat.iloc[0]:.3f} ({r_hat.index[0]}); the limit is {MOST_R_HAT}."
+    message = (
+        f"The largest R-hat is {r_hat.iloc[0]:.3f} ({r_hat.index[0]}); the limit is {MOST_R_HAT}."
+    )
     advice = f"The chains disagree on {examples(r_hat.index[r_hat > MOST_R_HAT])}. {_LONGER}"
     if table["r_hat"].isna().all():
         message, advice = "R-hat cannot be computed.", "Run at least two chains, with more draws."

@@ -41,7 +41,9 @@ def table(idata: xr.DataTree, specification: Specification) -> pd.DataFrame:
     names += [str(n) for n, v in posterior.items() if n not in hidden and v[0, 0].size <= 50]
     labels = []
     for name in names:
-        axes = [posterior[dim].values for dim in posterior[name].dims if dim not in ("chain", "draw")]
+        axes = [
+            posterior[dim].values for dim in posterior[name].dims if dim not in ("chain", "draw")
+        ]
         labels += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
     values = np.concatenate([by_unit(posterior[name]) for name in names], axis=-1)
     pooled = values.reshape(-1, len(labels))

@@ -41,7 +41,9 @@ def axes_of(data: xr.Dataset) -> dict[str, str]:
     """The user's name for each axis of a grid, in the order that their layers have them."""
     layers = [layer.dims for layer in data.data_vars.values()]
     for dims in [*layers, tuple(data.dims)]:
-        axes = {axis: str(d) for d in dims for axis, names in _NAMES.items() if str(d).lower() in names}
+        axes = {
+            axis: str(d) for d in dims for axis, names in _NAMES.items() if str(d).lower() in names
+        }
         if len(axes) == 2:
             return axes
     return {}

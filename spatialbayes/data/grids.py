@@ -101,7 +101,7 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
     result = xr.Dataset(coords=centres)
     for name in table.columns.difference([*names.values(), "geometry"], sort=False):
         values = columns.plain(table[name])
-        blank = {"O": "", "M": np.datetime64("NaT")}.get(values.dtype.kind, np.nan)
+        blank = {"O": "", "M": np.datetime64("NaT", "s")}.get(values.dtype.kind, np.nan)
         layer = np.full(
             (len(centres["y"]), len(centres["x"])),
             blank,

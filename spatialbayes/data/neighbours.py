@@ -20,6 +20,7 @@ def from_polygons(
     from libpysal.graph import Graph  # takes seconds to import
 
     shared = Graph.build_contiguity(gpd.GeoSeries(shapes), rook=rook).sparse.nonzero()
+    original, asked = shapes, snap is not None
     if crs is not None and crs.is_geographic:
         plane = earth.local_plane(crs, *shapely.get_coordinates(shapes).T)
         shapes = shapely.make_valid(earth.reproject(shapes, crs, plane), method="structure")
@@ -33,7 +34,12 @@ def from_polygons(
         fringe = shapely.buffer(shapes, reach)[second]
         # Two corners that merely touch put a few times `reach` of boundary in the fringe.
         along = shapely.length(shapely.intersection(shapely.boundary(shapes)[first], fringe))
-        first, second = first[along > 8 * reach], second[along > 8 * reach]
+        linked = along > 8 * reach
+        if not asked:  # where shapes meet at a vertex and along no line, libpysal's verdict stands
+            vertices, outlines = shapely.extract_unique_points(original), shapely.boundary(original)
+            common = shapely.length(shapely.intersection(outlines[first], outlines[second]))
+            linked &= (common > 0) | ~shapely.intersects(vertices[first], vertices[second])
+        first, second = first[linked], second[linked]
     adjacency = graphs.from_edges(np.r_[shared[0], first], np.r_[shared[1], second], len(shapes))
     _flag_near_misses(adjacency, tree, ids, 0.01 * typical)
     return adjacency

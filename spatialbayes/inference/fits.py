@@ -9,13 +9,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatialbayes import models
 from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.data import cells
 from spatialbayes.errors import DataWarning, choose
 from spatialbayes.files import Target
 from spatialbayes.inference import prediction, storage
-from spatialbayes import models
 from spatialbayes.parts.priors import Prior
 from spatialbayes.parts.specification import SpatialModel, Specification
 from spatialbayes.parts.surfaces import Draws
@@ -33,7 +33,11 @@ class Fit:
     """
 
     def __init__(
-        self, idata: xr.DataTree, specification: Specification, record: dict[str, Any], model: pm.Model = None
+        self,
+        idata: xr.DataTree,
+        specification: Specification,
+        record: dict[str, Any],
+        model: pm.Model = None,
     ) -> None:
         self.idata, self._specification, self._model = idata, specification, model
         libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
@@ -106,7 +110,9 @@ class Fit:
         seed
             For the observation noise in intervals and draws.
         """
-        return prediction.predict(self._specification, self._draws, new, target, scale, draws, exceed, seed)
+        return prediction.predict(
+            self._specification, self._draws, new, target, scale, draws, exceed, seed
+        )
 
     def report(self, path: Target) -> None:
         """Write one self-contained HTML page with the summary, checks, priors and maps."""
@@ -127,7 +133,9 @@ class Fit:
     def __repr__(self) -> str:
         sizes = self.idata["posterior"].sizes
         state = ", interrupted" if self._record["interrupted"] else ""
-        return f"<Fit of {self._specification.kind}: {sizes['chain']} x {sizes['draw']} draws{state}>"
+        return (
+            f"<Fit of {self._specification.kind}: {sizes['chain']} x {sizes['draw']} draws{state}>"
+        )
 
 
 def load(path: Target) -> Fit:

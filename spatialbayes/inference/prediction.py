@@ -44,8 +44,12 @@ def predict(
         if draws and scale != "observation":
             joint[:, units] = (block.link if scale == "link" else block.mean)[keep]
         elif draws and surface.joint is None:
-            joint[:, units] = np.transpose([block.draw(i, rng)[keep] for i in range(block.mean.shape[1])])
-    result = xr.Dataset({name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)})
+            joint[:, units] = np.transpose(
+                [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
+            )
+    result = xr.Dataset(
+        {name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)}
+    )
     if draws:
         if scale == "observation" and surface.joint is not None:
             joint = surface.joint(keep, rng)

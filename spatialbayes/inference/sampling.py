@@ -1,21 +1,17 @@
 """NUTS sampling of a model from the zoo."""
 
-import dataclasses
 import os
 import time
 from typing import Any
 
 import numpy as np
-import nutpie
 import pymc as pm
-import xarray as xr
-from pymc.backends.arviz import find_observations
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, FitWarning, warn, whole_number
 from spatialbayes.inference import traces
+from spatialbayes.inference.compilation import compile_model
 from spatialbayes.inference.fits import Fit
-from spatialbayes.parts.priors import Parameter
 from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
@@ -50,14 +46,21 @@ def fit(
     """
     specification = specification_of(model)
     settings: dict[str, Any] = {"tune": TUNE, **specification.sampler}
-    settings["draws"], settings["chains"] = whole_number("draws", draws), whole_number("chains", chains)
+    settings["draws"], settings["chains"] = (
+        whole_number("draws", draws),
+        whole_number("chains", chains),
+    )
     if tune is not None:
         settings["tune"] = whole_number("tune", tune)
     if target_accept is not None:
         if not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         settings["target_accept"] = target_accept
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole_number("seed", seed, 0)
+    seed = (
+        int(np.random.default_rng().integers(2**31))
+        if seed is None
+        else whole_number("seed", seed, 0)
+    )
     cores = min(chains, _available_cores() if cores is None else whole_number("cores", cores))
     size = sum(effect.field.size for effect in specification.effects)
     if size * draws * chains > MOST_VALUES:
@@ -69,15 +72,18 @@ def fit(
     wall, cpu = time.perf_counter(), time.process_time()
     with threadpool_limits(1):
         stream = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-        idata = traces.sample(compiled, seed=stream, cores=cores, progress_bar=progress, **settings)
-    interrupted = idata["posterior"].sizes["chain"] * idata["posterior"].sizes["draw"] < chains * draws
+        idata = traces.sample(
+            model, compiled, seed=stream, cores=cores, progress_bar=progress, **settings
+        )
+    interrupted = (
+        idata["posterior"].sizes["chain"] * idata["posterior"].sizes["draw"] < chains * draws
+    )
     record = settings | {
         "seed": seed,
         "interrupted": interrupted,
         "wall_seconds": time.perf_counter() - wall,
         "cpu_seconds": time.process_time() - cpu,
     }
-    idata["observed_data"] = _observed(model)
     result = Fit(idata, specification, record, model)
     if doubts := [check for check in result.check() if check.status in ("warn", "fail")]:
         warn("\n".join(f"{c.name}: {c.message} {c.advice}" for c in doubts), FitWarning)
@@ -86,35 +92,3 @@ def fit(
 
 def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def compile_model(model: pm.Model) -> Any:
-    """The model for nutpie, with chains starting scattered around the pilot's values."""
-    parameters = {p.name: p for p in model._specification.parameters if isinstance(p, Parameter)}
-    points, spreads = {}, {}
-    for name, start in model._starts.items():
-        variable = model[parameters[name].sampled]
-        points[variable.name] = np.asarray(parameters[name].to_sampled(start.value))
-        spreads[model.rvs_to_values[variable].name] = start.spread
-    compiled = nutpie.compile_pymc_model(model, initial_points=points, jitter_rvs=set())
-    centre = compiled.initial_point_func(0)
-    spread = np.ones(len(centre))
-    for name, where, _ in zip(*compiled.shape_info, strict=True):
-        if name in spreads:
-            spread[where] = spreads[name]
-
-    def scattered(seed: int) -> Any:
-        return centre + spread * np.random.default_rng(seed).uniform(-1, 1, len(centre))
-
-    return dataclasses.replace(compiled, initial_point_func=scattered)
-
-
-def _observed(model: pm.Model) -> xr.Dataset:
-    variables = {
-        name: (model.named_vars_to_dims.get(name) or [f"{name}_dim_{k}" for k in range(np.ndim(values))], values)
-        for name, values in find_observations(model).items()
-    }
-    observed = xr.Dataset(variables)
-    return observed.assign_coords(
-        {dim: np.array(model.coords[dim]) for dim in observed.dims if model.coords.get(dim)}
-    )

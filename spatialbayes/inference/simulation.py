@@ -30,7 +30,9 @@ def simulate(
     """
     specification = specification_of(model)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    values = {parameter.name: np.array(parameter.draw(rng)) for parameter in specification.parameters}
+    values = {
+        parameter.name: np.array(parameter.draw(rng)) for parameter in specification.parameters
+    }
     places = _places(specification)
     shapes = {effect.name: effect.shape for effect in specification.effects}
     shapes |= {name: value.shape for name, value in values.items()}

@@ -19,7 +19,9 @@ def write(target: Target, idata: xr.DataTree, data: xr.Dataset, header: dict[str
     header = {"format_version": FORMAT_VERSION, **header, "data": layout}
     groups = {node.path: node.to_dataset(inherit=False) for node in idata.subtree}
     groups["/"] = groups["/"].assign_attrs({_HEADER: json.dumps(header, default=_jsonable)})
-    squeezed = {name: {"zlib": True} for name, v in stored.items() if v.size > 99 and v.dtype.kind == "f"}
+    squeezed = {
+        name: {"zlib": True} for name, v in stored.items() if v.size > 99 and v.dtype.kind == "f"
+    }
     with replacing(target) as scratch:
         tree = xr.DataTree.from_dict(groups | {f"/{_DATA}": stored})
         tree.to_netcdf(scratch, engine="h5netcdf", encoding={f"/{_DATA}": squeezed})

@@ -1,125 +1,130 @@
-"""Running nutpie and keeping its draws within memory."""
+"""Running nutpie, and keeping its draws within memory."""
 
-import ctypes
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import nutpie
+import pymc as pm
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
+from pymc.backends.arviz import find_observations
 
+from spatialbayes.inference.compilation import Compiled
 from spatialbayes.numerics import Array
 
-# nutpie holds warm-up and draws, raw and transformed, in double precision and then copies them.
-# Past this many values, large variables go straight into single-precision arrays instead.
-LEAN_ABOVE = 20_000_000
-_LARGE = 1000
-
-_DOUBLES = ctypes.POINTER(ctypes.c_double)
+SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 
 
-def sample(compiled: Any, **settings: Any) -> xr.DataTree:
-    """Groups ``posterior``, ``sample_stats`` and ``warmup_sample_stats``.
+def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
+    """Groups ``posterior``, ``sample_stats``, ``warmup_sample_stats`` and the two of data.
 
     After Ctrl-C, they hold the largest complete block of chains and draws, and the group
     ``unfinished_posterior`` holds the other draws.
     """
-    chains, tune, draws = settings["chains"], settings["tune"], settings["draws"]
-    lean = None
-    if compiled.n_expanded * chains * (tune + draws) > LEAN_ABOVE:
-        lean = _Lean(compiled, chains, tune, draws)
-    trace = nutpie.sample(compiled if lean is None else lean.model(), **settings)
+    store = _Store(compiled, settings["chains"], settings["tune"], settings["draws"])
+    function, data = compiled.function, compiled.data
+
+    def log_density(position: Array) -> tuple[float, Array]:
+        value, gradient = function(position, *data)[:2]
+        return float(value), gradient
+
+    sampler = from_pyfunc(
+        len(compiled.centre),
+        lambda: log_density,
+        store.recorder,
+        [np.dtype(float)],
+        [(1,)],
+        ["slot"],
+        make_initial_point_fn=compiled.start,
+    )
+    trace = nutpie.sample(sampler, **settings)
     if not trace["sample_stats"].sizes.get("draw"):
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
+    slots = trace["posterior"]["slot"].values[..., 0]
+    filled = slots >= 0  # nutpie pads chains that were cut short with NaN
+    made = filled.sum(axis=1)
+    length = max(made, key=lambda length: length * np.sum(made >= length))
+    whole = np.flatnonzero(made >= length)
+    order = np.r_[whole, np.flatnonzero((made > 0) & (made < length))]
+    store.arrange(slots[order, 0].astype(int))
+    numbering = {"chain": np.arange(len(whole)), "draw": np.arange(length)}
+    posterior = _labelled(
+        model, {name: v[: len(whole), :length] for name, v in store.values.items()}, numbering
+    )
+    stats, warmup = (
+        _numeric(trace.children[name].to_dataset()) for name in ("sample_stats", "warmup_sample_stats")
+    )
     groups = {
-        name: trace.children[name].to_dataset()
-        for name in ("posterior", "sample_stats", "warmup_sample_stats")
+        "posterior": posterior.assign_attrs(trace["posterior"].attrs),
+        "sample_stats": stats.isel(chain=whole, draw=slice(length)).assign_coords(numbering),
+        "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
+        "constant_data": _labelled(model, {v.name: v.get_value() for v in model.data_vars}, {}),
+        "observed_data": _labelled(model, find_observations(model), {}),
     }
-    if lean is not None:
-        groups["posterior"] = lean.posterior(groups["posterior"])
-    made = np.isfinite(groups["sample_stats"]["logp"]).sum("draw").values
-    if made.min() < made.max():
-        length = max(made, key=lambda length: length * np.sum(made >= length))
-        whole, posterior = np.flatnonzero(made >= length), groups["posterior"]
-        spare = np.arange(made.max()) >= np.where(made >= length, length, 0)[:, None]
-        spare &= np.arange(made.max()) < made[:, None]
-        groups = {name: group.isel(chain=whole) for name, group in groups.items()}
-        for name in ("posterior", "sample_stats"):
-            groups[name] = groups[name].isel(draw=slice(length))
-        if spare.any():
-            chain, draw = (xr.DataArray(index, dims="sample") for index in np.nonzero(spare))
-            groups["unfinished_posterior"] = posterior.isel(chain=chain, draw=draw)
+    spare = filled[order]
+    spare[: len(whole), :length] = False
+    if spare.any():
+        chain, draw = np.nonzero(spare)
+        values = {name: v[chain, draw] for name, v in store.values.items()}
+        groups["unfinished_posterior"] = _labelled(model, values, {"sample": np.arange(len(draw))})
     return xr.DataTree.from_dict(groups)
 
 
-class _Lean:
-    """The compiled model behind nutpie's Python interface, which lets us do the storing."""
+def _numeric(stats: xr.Dataset) -> xr.Dataset:
+    """Without nutpie's messages, which are mostly None and would not survive saving."""
+    return stats.drop_vars([name for name, values in stats.items() if values.dtype == object])
 
-    def __init__(self, compiled: Any, chains: int, tune: int, draws: int) -> None:
-        self.compiled, self.tune = compiled, tune
-        self.places, self.stores = {}, {}
-        for name, where, shape in zip(*compiled.shape_info, strict=True):
-            if name not in compiled.reparameterized_names:
-                self.places[name] = where
-                dtype = np.float32 if np.prod(shape) > _LARGE else np.float64
-                self.stores[name] = np.zeros((chains, draws, *shape), dtype)
 
-    def model(self) -> Any:
-        return from_pyfunc(
-            self.compiled.n_dim,
-            self._log_density,
-            self._expand,
-            [np.dtype(float)],
-            [(1,)],
-            ["stored"],
-            make_initial_point_fn=self.compiled.initial_point_func,
-        )
+class _Store:
+    """nutpie would hold warm-up too, in double precision, and then copy it all."""
 
-    def _log_density(self) -> Callable[[Array], tuple[float, Array]]:
-        call, size = self.compiled.compiled_logp_func.ctypes, self.compiled.n_dim
-        data = self.compiled.user_data.ctypes.data
+    def __init__(self, compiled: Compiled, chains: int, tune: int, draws: int) -> None:
+        self.compiled, self.tune, self.values = compiled, tune, {}
+        self.chains, self._free = chains, list(range(chains))
+        for name, value in zip(compiled.names, compiled(compiled.centre)[2:], strict=True):
+            dtype = (
+                np.float32 if np.size(value) > SINGLE_PRECISION_ABOVE else np.asarray(value).dtype
+            )
+            self.values[name] = np.zeros((chains, draws, *np.shape(value)), dtype)
 
-        def log_density(point: Array) -> tuple[float, Array]:
-            gradient, value = np.empty(size), ctypes.c_double()
-            status = call(size, _pointer(point), _pointer(gradient), ctypes.byref(value), data)
-            if status not in (0, 3, 4):  # the last two are values that are not finite
-                raise RuntimeError(f"The model's log density failed with code {status}.")
-            return -np.inf if status else value.value, gradient
+    def recorder(self, *seeds_and_chain: int) -> Callable[[Array], dict[str, Array]]:
+        """nutpie calls every chain 0 here, so each takes the next slot and reports which."""
+        draw, slot = -self.tune, -1
 
-        return log_density
-
-    def _expand(self, seed: int, other_seed: int, chain: int) -> Callable[[Array], dict[str, Array]]:
-        compiled, values, draw = self.compiled, np.empty(self.compiled.n_expanded), -self.tune
-
-        def expand(point: Array) -> dict[str, Array]:
-            nonlocal draw
+        def record(position: Array) -> dict[str, Array]:
+            nonlocal draw, slot
+            if draw == 0:
+                slot = self._free.pop(0)
             if draw >= 0:
-                sizes, data = (len(point), len(values)), compiled.user_data.ctypes.data
-                if compiled.compiled_expand_func.ctypes(*sizes, _pointer(point), _pointer(values), data):
-                    raise RuntimeError("The model's variables could not be computed at a draw.")
-                for name, store in self.stores.items():
-                    store[chain, draw] = values[self.places[name]].reshape(store.shape[2:])
+                values = self.compiled(position)[2:]
+                for store, value in zip(self.values.values(), values, strict=True):
+                    store[slot, draw] = value
             draw += 1
-            return {"stored": np.array([float(chain)])}
+            return {"slot": np.array([float(slot)])}
 
-        return expand
+        return record
 
-    def posterior(self, stub: xr.Dataset) -> xr.Dataset:
-        """The stored draws, for the chains and draws that nutpie completed."""
-        chains, length = stub["stored"].values[:, 0, 0], stub.sizes["draw"]
-        # Chains that never started may be missing from nutpie's result.
-        started = np.where(np.isnan(chains), np.arange(len(chains)), chains).astype(int)
-        in_order = np.array_equal(started, np.arange(len(started)))
-        variables = {}
-        for name, store in self.stores.items():
-            dims = self.compiled.dims.get(name) or [f"{name}_dim_{k}" for k in range(store.ndim - 2)]
-            kept = store[: len(started), :length] if in_order else store[started, :length]
-            variables[name] = (("chain", "draw", *dims), kept)
-        result = xr.Dataset(variables, {dim: stub[dim] for dim in ("chain", "draw")}, stub.attrs)
-        labels = self.compiled.coords
-        return result.assign_coords({dim: np.asarray(labels[dim]) for dim in result.dims if dim in labels})
+    def arrange(self, slots: Array) -> None:
+        """Bring these slots to the front, by swaps that need no second copy of the draws."""
+        held = list(range(self.chains))
+        for target, slot in enumerate(slots):
+            source = held.index(slot)
+            if source != target:
+                held[target], held[source] = slot, held[target]
+                for store in self.values.values():
+                    store[[target, source]] = store[[source, target]]
 
 
-def _pointer(array: Array) -> Any:
-    return array.ctypes.data_as(_DOUBLES)
+def _labelled(model: pm.Model, values: dict[str, Array], leading: dict[str, Array]) -> xr.Dataset:
+    variables = {}
+    for name, array in values.items():
+        given = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
+        variables[name] = (
+            [*leading, *(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))],
+            array,
+        )
+    result = xr.Dataset(variables, leading)
+    return result.assign_coords(
+        {d: np.array(model.coords[d]) for d in result.dims if model.coords.get(d)}
+    )

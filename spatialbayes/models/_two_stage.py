@@ -63,14 +63,18 @@ def two_stage(
     ('Intercept', 'residents')
     """
     return SpatialModel(
-        TwoStage(data, priors, population=population, cover=cover, trials=trials, cover_field=cover_field)
+        TwoStage(
+            data, priors, population=population, cover=cover, trials=trials, cover_field=cover_field
+        )
     )
 
 
 class TwoStage(Specification):
     kind, title = "two_stage", "Two-stage regression of cover on misaligned population"
 
-    def read(self, priors: Priors, population: str, cover: str, trials: Size, cover_field: bool) -> None:
+    def read(
+        self, priors: Priors, population: str, cover: str, trials: Size, cover_field: bool
+    ) -> None:
         choose("cover_field", cover_field, (True, False))
         self.first = Population(self.data, population, priors, "population_")
         self.second = Cover(self.first, cover, Binomial, trials, cover_field, priors)

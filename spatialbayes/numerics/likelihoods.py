@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import FUSED, logistic
 
 type Terms = tuple[Array, Array, Array]
 
@@ -31,22 +32,17 @@ def _blank(predictor: Array, shape: Array) -> Terms:
     return np.empty(count), np.empty(count), np.zeros((shape.shape[0], count))
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _logistic(x: float) -> tuple[float, float]:
-    """``log(1 + exp(x))`` and its derivative."""
-    small = math.exp(-abs(x))
-    return max(x, 0.0) + math.log(1.0 + small), (1.0 if x > 0.0 else small) / (1.0 + small)
-
-
-@numba.njit(cache=True)
+@numba.njit(cache=True, error_model="numpy", fastmath=FUSED)
 def binomial(logit: Array, successes: Array, trials: Array, shape: Array) -> Terms:
     density, score, by_shape = _blank(logit, shape)
     for i in range(logit.shape[0]):
         y, n = float(successes[i]), float(trials[i])
-        softplus, probability = _logistic(logit[i])
-        ways = _log_factorial(n) - _log_factorial(y) - _log_factorial(n - y)
-        density[i] = ways + y * logit[i] - n * softplus
-        score[i] = y - n * probability
+        softplus, probability = logistic(logit[i])
+        density[i], score[i] = y * logit[i] - n * softplus, y - n * probability
+    for i in range(logit.shape[0]):  # apart, so that the first loop has no branch
+        y, n = float(successes[i]), float(trials[i])
+        if n != 1.0 or y * (1.0 - y) != 0.0:
+            density[i] += _log_factorial(n) - _log_factorial(y) - _log_factorial(n - y)
     return density, score, by_shape
 
 

@@ -181,6 +181,8 @@ class _GaussianModel:
         """A bounded Newton step along each hyperparameter in turn, and the evidence it promises."""
 
         def evidence(at: Array) -> float:
+            if np.array_equal(at, point):
+                return pilot.log_evidence
             return self.solve(at, pilot.pseudo, pilot.weight, pilot.coef).log_evidence
 
         step, gain, width = np.zeros(len(point)), 0.0, 0.05

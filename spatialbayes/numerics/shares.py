@@ -6,33 +6,41 @@ import numba
 import numpy as np
 
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import FUSED, exp_below_zero
 
 
-@numba.njit(cache=True, error_model="numpy")
+@numba.njit(cache=True, error_model="numpy", fastmath=FUSED)
 def shares(log_rate: Array, starts: Array) -> tuple[Array, Array]:
     """Log-sum-exp and softmax within each run ``starts[i]:starts[i + 1]``."""
     log_total, share = np.empty(starts.shape[0] - 1), np.empty(log_rate.shape[0])
     for run in range(starts.shape[0] - 1):
-        top, total = -np.inf, 0.0
-        for i in range(starts[run], starts[run + 1]):
-            top = max(top, log_rate[i])
-        for i in range(starts[run], starts[run + 1]):
-            share[i] = math.exp(log_rate[i] - top)
+        own, top = range(np.uint64(starts[run]), np.uint64(starts[run + 1])), -np.inf
+        for i in own:
+            top = log_rate[i] if log_rate[i] > top else top
+        for i in own:
+            share[i] = log_rate[i] - top
+        log_total[run] = top
+    for i in range(share.shape[0]):
+        share[i] = exp_below_zero(share[i])
+    for run in range(starts.shape[0] - 1):
+        own, total = range(np.uint64(starts[run]), np.uint64(starts[run + 1])), 0.0
+        for i in own:
             total += share[i]
-        for i in range(starts[run], starts[run + 1]):
-            share[i] /= total
-        log_total[run] = top + math.log(total)
+        inverse = 1.0 / total
+        for i in own:
+            share[i] *= inverse
+        log_total[run] += math.log(total)
     return log_total, share
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, fastmath={"reassoc"})
 def shares_transposed(by_total: Array, by_share: Array, share: Array, starts: Array) -> Array:
     """Carry gradients in both results of ``shares`` back to the log rates."""
     gradient = np.empty(share.shape[0])
     for run in range(starts.shape[0] - 1):
-        common = by_total[run]
-        for i in range(starts[run], starts[run + 1]):
+        own, common = range(np.uint64(starts[run]), np.uint64(starts[run + 1])), by_total[run]
+        for i in own:
             common -= by_share[i] * share[i]
-        for i in range(starts[run], starts[run + 1]):
+        for i in own:
             gradient[i] = share[i] * (by_share[i] + common)
     return gradient

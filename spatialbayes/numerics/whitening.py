@@ -38,6 +38,10 @@ def build(
     """The map for a factor, and the log of the volume it gives to a unit cube."""
     size = len(order)
     lower = _truncate(lower)
+    # Columns that do not depend on each other, grouped by length, let the processor predict the
+    # solves' loops and overlap them.
+    schedule = np.lexsort((order, np.diff(lower.indptr), _depths(lower.indptr, lower.indices)))
+    order, lower = order[schedule], sp.csc_array(lower[:, schedule][schedule, :])
     index = np.uint32  # unsigned indices spare numba its checks for negative ones
     plain = Whitening(
         np.arange(size, dtype=index),
@@ -54,7 +58,7 @@ def build(
     blocks[order] = graphs.components(lower)
     pinned, mirrors, log_normals = _reflections(plain, constraints, blocks)
     lengths = (constraints**2).sum(axis=1)
-    log_volume = np.log(plain.scale).sum() + log_normals - 0.5 * np.log(lengths).sum()
+    log_volume = np.log(plain.scale).sum() - log_normals + 0.5 * np.log(lengths).sum()
     whitening = plain._replace(
         free=np.delete(plain.free, pinned),
         mirror_indptr=mirrors.indptr.astype(index),
@@ -73,6 +77,16 @@ def _truncate(lower: sp.csc_array) -> sp.csc_array:
     column = np.repeat(np.arange(kept.shape[1]), np.diff(kept.indptr))
     kept.data += np.abs(kept.data) * lost[column] / weight[column]
     return kept
+
+
+@numba.njit(cache=True)
+def _depths(indptr: Array, indices: Array) -> Array:
+    """The length of the longest chain of columns that must come before each."""
+    depth = np.zeros(indptr.shape[0] - 1, np.int64)
+    for column in range(depth.shape[0]):
+        for row in indices[indptr[column] : indptr[column + 1]]:
+            depth[row] = max(depth[row], depth[column] + 1)
+    return depth
 
 
 def _reflections(
@@ -116,7 +130,7 @@ def _reflections(
     return np.array(pinned, int), mirrors, log_normals
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, fastmath={"reassoc"})
 def _reflect(x: Array, indptr: Array, indices: Array, data: Array, reverse: bool) -> None:
     count = indptr.shape[0] - 1
     for step in range(count):

@@ -11,7 +11,8 @@ from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 from spatialbayes.parts import ops
 from spatialbayes.parts.laws import GuidedLaw
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Prior, Priors
 
 PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
@@ -76,12 +77,11 @@ class Coefficients:
         combinations = rng.normal(self._mu, self._sigma, (*count, len(self._mu)))
         return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
 
-    def log_density(self, coef: Tensor) -> Tensor:
-        root = shared(self._combine / self._sigma[:, None], f"{self.name}_prior_root")
-        mean = shared(self._mu / self._sigma, f"{self.name}_prior_mean")
+    @property
+    def standard_score(self) -> tuple[Array, Array, float]:
+        """``root @ coef - mean`` is standard normal; the third item is the density's constant."""
         constant = -np.log(self._sigma * np.sqrt(2 * np.pi)).sum()
-        misfit = ops.times(coef, root) - mean
-        return shared(constant, f"{self.name}_prior_constant") - 0.5 * (misfit**2).sum()
+        return self._combine / self._sigma[:, None], self._mu / self._sigma, constant
 
     def add(self, guide: Guide) -> tuple[Tensor, Tensor]:
         """Add the coefficients to the model in context; return them, and their standard form."""
@@ -89,25 +89,27 @@ class Coefficients:
         drift = np.zeros(self.shape) if guide.drift is None else guide.drift
         stretch = pt.as_tensor(guide.stretch, dtype="float64")
         coef = _Normal(self, guide).add(self.name, [drift, stretch], (self.dim,))
-        return coef, ops.times(coef, shared(self.to_standard, f"{self.name}_to_standard"))
+        return coef, ops.times(coef, shared(self.to_standard))
 
 
 class _Normal(GuidedLaw):
     label = "Normal"
 
     def __init__(self, coefficients: Coefficients, guide: Guide) -> None:
-        self.coefficients, self.bend, name = coefficients, guide.bend, coefficients.name
+        self.coefficients, self.bend = coefficients, guide.bend
+        self.prior = [shared(part) for part in coefficients.standard_score]
         self.rank, self.shape = len(guide.mean), coefficients.shape
         # Upper triangular, so the first coordinate moves the intercept alone.
         spread = coefficients.to_user @ np.linalg.inv(np.linalg.cholesky(guide.precision).T)
-        self.spread = shared(spread, f"{name}_spread")
-        self.unspread = shared(np.linalg.inv(spread), f"{name}_unspread")
-        self.mean = shared(guide.mean, f"{name}_centre")
-        self.to_user = shared(coefficients.to_user, f"{name}_to_user")
-        self.log_volume = shared(np.log(np.diag(spread)).sum(), f"{name}_volume")
+        self.spread = shared(spread)
+        self.unspread = shared(np.linalg.inv(spread))
+        self.mean = shared(guide.mean)
+        self.to_user = shared(coefficients.to_user)
+        self.log_volume = shared(np.log(np.diag(spread)).sum())
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.coefficients.log_density(value)
+        root, mean, constant = self.prior
+        return constant - 0.5 * ((ops.times(value, root) - mean) ** 2).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         return self.coefficients.draw(rng)

@@ -23,7 +23,7 @@ from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.families import Family
 from spatialbayes.parts.findings import Check, graph_check
 from spatialbayes.parts.observations import Observations, Size
-from spatialbayes.parts.ops import shared
+from spatialbayes.parts.pools import shared
 from spatialbayes.parts.population import Built, Population
 from spatialbayes.parts.priors import Prior, Priors
 from spatialbayes.parts.regression import Regression
@@ -38,7 +38,13 @@ class Cover:
     """The second stage. Its pixels are those that receive population and have its covariates."""
 
     def __init__(
-        self, first: Population, formula: str, family: type[Family], trials: Size, field: bool, priors: Priors
+        self,
+        first: Population,
+        formula: str,
+        family: type[Family],
+        trials: Size,
+        field: bool,
+        priors: Priors,
     ) -> None:
         self.first, data, cells = first, first.data, first.pieces.cells
         parsed = Formula(formula, data.variables)
@@ -48,7 +54,9 @@ class Cover:
         self.design, self.lattice = seen.design, Lattice(data, GRID, seen.rows.index)
         self.pixel = np.searchsorted(cells.index, seen.rows.index)  # among the first stage's
         # Priors are scaled to plain area weighting, which needs no fit.
-        density = np.nan_to_num(first.totals / first.sizes, nan=np.exp(first.regression.family.level()))
+        density = np.nan_to_num(
+            first.totals / first.sizes, nan=np.exp(first.regression.family.level())
+        )
         even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
         matrix = designs.require_finite(self._matrix(even), self.design.terms, seen.rows.names)
         designs.require_full_rank(matrix[seen.observed], self.design.terms)
@@ -60,8 +68,12 @@ class Cover:
         if field:
             scales = [priors.parameter("cover_field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))]
             icar = Icar(self.lattice.adjacency(), "cover_field_sd")
-            self.effects = [Effect("cover_field", {"pixel": seen.rows.index}, icar, np.arange(icar.size))]
-        self.regression = Regression(self.coefficients, self.family, self.effects, scales, seen.observed)
+            self.effects = [
+                Effect("cover_field", {"pixel": seen.rows.index}, icar, np.arange(icar.size))
+            ]
+        self.regression = Regression(
+            self.coefficients, self.family, self.effects, scales, seen.observed
+        )
         self.parameters = [self.coefficients, *self.regression.parameters]
 
     def _multipliers(self, table: dict[str, Any], people: Any, xp: Any = np) -> dict[int, Any]:
@@ -91,8 +103,12 @@ class Cover:
             moved = [(standard(slopes + step) - matrix) @ coef / 1e-6 for step in steps]
             return matrix @ coef, np.column_stack([matrix, *moved])
 
-        means, precisions = zip(self.coefficients.standard_prior, self.first.slope_belief(), strict=True)
-        return self.regression.approximate(predictor, np.concatenate(means), block_diag(*precisions))
+        means, precisions = zip(
+            self.coefficients.standard_prior, self.first.slope_belief(), strict=True
+        )
+        return self.regression.approximate(
+            predictor, np.concatenate(means), block_diag(*precisions)
+        )
 
     def slope_belief(self) -> tuple[Array, Array]:
         """Mean and precision of the first stage's standardised slopes, given both stages."""
@@ -107,22 +123,24 @@ class Cover:
     def add(self, first: Built) -> None:
         """Add the stage to the model in context."""
         pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
-        moved = first.slopes - shared(pilot.coef[own:], "cover_pilot_slopes")
-        drift = ops.times(moved, shared(self._drift, "cover_drift"))
-        coef, standard = self.coefficients.add(Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift))
-        people = ops.gather(first.people, self.pixel[observed], len(self.first.pieces.cells), "cover_rows")
+        moved = first.slopes - shared(pilot.coef[own:])
+        drift = ops.times(moved, shared(self._drift))
+        coef, standard = self.coefficients.add(
+            Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
+        )
+        people = ops.gather(first.people, self.pixel[observed], len(self.first.pieces.cells))
         table = {
-            name: shared(values[observed], f"cover_covariate_{position}")
-            for position, (name, values) in enumerate(self.seen.table.items())
+            name: shared(values[observed])
+            for name, values in self.seen.table.items()
             if values.dtype.kind == "f"
         }
         multipliers, matrix = self._multipliers(table, people, pt), self.design.matrix[observed]
         fixed = matrix * [column not in multipliers for column in range(own)]
-        predictor = ops.combine(coef, shared(fixed.T, "cover_design"))
+        predictor = ops.combine(coef, shared(fixed.T))
         for column, factor in multipliers.items():
-            predictor += coef[column] * shared(matrix[:, column], f"cover_design_{column}") * factor
+            predictor += coef[column] * shared(matrix[:, column]) * factor
         values = self.regression.add_parameters()
-        change = pt.concatenate([standard - shared(pilot.coef[:own], "cover_pilot"), moved])
+        change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
         predictor += self.regression.add_effects(pilot, values, change)[0]
         pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])
         self.family.observe("cover", predictor, values, "observed_pixel")
@@ -145,7 +163,9 @@ class Cover:
 
         def link(units: slice) -> Array:
             part = {name: values[units] for name, values in table.items()}
-            return self._link(draws, matrix[units], part, node[units], imputed.pixels(pixel[units]).mean)
+            return self._link(
+                draws, matrix[units], part, node[units], imputed.pixels(pixel[units]).mean
+            )
 
         return surfaces.response_surface(rows, self.seen.response, link, self.family, size, draws)
 
@@ -158,7 +178,9 @@ class Cover:
             link += coef[:, [column]] * matrix[:, column] * (factor - 1.0)
         return np.asarray(sum((surfaces.take(draws[e.name], node) for e in self.effects), link))
 
-    def simulate(self, values: dict[str, Any], people: Array, rng: np.random.Generator) -> xr.DataArray:
+    def simulate(
+        self, values: dict[str, Any], people: Array, rng: np.random.Generator
+    ) -> xr.DataArray:
         predictor = self._matrix(people) @ values["cover_coef"]
         predictor = (predictor + self.regression.draw_effects(values, rng))[self.seen.observed]
         drawn = self.family.draw(rng, predictor, self.family.size, self.family.shape(values))
@@ -180,7 +202,9 @@ class Cover:
         middle, step = link(people.mean), 1e-6 * (people.mean + 1e-6)
         added = ((link(people.mean + step) - middle) / step) ** 2 * people.variance
         means = {p.name: np.mean(draws[p.name], axis=0) for p in self.regression.parameters}
-        low, centre, high = self.family.log_density(middle.mean(axis=0) + np.c_[[-0.01, 0, 0.01]], means)
+        low, centre, high = self.family.log_density(
+            middle.mean(axis=0) + np.c_[[-0.01, 0, 0.01]], means
+        )
         noise = 1e-4 / np.maximum(2 * centre - low - high, 1e-16)
         for effect in self.effects:
             noise += 1.0 / effect.field.precision(effect.field.weights(means)).diagonal()[observed]

@@ -13,7 +13,8 @@ from spatialbayes.numerics.coordinates import Coordinates, contrast
 from spatialbayes.numerics.gmrf import Gmrf, Values
 from spatialbayes.parts import ops
 from spatialbayes.parts.laws import GuidedLaw
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
 
 
 @dataclass(frozen=True)
@@ -53,20 +54,22 @@ class _Field(GuidedLaw):
     label = "GMRF"
 
     def __init__(self, effect: Effect, coordinates: Coordinates) -> None:
-        def own(values: Any, label: str) -> Tensor:
-            return shared(values, f"{effect.name}_{label}")
-
         self.field, self.shape, self.rank = effect.field, effect.shape, effect.field.rank
         stacked = sp.vstack(effect.field.pieces, format="csr")
         self.pieces = [
-            own(stacked.indptr.astype(np.uint32), "prior_indptr"),
-            own(stacked.indices.astype(np.uint32), "prior_indices"),
-            own(stacked.data, "prior_data"),
+            shared(stacked.indptr.astype(np.uint32)),
+            shared(stacked.indices.astype(np.uint32)),
+            shared(stacked.data),
         ]
-        self.map = [own(array, label) for label, array in coordinates.map._asdict().items()]
-        self.weights = own(coordinates.weights, "pilot_weights")
-        self.tables = own(coordinates.shares, "shares"), own(coordinates.shift, "shift")
-        self.log_volume = own(coordinates.log_volume, "volume")
+        self.map = [
+            shared(
+                array, pooled=label not in ("indices", "data")
+            )  # their size depends on the pilot
+            for label, array in coordinates.map._asdict().items()
+        ]
+        self.weights = shared(coordinates.weights)
+        self.tables = shared(coordinates.shares), shared(coordinates.shift)
+        self.log_volume = shared(coordinates.log_volume)
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         weights, log_determinant = inputs[:2]

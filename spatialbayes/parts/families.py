@@ -11,7 +11,8 @@ from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts import ops, validation
 from spatialbayes.parts.designs import Namer
 from spatialbayes.parts.laws import Law
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Parameter, Priors
 
 _LARGEST_MEAN = 1e15  # NumPy cannot draw counts much beyond this, and floats cannot hold them
@@ -78,16 +79,16 @@ class Family:
 
     def observe(self, name: str, predictor: Tensor, values: Values, dim: str) -> None:
         """Add the response to the model in context."""
-        law = _Response(self, name)
-        observed = shared(self.y.astype(law.dtype), f"{name}_observed")
+        law = _Response(self)
+        observed = shared(self.y.astype(law.dtype), pooled=False)
         law.add(name, [predictor, self.symbolic_shape(values)], (dim,), observed)
 
 
 class _Response(Law):
-    def __init__(self, family: Family, name: str) -> None:
+    def __init__(self, family: Family) -> None:
         self.family, self.label, self.shape = family, family.label, family.y.shape
         self.dtype = "int64" if family.discrete else "float64"
-        self.size = shared(family.kernel_size(family.size), f"{name}_size")
+        self.size = shared(family.kernel_size(family.size))
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return ops.likelihood(type(self.family).kernel)(inputs[0], value, self.size, inputs[1])[0]

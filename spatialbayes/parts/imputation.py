@@ -34,7 +34,9 @@ class Imputation:
         """For units that are each the sum of some pieces in different areas."""
         piece, starts = sums.indices, sums.indptr
         area = self.pieces.area[piece]
-        log_share = self.coef @ self.matrix[piece].T + self.log_weight[piece] - self.log_sum[:, area]
+        log_share = (
+            self.coef @ self.matrix[piece].T + self.log_weight[piece] - self.log_sum[:, area]
+        )
         share = np.minimum(np.exp(log_share), 1.0)
         expected, known = share * self._amount[:, area], self._known[area]
 
@@ -62,6 +64,8 @@ class Imputation:
         for area, total in enumerate(self.totals):
             own = slice(starts[area], starts[area + 1])
             share = softmax(self.coef[keep] @ self.matrix[own].T + self.log_weight[own], axis=1)
-            amount = int(total) if self._known[area] else poisson_draw(rng, self._amount[keep, area])
+            amount = (
+                int(total) if self._known[area] else poisson_draw(rng, self._amount[keep, area])
+            )
             counts[:, own] = rng.multinomial(amount, share)
         return counts

@@ -81,7 +81,9 @@ class _Variable(RandomVariable):
 
         given = ",".join(axes(f"in{position}_", ndim) for position, ndim in enumerate(ndims))
         signature = f"{given}->{axes('out', len(law.shape))}"
-        super().__init__(**({"name": law.label, "signature": signature, "dtype": law.dtype} | props))
+        super().__init__(
+            **({"name": law.label, "signature": signature, "dtype": law.dtype} | props)
+        )
         self.law, self._print_name = law, (law.label, rf"\operatorname{{{law.label}}}")
 
     def _supp_shape_from_params(self, *args: Any, **kwargs: Any) -> tuple[int, ...]:
@@ -119,7 +121,9 @@ class _Coordinates(Transform):
         return pt.specify_shape(self.law.to_coordinates(value, *inputs[self.own]), self.law.rank)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(self.law.from_coordinates(value, *inputs[self.own])[0], self.law.shape)
+        return pt.specify_shape(
+            self.law.from_coordinates(value, *inputs[self.own])[0], self.law.shape
+        )
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.law.from_coordinates(value, *inputs[self.own])[1]

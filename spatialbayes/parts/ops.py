@@ -8,7 +8,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph import Apply, Op
@@ -19,14 +18,10 @@ from pytensor.tensor.shape import SpecifyShape
 
 from spatialbayes.numerics import Array, coordinates, gmrf, products, whitening
 from spatialbayes.numerics import shares as sharing
+from spatialbayes.parts.pools import shared
 
 type Tensor = Any
 type Pullback = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
-
-
-def shared(values: Any, name: str) -> Tensor:
-    """Data for a graph. Unlike a constant, it leaves the compiled code reusable and cacheable."""
-    return pytensor.shared(np.array(values, order="C"), name=name)
 
 
 class Kernel(Op):
@@ -64,7 +59,9 @@ class Kernel(Op):
         ]
         known = dict(enumerate(self.gradient(inputs, outputs, filled)))
         return [
-            grad_undefined(self, position, value) if known.get(position) is None else known[position]
+            grad_undefined(self, position, value)
+            if known.get(position) is None
+            else known[position]
             for position, value in enumerate(inputs)
         ]
 
@@ -102,20 +99,20 @@ colour, colour_transposed = _linear_pair(whitening.colour, whitening.colour_tran
 _gather, _scatter = _linear_pair(products.gather, products.scatter)
 
 
-def gather(vector: Tensor, index: Array, size: int, name: str) -> Tensor:
+def gather(vector: Tensor, index: Array, size: int) -> Tensor:
     """``vector[index]``, for a vector of this size."""
-    return _by_index(_gather, vector, index, size, name)
+    return _by_index(_gather, vector, index, size)
 
 
-def scatter(vector: Tensor, index: Array, size: int, name: str) -> Tensor:
+def scatter(vector: Tensor, index: Array, size: int) -> Tensor:
     """The sums of ``vector`` by ``index``."""
-    return _by_index(_scatter, vector, index, size, name)
+    return _by_index(_scatter, vector, index, size)
 
 
-def _by_index(kernel: Kernel, vector: Tensor, index: Array, size: int, name: str) -> Tensor:
+def _by_index(kernel: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
     if np.array_equal(index, np.arange(size)):
         return vector
-    return kernel(vector, shared(index.astype(np.uint32), name), shared([size], f"{name}_size"))
+    return kernel(vector, shared(index.astype(np.uint32)), np.array([size]))
 
 
 whiten = Kernel(whitening.whiten, (1,))

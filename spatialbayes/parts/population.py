@@ -25,7 +25,8 @@ from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.families import Poisson, poisson_draw
 from spatialbayes.parts.findings import Check, graph_check
 from spatialbayes.parts.imputation import Imputation
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Prior, Priors
 from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.surfaces import Draws, Surface
@@ -60,11 +61,15 @@ class Population:
             )
         self.sizes = np.bincount(pieces.area, pieces.weight)
         family = Poisson(self.totals[observed], self.sizes[observed], priors, prefix)
-        self.coefficients = Coefficients(f"{prefix}coef", design.terms, counted, priors, family.level(), 1.0)
+        self.coefficients = Coefficients(
+            f"{prefix}coef", design.terms, counted, priors, family.level(), 1.0
+        )
         sd = priors.parameter(f"{prefix}field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))
         self.lattice = Lattice(data, AREAS, pieces.areas.index)
         field = Icar(self.lattice.adjacency(), sd.name)
-        self.effect = Effect(f"{prefix}field", {"area": self.lattice.labels}, field, self.lattice.index)
+        self.effect = Effect(
+            f"{prefix}field", {"area": self.lattice.labels}, field, self.lattice.index
+        )
         self.regression = Regression(self.coefficients, family, [self.effect], [sd], observed)
         self.parameters = [self.coefficients, sd]
         self._slopes = self.coefficients.standardise(design.matrix)[:, 1:]
@@ -107,10 +112,10 @@ class Population:
         """Add the stage to the model in context. ``belief`` guides the sampling of the slopes."""
         pilot, pieces, observed = self.pilot, self.pieces, self.regression.observed
         count, scales = len(pieces.areas), self.coefficients.scales[1:]
-        matrix = shared((self._slopes * scales).T, f"{name}_design")
-        log_weight = shared(self._log_weight, f"{name}_log_weight")
-        starts = shared(pieces.starts, f"{name}_starts")
-        select = shared(graphs.selector(observed, count).T @ self._leverage(), f"{name}_leverage")
+        matrix = shared((self._slopes * scales).T)
+        log_weight = shared(self._log_weight)
+        starts = shared(pieces.starts)
+        select = shared(graphs.selector(observed, count).T @ self._leverage())
 
         def split(slopes: Tensor) -> list[Tensor]:
             return list(ops.shares(ops.combine(slopes, matrix) + log_weight, starts))
@@ -120,22 +125,24 @@ class Population:
         precision = np.zeros(pilot.coef_precision.shape)
         precision[0, 0], precision[1:, 1:] = pilot.coef_precision[0, 0], belief[1]
         level = pilot.coef[0] + self._leverage() @ (pilot.offset - pilot.coef[0])
-        guide = Guide(np.r_[level, belief[0]], precision, bend=lambda b: -(select * split(b)[0]).sum())
+        guide = Guide(
+            np.r_[level, belief[0]], precision, bend=lambda b: -(select * split(b)[0]).sum()
+        )
         coef, standard = self.coefficients.add(guide)
         log_mean, share = split(ops.rest(coef))
         values = self.regression.add_parameters()
-        offset = standard[0] + ops.gather(log_mean, observed, count, f"{name}_rows")
-        change = standard - shared(pilot.coef, f"{name}_pilot")
+        offset = standard[0] + ops.gather(log_mean, observed, count)
+        change = standard - shared(pilot.coef)
         effects, (field,) = self.regression.add_effects(pilot, values, change, offset)
         pm.modelcontext(None).add_coord("counted_area", self.lattice.labels[observed])
         self.regression.family.observe(name, offset + effects, values, "counted_area")
 
-        totals = shared(np.nan_to_num(self.totals), f"{name}_totals")
+        totals = shared(np.nan_to_num(self.totals))
         if len(observed) < count:
-            unknown = shared(self.sizes * np.isnan(self.totals), f"{name}_uncounted")
+            unknown = shared(self.sizes * np.isnan(self.totals))
             totals = totals + unknown * pt.exp(standard[0] + log_mean + field)
-        people = share * ops.gather(totals, pieces.area, count, f"{name}_area")
-        return Built(standard[1:], ops.scatter(people, pieces.pixel, len(pieces.cells), f"{name}_pixel"))
+        people = share * ops.gather(totals, pieces.area, count)
+        return Built(standard[1:], ops.scatter(people, pieces.pixel, len(pieces.cells)))
 
     def _leverage(self) -> Array:
         """How far the intercept falls when one area's offset rises by one."""
@@ -157,7 +164,9 @@ class Population:
             pieces = Pieces(scene, names, pieces.pixel_area)
             matrix = self.design.on(pieces.table, len(pieces), pieces.names)
             totals = self._totals(pieces)
-        return Imputation(pieces, matrix, totals, draws[self.coefficients.name], draws[self.effect.name])
+        return Imputation(
+            pieces, matrix, totals, draws[self.coefficients.name], draws[self.effect.name]
+        )
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         """``population`` by pixel, by ``overlaps``, as area ``totals``, or the field."""
@@ -197,7 +206,9 @@ class Population:
             lambda keep, rng: (sums @ imputed.integers(keep, rng).T).T,
         )
 
-    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> tuple[xr.DataArray, Array]:
+    def simulate(
+        self, values: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[xr.DataArray, Array]:
         """New totals, and the people expected in each pixel given them."""
         pieces, field = self.pieces, self.regression.draw_effects(values, rng)
         log_rate = self.design.matrix @ values[self.coefficients.name] + np.log(pieces.weight)

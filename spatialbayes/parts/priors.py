@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from spatialbayes.errors import DataError, choose, suggest
 from spatialbayes.numerics import Array
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
 
 # Names and parameters are PyMC's; the SciPy twin serves everything outside the graph.
 _TWINS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
@@ -135,11 +135,9 @@ class Parameter:
         dims = None if self.labels is None else f"{self.name}_index"
         if dims is not None:
             pm.modelcontext(None).add_coord(dims, self.labels)
-        given = {
-            key: value if key in ("lower", "upper") else shared(value, f"{self.name}_{key}")
-            for key, value in self.prior.parameters.items()
-        }
-        variable = getattr(pm, self.prior.distribution)(self.sampled, **given, dims=dims)
+        variable = getattr(pm, self.prior.distribution)(
+            self.sampled, **self.prior.parameters, dims=dims
+        )
         if self.sampled == self.name:
             return variable
         return pm.Deterministic(self.name, pm.math.sqrt(variable), dims=dims)

@@ -15,7 +15,8 @@ from spatialbayes.parts import ops
 from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.families import Family
-from spatialbayes.parts.ops import Tensor, shared
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Parameter
 
 
@@ -70,19 +71,23 @@ class Regression:
             expected = np.column_stack([pilot.offset, pilot.jacobian])
         total, whole, used = 0.0, [], 0
         for position, effect in enumerate(self.effects):
-            size, node, name = effect.field.size, effect.node[self.observed], effect.name
+            size, node = effect.field.size, effect.node[self.observed]
             mean, used = means[used : used + size], used + size
             weight, trust = self._weights(pilot, position, values)
             at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
-            chosen = coordinates.choose(effect.field, at_pilot, np.bincount(node, weight, size), mean)
+            chosen = coordinates.choose(
+                effect.field, at_pilot, np.bincount(node, weight, size), mean
+            )
             force = None
             if known is not None:
-                force = ops.scatter(shared(-weight, f"{name}_pull") * known, node, size, f"{name}_sums")
-                chosen = chosen.anticipating(graphs.selector(node, size).T @ (weight[:, None] * expected))
+                force = ops.scatter(shared(-weight) * known, node, size)
+                chosen = chosen.anticipating(
+                    graphs.selector(node, size).T @ (weight[:, None] * expected)
+                )
             whole.append(effect.add(chosen, values, change, force, trust))
-            own = ops.gather(whole[-1], node, size, f"{name}_node")
+            own = ops.gather(whole[-1], node, size)
             total, known = total + own, own if known is None else known + own
-            expected, self.strong[name] = expected + mean[node], chosen.strong
+            expected, self.strong[effect.name] = expected + mean[node], chosen.strong
         return total, whole
 
     def _weights(self, pilot: Pilot, position: int, values: Values) -> tuple[Array, Tensor]:

@@ -34,7 +34,12 @@ class Surface:
 
 
 def response_surface(
-    rows: Rows, label: str, link: Callable[[slice], Array], family: Family, size: Array, draws: Draws
+    rows: Rows,
+    label: str,
+    link: Callable[[slice], Array],
+    family: Family,
+    size: Array,
+    draws: Draws,
 ) -> Surface:
     shape = family.shape(draws)
 
@@ -42,7 +47,10 @@ def response_surface(
         predictor, own = link(units), size[units]
         mean, variance = family.moments(predictor, own, shape[..., None])
         return Block(
-            predictor, mean, variance, lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape)
+            predictor,
+            mean,
+            variance,
+            lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape),
         )
 
     return Surface(rows, label, block)

@@ -41,7 +41,12 @@ def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -
     else:
         grid = Cells.of(layer)
         image, corner = grid.north_up(layer.transpose("y", "x").values), grid.transform
-        extent = (corner.c, corner.c + corner.a * image.shape[1], corner.f + corner.e * image.shape[0], corner.f)
+        extent = (
+            corner.c,
+            corner.c + corner.a * image.shape[1],
+            corner.f + corner.e * image.shape[0],
+            corner.f,
+        )
         axes.imshow(image, extent=extent, cmap=colours, norm=norm, interpolation="nearest")
     degrees = crs is not None and crs.is_geographic
     axes.set_aspect(1 / np.cos(np.radians(np.mean(axes.get_ylim()))) if degrees else 1.0)

@@ -43,9 +43,17 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
         "" if checks.ok else '<p class="alert">This fit failed its checks. Do not rely on it.</p>',
         "<p>The response is simulated.</p>" if "simulated_from" in specification.data.attrs else "",
         "<h2>Model</h2>",
-        _pairs({name: value for name, value in specification.arguments.items() if value not in (None, [])}),
+        _pairs(
+            {
+                name: value
+                for name, value in specification.arguments.items()
+                if value not in (None, [])
+            }
+        ),
         "<h2>Posterior summary</h2><p>Lower and upper bound an equal-tailed 95% interval.</p>",
-        summary.to_html(formatters=formats, float_format="{:.4g}".format, border=0, classes="numbers"),
+        summary.to_html(
+            formatters=formats, float_format="{:.4g}".format, border=0, classes="numbers"
+        ),
         "<h2>Checks</h2>",
         checks._repr_html_(),
         *(_image(name, figure) for name, figure in pictures.items()),

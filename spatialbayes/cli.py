@@ -1,0 +1,72 @@
+"""The ``spatialbayes`` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import spatialbayes as sb
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="spatialbayes", description=sb.__doc__)
+    parser.add_argument("--version", action="version", version=sb.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="fit the two-stage model to the bundled Olinda data")
+    fit = commands.add_parser("fit", help="fit the model that a TOML recipe describes")
+    fit.add_argument("recipe", type=Path)
+    for command, folder in ((demo, "demo"), (fit, "results")):
+        command.add_argument(
+            "--out", type=Path, default=folder, help=f"folder to write (default: {folder})"
+        )
+        command.add_argument("--quiet", action="store_true", help="show no progress or summary")
+    given = parser.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(given)
+    except (sb.DataError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print(f"interrupted. {stop}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _run(given: argparse.Namespace) -> None:
+    # Imported here so that --help answers at once.
+    from spatialbayes import files, recipes
+    from spatialbayes.report import page
+
+    extra = {}
+    if given.command == "demo":
+        data, sampling = sb.datasets.load("olinda"), {"seed": 1}
+        formulas = "residents ~ elevation + slope", "vegetated ~ elevation + slope + residents"
+        model = sb.models.two_stage(data, *formulas, trials=16)
+        ratios = sb.explore.log_odds_ratios(data["vegetated"], trials=16)
+        extra["log_odds_ratios"] = sb.plot.log_odds_ratios(ratios)
+    else:
+        model, sampling = recipes.read(given.recipe)
+    given.out.mkdir(parents=True, exist_ok=True)
+    if not given.quiet:
+        print("Compiling and sampling; the first run of a model takes longest.", file=sys.stderr)
+    fit = sb.fit(model, progress=not given.quiet, **sampling)
+    fit.save(given.out / "fit.nc")
+    files.write_csv(fit.summary(), given.out / "summary.csv")
+    figures = page.figures(fit) | extra
+    for name, figure in figures.items():
+        with files.replacing(given.out / f"{name}.png") as scratch:
+            figure.savefig(scratch, dpi=150)
+    page.write(fit, given.out / "report.html", figures)
+    if not given.quiet:
+        print(fit.summary().to_string(float_format="{:.4g}".format), fit.check(), sep="\n\n")
+        print(f"\nWrote fit.nc, summary.csv, report.html and {len(figures)} figures to {given.out}")
+    if fit._record["interrupted"]:
+        raise KeyboardInterrupt("The draws made so far were written, marked as incomplete.")

@@ -1,0 +1,40 @@
+"""Data for a model's graph, held in a few shared arrays.
+
+Shared data leave the compiled code cacheable and reusable for other values. But nutpie's
+compilation time grows steeply with the number of shared variables (minutes for seventy), so each
+model keeps one per dtype and hands out slices.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+
+def shared(values: Any, pooled: bool = True) -> Any:
+    """The values as a tensor of the model in context.
+
+    An array that is not ``pooled`` may change its size without a new compilation.
+    """
+    array = np.array(values, order="C")
+    if not pooled:
+        return _register(array)
+    pools = vars(pm.modelcontext(None)).setdefault("_pools", {})
+    if array.dtype not in pools:
+        pools[array.dtype] = _register(np.zeros(1, array.dtype))
+    pool = pools[array.dtype]
+    start = len(held := pool.get_value(borrow=True))
+    pool.set_value(np.concatenate([held, array.ravel()]), borrow=True)
+    if array.ndim == 0:
+        return pool[start]
+    part = pool[start : start + array.size]
+    return part if array.ndim == 1 else part.reshape(array.shape)
+
+
+def _register(array: np.ndarray) -> Any:
+    """PyMC's forward sampling takes shared data that it was not told about to have changed."""
+    model = pm.modelcontext(None)
+    variable = pytensor.shared(array, name=f"internal_{len(model.data_vars)}")
+    model.register_data_var(variable)
+    return variable

@@ -1,0 +1,136 @@
+"""A fit described in a TOML file. The format is in docs/recipes.md."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from spatialbayes import data, datasets, models
+from spatialbayes.data import tables
+from spatialbayes.errors import DataError, choose
+from spatialbayes.inference.sampling import fit
+
+_LAYERS: dict[str, Callable[..., xr.DataArray]] = {
+    "raster": data.raster,
+    "slope": data.slope,
+    "coarsen": data.coarsen,
+    "distance": data.distance,
+}
+
+
+def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
+    """The recipe's model, and its arguments for ``sb.fit``."""
+    path = tables.existing(source)
+    try:
+        recipe = tomllib.loads(tables.decode(path.read_bytes(), path.name))
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(
+            f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and use "
+            "forward slashes in paths."
+        ) from error
+    _keys(
+        recipe,
+        "the recipe",
+        ("model", "data", "arguments", "priors", "sampling"),
+        ("model", "data"),
+    )
+    factory = getattr(models, choose("model", recipe["model"], models.__all__))
+    arguments = _options(recipe.get("arguments", {}), "[arguments]", factory, "data", "priors")
+    sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
+    return factory(
+        _dataset(recipe["data"], path.parent), **arguments, priors=recipe.get("priors")
+    ), sampling
+
+
+def _keys(
+    table: Any, where: str, allowed: Iterable[str], required: Iterable[str] = ()
+) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise DataError(f"{where} must be a table of keys and values, not {table!r}.")
+    for key in table:
+        choose(f"key in {where}:", key, allowed)
+    if absent := [key for key in required if key not in table]:
+        raise DataError(f"Add {' and '.join(map(repr, absent))} to {where}.")
+    return dict(table)
+
+
+def _options(table: Any, where: str, function: Any, *supplied: str) -> dict[str, Any]:
+    """The table, if it holds keyword arguments for the function."""
+    known = {k: p for k, p in inspect.signature(function).parameters.items() if k not in supplied}
+    return _keys(table, where, known, [k for k, p in known.items() if p.default is p.empty])
+
+
+def _file(name: Any, folder: Path) -> Path:
+    if not isinstance(name, str):
+        raise DataError(f"Expected a file's name, not {name!r}.")
+    return folder / Path(name).expanduser()
+
+
+def _dataset(table: Any, folder: Path) -> xr.Dataset:
+    table = _keys(table, "[data]", ("dataset", "areas", "grid", "rule"))
+    if ("dataset" in table) == ("areas" in table or "grid" in table):
+        raise DataError("[data] needs either dataset =, or [data.areas], [data.grid] or both.")
+    if "rule" in table and not {"areas", "grid"} <= set(table):
+        raise DataError("rule = needs both [data.areas] and [data.grid].")
+    if "dataset" in table:
+        return datasets.load(table["dataset"])
+    parts = []
+    if "areas" in table:
+        options = _options(table["areas"], "[data.areas]", data.areas, "graph")
+        parts.append(data.areas(_file(options.pop("source"), folder), **options))
+    if "grid" in table:
+        parts.append(_grid(table["grid"], folder))
+    return (
+        parts[0]
+        if len(parts) == 1
+        else data.overlay(parts[0], parts[1], table.get("rule", "fraction"))
+    )
+
+
+def _grid(table: Any, folder: Path) -> xr.Dataset:
+    options = _options(table, "[data.grid]", data.grid)
+    source, like = options.pop("source"), options.pop("like", None)
+    if like is not None and not (
+        isinstance(source, dict) and isinstance(like, str) and like in source
+    ):
+        like = _file(like, folder)
+    if not isinstance(source, dict):
+        return data.grid(_file(source, folder), like, **options)
+    distances = {
+        name: layer
+        for name, layer in source.items()
+        if isinstance(layer, dict) and "distance" in layer
+    }
+    layers = {
+        name: _layer(layer, folder) for name, layer in source.items() if name not in distances
+    }
+    grid = data.grid(layers, like, **options)
+    return grid.assign(
+        {name: _layer(layer, folder, like=grid) for name, layer in distances.items()}
+    )
+
+
+def _layer(layer: Any, folder: Path, **supplied: Any) -> Any:
+    """A file's name, or ``{ function = layer, option = value }``."""
+    if not isinstance(layer, dict):
+        return _file(layer, folder)
+    name = choose(
+        "layer function",
+        next((key for key in layer if key in _LAYERS), next(iter(layer), "")),
+        _LAYERS,
+    )
+    function, rest = _LAYERS[name], {key: value for key, value in layer.items() if key != name}
+    options = _options(
+        rest,
+        f"a {name} layer",
+        function,
+        next(iter(inspect.signature(function).parameters)),
+        "like",
+    )
+    if name == "distance" and not supplied:
+        raise DataError("A distance layer cannot be the input of another. Give it its own name.")
+    return function(_layer(layer[name], folder), **options, **supplied)

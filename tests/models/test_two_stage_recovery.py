@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+import support
+
+import spatialbayes as sb
+from benchmarks import landscapes, madagascar
+
+
+def test_the_papers_table_1_is_recovered_and_totals_are_kept():
+    data = landscapes.province(1652, 50)
+    fit = support.converged_fit(sb.models.two_stage(data, **landscapes.FORMULAS, trials=16))
+    assert (fit.idata["posterior"].sizes["pixel"], data.sizes["area"]) == (1652, 50)
+    support.assert_recovers(fit, landscapes.TABLE_1, within=3)
+    assert fit.check()["multinomial spread"].status == "pass"
+    people = fit.predict(target="population", draws=5)
+    by_town = people.sel(y=data["overlap_y"], x=data["overlap_x"]).groupby("overlap_area").sum()
+    np.testing.assert_allclose(by_town["mean"], data["people"])
+    assert (by_town["draws"].transpose("draw", ...).values == data["people"].values).all()
+
+
+def test_madagascar_converges_and_keeps_its_totals(shared_data):
+    data = madagascar.load(shared_data / "madagascar")
+    with pytest.warns(sb.DataWarning, match="113 of 29659 cells lack a covariate"):
+        model = sb.models.disaggregation(data, "population ~ elevation + evi + temperature")
+    fit = support.converged_fit(model)
+    assert "Islands: 3" in fit.check()["area graph"].message
+    totals = fit.predict(target="totals", scale="expected")["mean"]
+    np.testing.assert_allclose(totals, data["population"], rtol=0.02)

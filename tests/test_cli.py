@@ -1,0 +1,114 @@
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import support
+
+import spatialbayes as sb
+from spatialbayes import files, recipes
+from spatialbayes.cli import main
+
+CATALOGUE = Path(__file__).parents[1] / "models"
+
+
+def test_the_demo_converges_and_writes_its_files(tmp_path):
+    assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
+    maps = {"cover", "population", "population_field", "cover_field", "log_odds_ratios"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "fit.nc",
+        "summary.csv",
+        "report.html",
+        *(f"{m}.png" for m in maps),
+    }
+    table = pd.read_csv(tmp_path / "summary.csv", index_col=0)
+    assert table.r_hat.max() <= 1.01
+    assert table.ess_bulk.min() >= 400
+    # An independent prototype of this model found these three values.
+    assert table.loc["cover_coef[residents]", "mean"] == pytest.approx(-0.015, abs=0.001)
+    assert table.loc["population_field_sd", "mean"] ** 2 == pytest.approx(1.9, abs=0.15)
+    assert table.loc["cover_field_sd", "mean"] ** 2 == pytest.approx(9.0, abs=0.4)
+    fit = sb.load(tmp_path / "fit.nc")
+    assert fit.check().ok
+    assert not fit.idata["sample_stats"]["diverging"].any()
+    assert fit.predict(target="population")["mean"].sum() == pytest.approx(377_779)
+
+
+@pytest.mark.parametrize("name", sb.models.__all__)
+def test_every_model_has_a_card_and_a_recipe_that_builds_it(name):
+    recipe = CATALOGUE / name / "recipe.toml"
+    assert f"sb.models.{name}(" in (CATALOGUE / name / "README.md").read_text()
+    assert (
+        recipes.read(recipe)[0]._specification.kind
+        == tomllib.loads(recipe.read_text())["model"]
+        == name
+    )
+
+
+RECIPE = """
+model = "disaggregation"
+[data.areas]
+source = "towns.gpkg"
+id = "code"
+[data.grid.source]
+height = { coarsen = "height.tif", factor = 2 }
+inland = { distance = "coast.gpkg" }
+[arguments]
+formula = "people ~ height + inland"
+[priors]
+field_variance = { distribution = "InverseGamma", alpha = 2, beta = 0.23 }
+[sampling]
+seed = 1
+draws = 50
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, rng):
+    towns = support.frame(crs="EPSG:32631", people=[310, 95, 240, 420, 130, 88, 25])
+    towns.to_file(tmp_path / "towns.gpkg")
+    towns.boundary.to_file(tmp_path / "coast.gpkg")
+    support.layer(rng.normal(size=(8, 20)), 0.5, crs="EPSG:32631").rio.to_raster(
+        tmp_path / "height.tif"
+    )
+    return tmp_path
+
+
+@pytest.mark.filterwarnings("default::spatialbayes.errors.FitWarning")
+def test_a_recipe_reads_gis_files_beside_it(folder, capsys):
+    (folder / "recipe.toml").write_text(RECIPE, encoding="utf-8-sig")
+    assert main(["fit", str(folder / "recipe.toml"), "--out", str(folder / "out"), "--quiet"]) == 0
+    assert "warning: " in capsys.readouterr().err  # 50 draws are too few
+    fit = sb.load(folder / "out" / "fit.nc")
+    assert list(fit.summary().index) == [
+        "coef[Intercept]",
+        "coef[height]",
+        "coef[inland]",
+        "field_sd",
+    ]
+    assert fit.priors["field_variance"] == sb.Prior("InverseGamma", alpha=2, beta=0.23)
+    np.testing.assert_allclose(fit.data["inland"][0, 0], 0.5)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("formula =", "fromula =", "Did you mean 'formula'"),
+        ('"disaggregation"', '"disagregation"', "Did you mean 'disaggregation'"),
+        ("towns.gpkg", "absent.gpkg", "There is no file"),
+        ("factor = 2", "how = 'mean'", "Add 'factor'"),
+        ("seed = 1", "seed = one", "not valid TOML"),
+        ("draws = 50", "draws = 'many'", "draws must be a whole number"),
+        ("+ inland", "+ __import__('os')", "no function '__import__'"),
+    ],
+)
+def test_a_bad_recipe_gets_one_clear_line(folder, capsys, old, new, message):
+    (folder / "recipe.toml").write_text(RECIPE.replace(old, new))
+    assert main(["fit", str(folder / "recipe.toml"), "--out", str(folder / "out")]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_labels_in_a_csv_are_never_spreadsheet_formulas(tmp_path):
+    files.write_csv(pd.DataFrame({"mean": [-1.0]}, index=["=1+1"]), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().splitlines()[1] == "'=1+1,-1.0"

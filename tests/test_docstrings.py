@@ -1,0 +1,13 @@
+import doctest
+
+import pytest
+
+import spatialbayes as sb
+
+
+@pytest.mark.parametrize("name", sb.models.__all__)
+def test_the_example_in_each_factory_runs(name):
+    (example,) = doctest.DocTestFinder().find(getattr(sb.models, name), globs={"sb": sb})
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted
+    assert not result.failed
