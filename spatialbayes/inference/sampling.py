@@ -15,6 +15,7 @@ from spatialbayes.inference.fits import Fit
 from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
+LARGE_FIELD = 30_000
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
 
@@ -45,7 +46,11 @@ def fit(
         Raise it towards 1 for shorter steps if there are divergences.
     """
     specification = specification_of(model)
+    size = sum(effect.field.size for effect in specification.effects)
     settings: dict[str, Any] = {"tune": TUNE, **specification.sampler}
+    if size > LARGE_FIELD:
+        # Here dimension, not curvature, limits the step. Longer steps halve most trajectories.
+        settings |= {"tune": 250, "target_accept": 0.7}
     settings["draws"], settings["chains"] = (
         whole_number("draws", draws),
         whole_number("chains", chains),
@@ -62,7 +67,6 @@ def fit(
         else whole_number("seed", seed, 0)
     )
     cores = min(chains, _available_cores() if cores is None else whole_number("cores", cores))
-    size = sum(effect.field.size for effect in specification.effects)
     if size * draws * chains > MOST_VALUES:
         raise DataError(
             f"{chains} x {draws} draws of {size} field values exceed the limit of {MOST_VALUES:,} "

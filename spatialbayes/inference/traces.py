@@ -53,7 +53,8 @@ def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
         model, {name: v[: len(whole), :length] for name, v in store.values.items()}, numbering
     )
     stats, warmup = (
-        _numeric(trace.children[name].to_dataset()) for name in ("sample_stats", "warmup_sample_stats")
+        _numeric(trace.children[name].to_dataset())
+        for name in ("sample_stats", "warmup_sample_stats")
     )
     groups = {
         "posterior": posterior.assign_attrs(trace["posterior"].attrs),

@@ -45,6 +45,13 @@ class Coordinates:
             shift[row] += whitening.colour_transposed(force, *self.map)
         return replace(self, shift=shift)
 
+    def passing_through(self, mean: Array, change: Array, ratio: float) -> "Coordinates":
+        """For a field of one piece: the same, but with this mean at another weight and coef."""
+        shift, target = self.shift.copy(), whitening.whiten(mean, *self.map)
+        wanted = target * (1.0 + self.shares[0] * (ratio - 1.0))
+        shift[-1] = (wanted - shift[0] - change @ shift[1:-1]) / contrast(ratio)
+        return replace(self, shift=shift)
+
 
 def contrast(ratio: Any) -> Any:
     """``ratio - 1`` near one, and bounded at both ends."""

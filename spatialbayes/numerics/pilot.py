@@ -7,7 +7,7 @@ variational inference). Unlike expansion at the mode, this stays close for 0/1 d
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,7 +22,8 @@ from spatialbayes.numerics.gmrf import Gmrf, Values
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
 _PROBES = 24
-_MOST_SWEEPS = 40
+_MOST_SWEEPS = 20
+_MOST_SETTLING_SWEEPS = 12
 
 
 class Hyperparameter(Protocol):
@@ -89,6 +90,7 @@ class Pilot:
     log_evidence: float
     covariance: Callable[[Array], Array]  # multiplies by the covariance of latent given coef
     loading: sp.csr_array  # from latent to the observations
+    wider: "Pilot | None" = None  # settled again with the one hyperparameter raised
 
 
 def approximate(problem: Problem) -> Pilot:
@@ -97,15 +99,25 @@ def approximate(problem: Problem) -> Pilot:
     point = _start(problem.hyperparameters)
     pseudo, weight = problem.guess
     pilot = model.solve(point, pseudo, weight, problem.coef_mean)
+    last = np.zeros(len(point))
     for _ in range(_MOST_SWEEPS):
         pilot = model.refine(pilot, point)
         step, gain = model.climb(pilot, point)
-        previous, point = pilot, point + step
+        # The pseudo-observations lag behind, so short steps that keep their sign fall short.
+        lagging = (step * last > 0) & (np.abs(step) < 0.1) & (problem.noise is None)
+        previous, point, last = pilot, point + np.where(lagging, 2.5, 1.0) * step, step
         pilot = model.solve(point, *model.match(pilot), pilot.coef)
-        moved = pilot.offset - previous.offset + pilot.loading @ (pilot.latent - previous.latent)
-        if gain < 0.02 and np.mean(pilot.weight * moved**2) < 1e-4:
+        if gain < 0.02 and _movement(previous, pilot) < 1e-4:
             break
-    return model.refine(pilot, point)
+    if len(point) != 1 or problem.noise is not None:
+        return model.refine(pilot, point)
+    pilot = model.settle(pilot, point)
+    return replace(pilot, wider=model.settle(pilot, point + 0.2))
+
+
+def _movement(before: Pilot, after: Pilot) -> float:
+    moved = after.offset - before.offset + after.loading @ (after.latent - before.latent)
+    return float(np.mean(after.weight * moved**2))
 
 
 class _GaussianModel:
@@ -166,6 +178,16 @@ class _GaussianModel:
             covariance=covariance,
             loading=loading,
         )
+
+    def settle(self, pilot: Pilot, point: Array) -> Pilot:
+        """The pseudo-observations that belong to fixed hyperparameters."""
+        pilot = self.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
+        for _ in range(_MOST_SETTLING_SWEEPS):
+            previous = self.refine(pilot, point)
+            pilot = self.solve(point, *self.match(previous), previous.coef)
+            if _movement(previous, pilot) < 1e-6:
+                break
+        return self.refine(pilot, point)
 
     def refine(self, pilot: Pilot, point: Array) -> Pilot:
         """Damped Gauss-Newton steps until a curved predictor agrees with its linearisation."""

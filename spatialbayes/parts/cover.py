@@ -124,7 +124,8 @@ class Cover:
         """Add the stage to the model in context."""
         pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
         moved = first.slopes - shared(pilot.coef[own:])
-        drift = ops.times(moved, shared(self._drift))
+        values = self.regression.add_parameters()
+        drift = ops.times(moved, shared(self._drift)) + self.regression.drift(pilot, values)[:own]
         coef, standard = self.coefficients.add(
             Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
         )
@@ -139,7 +140,6 @@ class Cover:
         predictor = ops.combine(coef, shared(fixed.T))
         for column, factor in multipliers.items():
             predictor += coef[column] * shared(matrix[:, column]) * factor
-        values = self.regression.add_parameters()
         change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
         predictor += self.regression.add_effects(pilot, values, change)[0]
         pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])

@@ -78,6 +78,8 @@ class Regression:
             chosen = coordinates.choose(
                 effect.field, at_pilot, np.bincount(node, weight, size), mean
             )
+            if self._rescales(pilot) and curved is None:
+                chosen, trust = self._follow_scale(chosen, pilot, values)
             force = None
             if known is not None:
                 force = ops.scatter(shared(-weight) * known, node, size)
@@ -89,6 +91,36 @@ class Regression:
             total, known = total + own, own if known is None else known + own
             expected, self.strong[effect.name] = expected + mean[node], chosen.strong
         return total, whole
+
+    def _rescales(self, pilot: Pilot) -> bool:
+        return pilot.wider is not None and not self.family.scatter(pilot.values)
+
+    def _progress(self, pilot: Pilot, values: Values) -> Tensor:
+        """0 at the pilot's field sd and 1 at the wider pilot's, bounded beyond."""
+        assert pilot.wider is not None
+        name = self.effect_parameters[0].name
+        full = coordinates.contrast(pilot.wider.values[name] / pilot.values[name])
+        return coordinates.contrast(values[name] / shared(pilot.values[name])) / shared(full)
+
+    def drift(self, pilot: Pilot, values: Values) -> Tensor:
+        """How the predictor's arguments follow the field's sd.
+
+        With 0/1 data a rougher field makes the whole predictor larger and each observation less
+        telling, which fixed pseudo-observations do not show.
+        """
+        if pilot.wider is None or not self._rescales(pilot):
+            return np.zeros(len(pilot.coef))
+        return self._progress(pilot, values) * shared(pilot.wider.coef - pilot.coef)
+
+    def _follow_scale(
+        self, chosen: coordinates.Coordinates, pilot: Pilot, values: Values
+    ) -> tuple[coordinates.Coordinates, Tensor]:
+        wider, weights = pilot.wider, self.effects[0].field.weights
+        assert wider is not None
+        trust = wider.weight.sum() / pilot.weight.sum()
+        ratio = weights(wider.values)[0] / weights(pilot.values)[0] / trust
+        chosen = chosen.passing_through(wider.latent, wider.coef - pilot.coef, ratio)
+        return chosen, pt.exp(shared(np.log(trust)) * self._progress(pilot, values))
 
     def _weights(self, pilot: Pilot, position: int, values: Values) -> tuple[Array, Tensor]:
         """Each row's precision as an effect sees it, and how the parameters scale them all.

@@ -84,5 +84,7 @@ def test_invalid_rings_are_repaired_with_a_warning():
 def test_edge_counts_match_spdep_and_geos(shared_data, reference, path, contiguity):
     known = reference(path.split("/")[0])
     found = edges(sb.data.areas(shared_data / path, contiguity=contiguity))
-    counts = known.get("graph", known)[contiguity]  # the peers differ on hairline overlaps in Olinda
+    counts = known.get("graph", known)[
+        contiguity
+    ]  # the peers differ on hairline overlaps in Olinda
     assert counts["n_edges_by_geos_boundary_relation"] <= len(found) <= counts["n_edges"]
