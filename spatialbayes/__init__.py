@@ -8,6 +8,7 @@ from spatialbayes.errors import DataError, DataWarning, FitWarning
 if TYPE_CHECKING:
     from spatialbayes import data, datasets, explore, models, plot
     from spatialbayes.inference.fits import Fit, load
+    from spatialbayes.inference.likelihood import mle
     from spatialbayes.inference.sampling import fit
     from spatialbayes.inference.simulation import simulate
     from spatialbayes.parts.priors import Prior
@@ -24,6 +25,7 @@ __all__ = [
     "explore",
     "fit",
     "load",
+    "mle",
     "models",
     "plot",
     "simulate",
@@ -35,6 +37,7 @@ _HOMES = {
     "Prior": "parts.priors",
     "fit": "inference.sampling",
     "load": "inference.fits",
+    "mle": "inference.likelihood",
     "simulate": "inference.simulation",
 }
 

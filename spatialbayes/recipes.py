@@ -18,6 +18,7 @@ _LAYERS: dict[str, Callable[..., xr.DataArray]] = {
     "raster": data.raster,
     "slope": data.slope,
     "coarsen": data.coarsen,
+    "relief": data.relief,
     "distance": data.distance,
 }
 
@@ -38,7 +39,7 @@ def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
         ("model", "data", "arguments", "priors", "sampling"),
         ("model", "data"),
     )
-    factory = getattr(models, choose("model", recipe["model"], models.__all__))
+    factory = getattr(models, choose("model", recipe["model"], models._KINDS))
     arguments = _options(recipe.get("arguments", {}), "[arguments]", factory, "data", "priors")
     sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
     return factory(
@@ -71,17 +72,22 @@ def _file(name: Any, folder: Path) -> Path:
 
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:
-    table = _keys(table, "[data]", ("dataset", "areas", "grid", "rule"))
+    table = _keys(table, "[data]", ("dataset", "areas", "table", "grid", "rule"))
     if ("dataset" in table) == ("areas" in table or "grid" in table):
         raise DataError("[data] needs either dataset =, or [data.areas], [data.grid] or both.")
     if "rule" in table and not {"areas", "grid"} <= set(table):
         raise DataError("rule = needs both [data.areas] and [data.grid].")
-    if "dataset" in table:
-        return datasets.load(table["dataset"])
     parts = []
+    if "dataset" in table:
+        parts = [datasets.load(table["dataset"])]
     if "areas" in table:
         options = _options(table["areas"], "[data.areas]", data.areas, "graph")
         parts.append(data.areas(_file(options.pop("source"), folder), **options))
+    if "table" in table:
+        if not parts:
+            raise DataError("[data.table] is joined to areas. Add [data.areas].")
+        options = _options(table["table"], "[data.table]", data.join, "areas")
+        parts = [data.join(parts[0], _file(options.pop("source"), folder), **options)]
     if "grid" in table:
         parts.append(_grid(table["grid"], folder))
     return (

@@ -35,7 +35,7 @@ def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert fit.predict(target="population")["mean"].sum() == pytest.approx(377_779)
 
 
-@pytest.mark.parametrize("name", sb.models.__all__)
+@pytest.mark.parametrize("name", sb.models._KINDS)
 def test_every_model_has_a_card_and_a_recipe_that_builds_it(name):
     recipe = CATALOGUE / name / "recipe.toml"
     assert f"sb.models.{name}(" in (CATALOGUE / name / "README.md").read_text()

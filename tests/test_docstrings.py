@@ -5,7 +5,7 @@ import pytest
 import spatialbayes as sb
 
 
-@pytest.mark.parametrize("name", sb.models.__all__)
+@pytest.mark.parametrize("name", sb.models._KINDS)
 def test_the_example_in_each_factory_runs(name):
     (example,) = doctest.DocTestFinder().find(getattr(sb.models, name), globs={"sb": sb})
     result = doctest.DocTestRunner().run(example)

@@ -26,3 +26,23 @@ def test_log_odds_ratios_equal_a_count_of_pairs(rng):
 def test_a_layer_of_classes_is_refused():
     with pytest.raises(sb.DataError, match="runs from 0 to 3"):
         sb.explore.log_odds_ratios(support.layer([[0, 1], [2, 3]]))
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+def test_morans_i_matches_spdep(shared_data, reference, contiguity):
+    data = sb.data.areas(shared_data / "nc_sids/counties.gpkg", contiguity=contiguity)
+    found, known = (
+        sb.explore.moran(1000 * data["SID74"] / data["BIR74"]),
+        reference("nc_sids")[contiguity]["moran"]["binary"],
+    )
+    np.testing.assert_allclose(
+        found[["I", "expectation", "variance"]],
+        [known["I"], known["expectation"], known["variance_randomisation"]],
+        rtol=1e-8,
+    )
+
+
+def test_morans_i_of_a_chequerboard_with_a_hole():
+    board = np.indices((6, 6)).sum(axis=0) % 2 * 1.0
+    board[2, 2:4] = np.nan
+    assert sb.explore.moran(support.layer(board))["I"] == pytest.approx(-1)

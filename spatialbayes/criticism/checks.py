@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.criticism import summaries
+from spatialbayes.criticism import remarks, summaries
 from spatialbayes.errors import choose, examples
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.specification import Specification
@@ -74,6 +74,8 @@ def run(
             *(_field(idata["posterior"][effect.name]) for effect in specification.effects),
             *_trajectories(idata.children["sample_stats"].to_dataset()),
             *specification.checks(draws),
+            *remarks.correlation(specification, draws),
+            remarks.identification(specification, draws),
         ]
     )
 

@@ -36,7 +36,7 @@ def table(idata: xr.DataTree, specification: Specification) -> pd.DataFrame:
     """The model's parameters, then any variables that the user added to it."""
     posterior = idata.children["posterior"].to_dataset()
     names = [parameter.name for parameter in specification.parameters]
-    hidden = {getattr(parameter, "sampled", None) for parameter in specification.parameters}
+    hidden = {parameter.sampled for parameter in specification.parameters}
     hidden |= {*names, *(effect.name for effect in specification.effects)}
     names += [str(n) for n, v in posterior.items() if n not in hidden and v[0, 0].size <= 50]
     labels = []

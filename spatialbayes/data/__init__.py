@@ -1,10 +1,22 @@
 """From users' files to validated ``xarray.Dataset`` objects."""
 
 from spatialbayes.data.grids import grid
+from spatialbayes.data.joins import join
 from spatialbayes.data.lattice import graph
 from spatialbayes.data.overlaps import overlay
 from spatialbayes.data.polygons import areas
 from spatialbayes.data.rasters import raster
-from spatialbayes.data.terrain import coarsen, distance, slope
+from spatialbayes.data.terrain import coarsen, distance, relief, slope
 
-__all__ = ["areas", "coarsen", "distance", "graph", "grid", "overlay", "raster", "slope"]
+__all__ = [
+    "areas",
+    "coarsen",
+    "distance",
+    "graph",
+    "grid",
+    "join",
+    "overlay",
+    "raster",
+    "relief",
+    "slope",
+]

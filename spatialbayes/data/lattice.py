@@ -96,6 +96,16 @@ class Lattice:
         both = (first >= 0) & (second >= 0)
         return graphs.from_edges(first[both], second[both], len(self.index))
 
+    def linked(self) -> sp.csr_array:
+        """The adjacency, for a model that means nothing without links."""
+        adjacency = self.adjacency()
+        if not adjacency.nnz:
+            raise DataError(
+                "No two units are neighbours, so there is no spatial structure to fit. If polygons "
+                "have gaps between them, pass snap= or graph= to sb.data.areas."
+            )
+        return adjacency
+
 
 def graph(data: xr.Dataset) -> Any:
     """The libpysal ``Graph`` of a Dataset's areas or, if it has none, of its grid.

@@ -42,6 +42,21 @@ class Rows:
     def of(cls, data: xr.Dataset, names: Iterable[str]) -> "Rows":
         """Every position that these variables span together."""
         spanned = {str(dim) for name in names for dim in columns.variable(data, name).dims}
+        return cls._spanning(data, spanned)
+
+    def alike(self, new: xr.Dataset, names: Iterable[str], places_only: bool = False) -> "Rows":
+        """The rows of new data that has these variables, laid out like ours as far as it can be."""
+        spanned = {str(dim) for name in names for dim in columns.variable(new, name).dims}
+        spanned |= {
+            dim
+            for dim in (*self.place_dims, *(() if places_only else self.dims))
+            if dim in new.dims
+        }
+        return self._spanning(new, spanned).inside()
+
+    @classmethod
+    def _spanning(cls, data: xr.Dataset, spanned: set[str]) -> "Rows":
+        place: tuple[str, ...]
         if spanned & set(GRID):
             place = GRID
         elif "row" in spanned and "row_area" in data.coords:
@@ -77,6 +92,17 @@ class Rows:
     def _area_of_row(self) -> Array:
         named = columns.labels(self.data["row_area"].values)
         return np.asarray(lattice.area_labels(self.data).get_indexer(named))
+
+    @property
+    def labels(self) -> Array:
+        """Area ids if there is one row per area, else flat positions."""
+        return self.data["area"].values[self.index] if self.dims == AREAS else self.index
+
+    def lattice(self) -> Lattice:
+        """All areas, since each links its neighbours; or the cells that hold a row."""
+        if self.place_dims == AREAS:
+            return Lattice(self.data, AREAS, np.arange(self.data.sizes["area"]))
+        return Lattice(self.data, GRID, np.unique(self.places))
 
     def keep(self, mask: Array) -> "Rows":
         return replace(self, index=self.index[mask])

@@ -1,9 +1,11 @@
-"""Layers derived from other layers: blocks, slope and distance."""
+"""Layers derived from other layers: blocks, relief, slope and distance."""
 
 from collections.abc import Callable
+from numbers import Real
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
 
@@ -66,6 +68,38 @@ def _blocks(layer: xr.DataArray, factor: int) -> tuple[Array, xr.DataArray]:
     coords = {"y": y[::down], "x": x[::right]}
     empty = xr.DataArray(np.full((rows, across), np.nan), coords, ("y", "x"), layer.name)
     return blocks[::down, ::right], earth.with_crs(empty, grid.crs)
+
+
+def relief(elevation: Raster, cell: int | Raster | xr.Dataset) -> xr.DataArray:
+    """Relief energy: the highest less the lowest elevation in each cell. Nodata is skipped.
+
+    Parameters
+    ----------
+    cell
+        A block size as for `coarsen`, or a coarser grid, each of whose cells takes the elevations
+        that have their centres in it.
+    """
+    layer = rasters.raster(elevation)
+    if isinstance(cell, Real):
+        blocks, result = _blocks(layer, whole_number("cell", cell, 2))
+        result.values = np.fmax.reduce(blocks, axis=-1) - np.fmin.reduce(blocks, axis=-1)
+    else:
+        template = (
+            cells.standardise(cell) if isinstance(cell, xr.Dataset) else rasters.raster(cell, 1)
+        )  # type: ignore[arg-type]
+        target = Cells.of(template)
+        index = target.locate(Cells.of(layer)).ravel()
+        groups = pd.Series(layer.values.ravel(), index)[index >= 0].dropna().groupby(level=0)
+        if not groups.ngroups or groups.size().median() < 2:
+            raise DataError(
+                "Relief needs several elevations per cell. Use a finer elevation raster that covers the grid."
+            )
+        ranges = (groups.max() - groups.min()).reindex(range(np.prod(target.shape))).to_numpy()
+        coords = {axis: template[axis].values for axis in ("y", "x")}
+        result = earth.with_crs(
+            xr.DataArray(ranges.reshape(target.shape), coords, ("y", "x")), target.crs
+        )
+    return result.rename("relief")
 
 
 def slope(elevation: Raster) -> xr.DataArray:

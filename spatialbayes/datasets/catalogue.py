@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from spatialbayes import data
@@ -15,6 +16,11 @@ def load(name: str) -> xr.Dataset:
         ``residents`` of 470 census tracts in Olinda, Brazil, over 114 m pixels that hold
         ``vegetated`` (how many of 16 Landsat pixels have NDVI above 0.2), ``elevation`` and
         ``slope``.
+    ``"nc_sids"``
+        Sudden infant deaths (``SID74``), births (``BIR74``) and non-white births (``NWBIR74``) in
+        the 100 counties of North Carolina in 1974-78, and the same for 1979-84 (``*79``).
+    ``"wheat"``
+        Grain ``yield`` on 20 x 25 plots, with each plot's ``row`` (from the north) and ``col``.
     """
     return _BUILDERS[choose("data set", name, _BUILDERS)]()
 
@@ -40,4 +46,13 @@ def _olinda() -> xr.Dataset:
     return data.overlay(tracts, data.grid(layers, kinds=kinds))
 
 
-_BUILDERS = {"olinda": _olinda}
+def _nc_sids() -> xr.Dataset:
+    return data.areas(path("nc_sids") / "counties.gpkg", id="FIPS")
+
+
+def _wheat() -> xr.Dataset:
+    plots = pd.read_csv(path("wheat") / "wheat.csv")
+    return data.grid(plots.assign(x=2.51 * plots["col"], y=3.3 * (21 - plots["row"])))
+
+
+_BUILDERS = {"nc_sids": _nc_sids, "olinda": _olinda, "wheat": _wheat}

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes import models
-from spatialbayes.criticism import checks, summaries
+from spatialbayes.criticism import checks, remarks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.data import cells
 from spatialbayes.errors import DataWarning, choose
@@ -114,6 +114,13 @@ class Fit:
             self._specification, self._draws, new, target, scale, draws, exceed, seed
         )
 
+    def residuals(self) -> xr.DataArray:
+        """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
+        rows, values = remarks.residuals(self._specification, self._draws)
+        return cells.like(
+            rows.spread(values).to_dataset(name="residual"), self._specification.axes
+        )["residual"]
+
     def report(self, path: Target) -> None:
         """Write one self-contained HTML page with the summary, checks, priors and maps."""
         page.write(self, path, page.figures(self))
@@ -141,8 +148,7 @@ class Fit:
 def load(path: Target) -> Fit:
     """Open a fit that ``fit.save`` wrote, in this release or an earlier one."""
     idata, data, header = storage.read(path)
-    kinds = {kind.kind: kind for kind in Specification.__subclasses__()}
-    kind = kinds[choose("model", header["model"], models.__all__)]
+    kind = models._KINDS[choose("model", header["model"], models._KINDS)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
         specification = kind(data, header["priors"], **header["arguments"])

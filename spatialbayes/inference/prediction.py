@@ -9,10 +9,9 @@ from spatialbayes.data import cells, lattice
 from spatialbayes.errors import DataError, choose, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.parts.specification import Specification
-from spatialbayes.parts.surfaces import Block, Draws, Surface, thinned
+from spatialbayes.parts.surfaces import Block, Draws, chunks, thinned
 
 SCALES = ("observation", "expected", "link")
-_CHUNK = 2_000_000  # draws times units held at once
 
 
 def predict(
@@ -38,7 +37,7 @@ def predict(
     table = np.empty((len(names), len(surface.rows)))
     keep = thinned({"index": np.arange(count)}, draws)["index"]
     joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([seed, 1])
-    for units in _chunks(surface, count):
+    for units in chunks(surface, posterior):
         block = surface.block(units)
         table[:, units] = _reduce(block, scale, exceed, seed)
         if draws and scale != "observation":
@@ -56,11 +55,6 @@ def predict(
         result["draws"] = surface.rows.spread(joint, ("draw",))
     result = cells.like(result, specification.axes if new is None else cells.axes_of(new))
     return result.assign_attrs(long_name=surface.label, target=target, scale=scale)
-
-
-def _chunks(surface: Surface, draws: int) -> list[slice]:
-    width = max(1, _CHUNK // draws)
-    return [slice(start, start + width) for start in range(0, len(surface.rows), width)]
 
 
 def _reduce(block: Block, scale: str, exceed: float | None, seed: int) -> list[Array]:

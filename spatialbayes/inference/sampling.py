@@ -1,5 +1,6 @@
 """NUTS sampling of a model from the zoo."""
 
+import contextlib
 import os
 import time
 from typing import Any
@@ -16,6 +17,7 @@ from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
 LARGE_FIELD = 30_000
+SECOND_RUN_BUDGET = 1_500_000_000  # gradients times model size: a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
 
@@ -32,7 +34,8 @@ def fit(
 ) -> Fit:
     """Sample a model's posterior with nutpie's NUTS, and warn if the result fails a check.
 
-    Ctrl-C stops early and returns the draws made so far, marked as interrupted.
+    If a small model fails its checks at the default settings, it is sampled once more with
+    thinning and shorter steps. Ctrl-C stops early and returns the draws made so far, marked as interrupted.
 
     Parameters
     ----------
@@ -47,7 +50,7 @@ def fit(
     """
     specification = specification_of(model)
     size = sum(effect.field.size for effect in specification.effects)
-    settings: dict[str, Any] = {"tune": TUNE, **specification.sampler}
+    settings: dict[str, Any] = {"tune": TUNE, "thin": 1, **specification.sampler}
     if size > LARGE_FIELD:
         # Here dimension, not curvature, limits the step. Longer steps halve most trajectories.
         settings |= {"tune": 250, "target_accept": 0.7}
@@ -72,26 +75,52 @@ def fit(
             f"{chains} x {draws} draws of {size} field values exceed the limit of {MOST_VALUES:,} "
             "stored values. Ask for fewer draws, or use larger pixels (sb.data.coarsen)."
         )
-    compiled = compile_model(model)
-    wall, cpu = time.perf_counter(), time.process_time()
-    with threadpool_limits(1):
-        stream = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-        idata = traces.sample(
-            model, compiled, seed=stream, cores=cores, progress_bar=progress, **settings
-        )
-    interrupted = (
-        idata["posterior"].sizes["chain"] * idata["posterior"].sizes["draw"] < chains * draws
-    )
-    record = settings | {
-        "seed": seed,
-        "interrupted": interrupted,
-        "wall_seconds": time.perf_counter() - wall,
-        "cpu_seconds": time.process_time() - cpu,
-    }
-    result = Fit(idata, specification, record, model)
+    compiled, began = compile_model(model), (time.perf_counter(), time.process_time())
+
+    def run(settings: dict[str, Any], attempt: int) -> Fit:
+        stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
+        with threadpool_limits(1):
+            idata = traces.sample(
+                model, compiled, seed=stream, cores=cores, progress_bar=progress, **settings
+            )
+        sizes = idata["posterior"].sizes
+        record = settings | {
+            "seed": seed,
+            "attempt": attempt,
+            "interrupted": sizes["chain"] * sizes["draw"] < chains * draws,
+            "wall_seconds": time.perf_counter() - began[0],
+            "cpu_seconds": time.process_time() - began[1],
+        }
+        return Fit(idata, specification, record, model)
+
+    result = run(settings, 1)
+    at_defaults = tune is None and target_accept is None and draws >= 1000 and chains >= 4
+    if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
+        if progress:
+            print("The draws failed a check, so sampling starts again with more effort.")
+        with contextlib.suppress(KeyboardInterrupt):  # the first run is still whole
+            second = run(settings | effort, 2)
+            result = result if second._record["interrupted"] else second
     if doubts := [check for check in result.check() if check.status in ("warn", "fail")]:
         warn("\n".join(f"{c.name}: {c.message} {c.advice}" for c in doubts), FitWarning)
     return result
+
+
+def _more_effort(first: Fit, dimension: int) -> dict[str, Any]:
+    """Settings for a second run if the first failed and was cheap, judged without the clock."""
+    if first._record["interrupted"] or first.check().ok:
+        return {}
+    stats, table = first.idata["sample_stats"], first.summary()
+    observations = sum(values.size for values in first.idata["observed_data"].data_vars.values())
+    affordable = SECOND_RUN_BUDGET // (int(stats["n_steps"].sum()) * (dimension + observations))
+    wanted = np.ceil(1500 / max(1.0, table[["ess_bulk", "ess_tail"]].min(axis=None)))
+    thin = int(min(max(wanted, 2), 10, affordable))
+    if thin < 2:
+        return {}
+    # A longer run reaches further into the tails, where it needs shorter steps.
+    accept = 0.995 if stats["diverging"].any() else 0.98
+    thin, tune = thin * first._record["thin"], 2 * first._record["tune"]
+    return {"thin": thin, "tune": tune, "target_accept": accept, "maxdepth": 8}
 
 
 def _available_cores() -> int:

@@ -13,7 +13,7 @@ from spatialbayes.data import cells
 from spatialbayes.errors import DataError, suggest, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.parts.priors import Parameter
-from spatialbayes.parts.specification import Specification, specification_of
+from spatialbayes.parts.specification import specification_of
 
 
 def simulate(
@@ -30,39 +30,27 @@ def simulate(
     """
     specification = specification_of(model)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    values = {
-        parameter.name: np.array(parameter.draw(rng)) for parameter in specification.parameters
-    }
-    places = _places(specification)
-    shapes = {effect.name: effect.shape for effect in specification.effects}
-    shapes |= {name: value.shape for name, value in values.items()}
-    for label, value in _flatten({} if params is None else params).items():
-        if label in places:
-            name, position = places[label]
-            values[name][position] = _numbers(label, value, ())
-        elif label in shapes:
-            values[label] = _numbers(label, value, shapes[label])
-        else:
-            raise DataError(f"The model has no parameter {label!r}. {suggest(label, places)}")
-    for parameter in specification.parameters:
+    given, values = _flatten({} if params is None else params), dict[str, Any]()
+    # Backwards, because a prior may depend on a parameter that is listed after its own.
+    for parameter in reversed(specification.parameters):
+        name, value = parameter.name, np.array(parameter.draw(rng, values))
+        if name in given:
+            value = _numbers(name, given.pop(name), parameter.shape)
+        for position, label in enumerate(specification.labels_of(parameter)):
+            if label in given:
+                value[position] = _numbers(label, given.pop(label), ())
         if isinstance(parameter, Parameter):
-            (low, high), value = parameter.limits, values[parameter.name]
-            if np.any((value <= low) | (value >= high)):
-                raise DataError(f"{parameter.name} must lie strictly between {low:g} and {high:g}.")
-    used = {label: float(values[name][position]) for label, (name, position) in places.items()}
+            parameter.require_valid(value)
+        values[name] = value
+    used, shapes = specification.labelled(values), {e.name: e.shape for e in specification.effects}
+    for name, value in given.items():
+        if name not in shapes:
+            raise DataError(
+                f"The model has no parameter {name!r}. {suggest(name, [*used, *shapes])}"
+            )
+        values[name] = _numbers(name, value, shapes[name])
     result = cells.like(specification.simulate(values, rng), specification.axes)
     return result.copy(deep=True).assign_attrs(simulated_from=json.dumps(used))
-
-
-def _places(specification: Specification) -> dict[str, tuple[str, Any]]:
-    places: dict[str, tuple[str, Any]] = {}
-    for parameter in specification.parameters:
-        name = parameter.name
-        if parameter.labels is None:
-            places[name] = (name, ())
-        else:
-            places |= {f"{name}[{label}]": (name, k) for k, label in enumerate(parameter.labels)}
-    return places
 
 
 def _flatten(params: Any) -> dict[str, Any]:

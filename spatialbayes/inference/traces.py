@@ -16,13 +16,13 @@ from spatialbayes.numerics import Array
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 
 
-def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
+def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) -> xr.DataTree:
     """Groups ``posterior``, ``sample_stats``, ``warmup_sample_stats`` and the two of data.
 
     After Ctrl-C, they hold the largest complete block of chains and draws, and the group
     ``unfinished_posterior`` holds the other draws.
     """
-    store = _Store(compiled, settings["chains"], settings["tune"], settings["draws"])
+    store = _Store(compiled, settings["chains"], settings["tune"], settings["draws"], thin)
     function, data = compiled.function, compiled.data
 
     def log_density(position: Array) -> tuple[float, Array]:
@@ -38,10 +38,10 @@ def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
         ["slot"],
         make_initial_point_fn=compiled.start,
     )
-    trace = nutpie.sample(sampler, **settings)
-    if not trace["sample_stats"].sizes.get("draw"):
+    trace = nutpie.sample(sampler, **settings | {"draws": settings["draws"] * thin})
+    if trace["sample_stats"].sizes.get("draw", 0) < thin:
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
-    slots = trace["posterior"]["slot"].values[..., 0]
+    slots = trace["posterior"]["slot"].values[:, thin - 1 :: thin, 0]
     filled = slots >= 0  # nutpie pads chains that were cut short with NaN
     made = filled.sum(axis=1)
     length = max(made, key=lambda length: length * np.sum(made >= length))
@@ -58,7 +58,9 @@ def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
     )
     groups = {
         "posterior": posterior.assign_attrs(trace["posterior"].attrs),
-        "sample_stats": stats.isel(chain=whole, draw=slice(length)).assign_coords(numbering),
+        "sample_stats": _thinned(
+            stats.isel(chain=whole, draw=slice(length * thin)), thin
+        ).assign_coords(numbering),
         "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
         "constant_data": _labelled(model, {v.name: v.get_value() for v in model.data_vars}, {}),
         "observed_data": _labelled(model, find_observations(model), {}),
@@ -72,6 +74,15 @@ def sample(model: pm.Model, compiled: Compiled, **settings: Any) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
+def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
+    """Each kept draw also answers for the steps and troubles of those skipped before it."""
+    kept = stats.isel(draw=slice(thin - 1, None, thin))
+    for name in ("diverging", "maxdepth_reached", "n_steps"):
+        total = stats[name].values.reshape(*kept[name].shape, thin).sum(axis=-1)
+        kept[name] = kept[name].copy(data=total.astype(kept[name].dtype))
+    return kept
+
+
 def _numeric(stats: xr.Dataset) -> xr.Dataset:
     """Without nutpie's messages, which are mostly None and would not survive saving."""
     return stats.drop_vars([name for name, values in stats.items() if values.dtype == object])
@@ -80,9 +91,9 @@ def _numeric(stats: xr.Dataset) -> xr.Dataset:
 class _Store:
     """nutpie would hold warm-up too, in double precision, and then copy it all."""
 
-    def __init__(self, compiled: Compiled, chains: int, tune: int, draws: int) -> None:
+    def __init__(self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int) -> None:
         self.compiled, self.tune, self.values = compiled, tune, {}
-        self.chains, self._free = chains, list(range(chains))
+        self.chains, self.thin, self._free = chains, thin, list(range(chains))
         for name, value in zip(compiled.names, compiled(compiled.centre)[2:], strict=True):
             dtype = (
                 np.float32 if np.size(value) > SINGLE_PRECISION_ABOVE else np.asarray(value).dtype
@@ -97,10 +108,10 @@ class _Store:
             nonlocal draw, slot
             if draw == 0:
                 slot = self._free.pop(0)
-            if draw >= 0:
+            if draw >= 0 and (draw + 1) % self.thin == 0:
                 values = self.compiled(position)[2:]
                 for store, value in zip(self.values.values(), values, strict=True):
-                    store[slot, draw] = value
+                    store[slot, draw // self.thin] = value
             draw += 1
             return {"slot": np.array([float(slot)])}
 

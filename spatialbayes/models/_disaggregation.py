@@ -48,6 +48,7 @@ class Disaggregation(Specification):
     def read(self, priors: Priors, formula: str) -> None:
         self.stage = Population(self.data, formula, priors, "")
         self.parameters, self.effects = self.stage.parameters, [self.stage.effect]
+        self.response = "totals", self.stage.response
 
     def build(self) -> dict[str, Start]:
         self.stage.add("population", self.stage.slope_belief())

@@ -8,9 +8,9 @@ import xarray as xr
 
 from spatialbayes.errors import choose
 from spatialbayes.parts.cover import Cover
-from spatialbayes.parts.families import Binomial
+from spatialbayes.parts.families import FAMILIES
 from spatialbayes.parts.findings import Check
-from spatialbayes.parts.observations import Size
+from spatialbayes.parts.observations import Size, size_for
 from spatialbayes.parts.population import Population
 from spatialbayes.parts.priors import PriorMap, Priors
 from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
@@ -24,6 +24,7 @@ def two_stage(
     trials: int | str | None = None,
     cover_field: bool = True,
     *,
+    cover_family: str = "binomial",
     priors: PriorMap | None = None,
 ) -> pm.Model:
     """Regress land cover in pixels on a population that was counted in areas.
@@ -49,6 +50,8 @@ def two_stage(
         What cover is counted out of: a number or a layer. Default: 1.
     cover_field
         True is the paper's model M2, and False its M1.
+    cover_family
+        ``"ordinal"`` is for ordered classes coded as whole numbers, with a cumulative logit link.
     priors
         By name, for each of ``population_`` and ``cover_``: ``coef[term]``, ``coef`` (all slopes),
         ``coef_at_mean``, and ``field_sd`` or ``field_variance``. The defaults are N(0, 2.5) per
@@ -64,7 +67,13 @@ def two_stage(
     """
     return SpatialModel(
         TwoStage(
-            data, priors, population=population, cover=cover, trials=trials, cover_field=cover_field
+            data,
+            priors,
+            population=population,
+            cover=cover,
+            trials=trials,
+            cover_field=cover_field,
+            cover_family=cover_family,
         )
     )
 
@@ -73,11 +82,21 @@ class TwoStage(Specification):
     kind, title = "two_stage", "Two-stage regression of cover on misaligned population"
 
     def read(
-        self, priors: Priors, population: str, cover: str, trials: Size, cover_field: bool
+        self,
+        priors: Priors,
+        population: str,
+        cover: str,
+        trials: Size,
+        cover_field: bool,
+        cover_family: str,
     ) -> None:
         choose("cover_field", cover_field, (True, False))
         self.first = Population(self.data, population, priors, "population_")
-        self.second = Cover(self.first, cover, Binomial, trials, cover_field, priors)
+        family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
+        self.second = Cover(
+            self.first, cover, family, size_for(family, trials=trials), cover_field, priors
+        )
+        self.response = "cover", self.second.seen.response
         self.parameters = [*self.first.parameters, *self.second.parameters]
         self.effects = [self.first.effect, *self.second.effects]
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]

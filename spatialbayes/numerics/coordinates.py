@@ -12,6 +12,7 @@ conditional mean to first order, and ``push`` follows what is not linear in the 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,7 +37,7 @@ class Coordinates:
     log_volume: float
     weights: Array  # of the precision's pieces at the pilot
     shares: Array  # (piece, coordinate): each piece's share of a coordinate's precision
-    shift: Array  # (1 + coef + piece, coordinate)
+    shift: Array  # (1 + loading + piece, coordinate)
 
     def anticipating(self, forces: Array) -> "Coordinates":
         """Take out of ``shift`` the part that ``push`` will supply, given as forces by node."""
@@ -45,12 +46,15 @@ class Coordinates:
             shift[row] += whitening.colour_transposed(force, *self.map)
         return replace(self, shift=shift)
 
-    def passing_through(self, mean: Array, change: Array, ratio: float) -> "Coordinates":
-        """For a field of one piece: the same, but with this mean at another weight and coef."""
-        shift, target = self.shift.copy(), whitening.whiten(mean, *self.map)
-        wanted = target * (1.0 + self.shares[0] * (ratio - 1.0))
-        shift[-1] = (wanted - shift[0] - change @ shift[1:-1]) / contrast(ratio)
-        return replace(self, shift=shift)
+    def shortfall(self, mean: Array, loadings: Array, ratios: Array) -> Array:
+        """What must be added to ``shift @ ...`` for the field to have this mean there."""
+        wanted = whitening.whiten(np.ascontiguousarray(mean), *self.map)
+        found = np.r_[loadings, contrast(ratios)] @ self.shift
+        return np.asarray(wanted * (1.0 + (ratios - 1.0) @ self.shares) - found)
+
+    def extended(self, rows: Sequence[Array]) -> "Coordinates":
+        """With rows for further loadings, which come after the present ones."""
+        return replace(self, shift=np.insert(self.shift, -len(self.weights), rows, axis=0))
 
 
 def contrast(ratio: Any) -> Any:
@@ -91,6 +95,29 @@ def choose(field: Gmrf, weights: Array, information: Array, mean: Array) -> Coor
     for piece, share in zip(pieces, shares, strict=True):
         shift.append(share * shift[0] - whiten(field.solver.solve(bordered, piece @ mean[:, 0])))
     return Coordinates(strong, arrays, log_volume, weights, shares, np.array(shift))
+
+
+def near_data(field: Gmrf, weights: Array, information: Array, limit: Array) -> Coordinates | None:
+    """Coordinates that stay right as Gaussian noise vanishes; None if that is not in prospect.
+
+    The field then tends to ``limit``, laid out like ``mean`` in `choose`, within an sd that also
+    vanishes. A first-order mean would miss it by ever more sds. Here ``shift`` gives it exactly,
+    and whatever is added must fade with the noise.
+    """
+    diagonals = np.array(
+        [w * piece.diagonal() for w, piece in zip(weights, field.pieces, strict=True)]
+    )
+    shares = np.mean(diagonals / (diagonals.sum(axis=0) + information), axis=1)
+    if information.min() == 0 or shares.sum() > 0.5:
+        return None
+    rest, order = 1.0 - shares.sum(), np.arange(field.size)
+    blank = sp.csc_array((field.size, field.size))
+    arrays, log_volume = whitening.build(order, blank, information / rest, field.constraints)
+    rows = [rest * whitening.whiten(np.ascontiguousarray(column), *arrays) for column in limit.T]
+    shift = np.vstack([rows, np.zeros((len(weights), field.rank))])
+    return Coordinates(
+        True, arrays, log_volume, weights, np.outer(shares, np.ones(field.rank)), shift
+    )
 
 
 @numba.njit(cache=True, error_model="numpy")

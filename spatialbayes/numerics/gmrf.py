@@ -66,6 +66,10 @@ class Gmrf:
         return bordered - float(np.log(lengths).sum())
 
     @cached_property
+    def unit_log_determinant(self) -> float:
+        return self.measured_log_determinant(np.ones(len(self.pieces)))
+
+    @cached_property
     def solver(self) -> ConstrainedSolver:
         return ConstrainedSolver(sum(abs(piece) for piece in self.pieces), self.constraints)
 
@@ -89,11 +93,7 @@ class Icar(Gmrf):
         return [values[self.sd] ** -2]
 
     def log_determinant(self, values: Values, xp: Any = np) -> Any:
-        return self._unit_log_determinant - 2.0 * self.rank * xp.log(values[self.sd])
-
-    @cached_property
-    def _unit_log_determinant(self) -> float:
-        return self.measured_log_determinant([1.0])
+        return self.unit_log_determinant - 2.0 * self.rank * xp.log(values[self.sd])
 
 
 @numba.njit(cache=True)

@@ -26,6 +26,10 @@ def rook(rows: Array, columns: Array) -> sp.csr_array:
     return from_edges(np.r_[left, above], np.r_[right, below], len(keys))
 
 
+def path(size: int) -> sp.csr_array:
+    return from_edges(np.arange(size - 1), np.arange(1, size), size)
+
+
 def components(adjacency: sp.sparray) -> Array:
     """Label of each node's connected component."""
     return np.asarray(connected_components(adjacency, directed=False)[1])

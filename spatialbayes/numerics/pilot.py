@@ -90,7 +90,7 @@ class Pilot:
     log_evidence: float
     covariance: Callable[[Array], Array]  # multiplies by the covariance of latent given coef
     loading: sp.csr_array  # from latent to the observations
-    wider: "Pilot | None" = None  # settled again with the one hyperparameter raised
+    nudged: tuple["Pilot", ...] = ()  # the same with each hyperparameter raised a little
 
 
 def approximate(problem: Problem) -> Pilot:
@@ -109,10 +109,16 @@ def approximate(problem: Problem) -> Pilot:
         pilot = model.solve(point, *model.match(pilot), pilot.coef)
         if gain < 0.02 and _movement(previous, pilot) < 1e-4:
             break
-    if len(point) != 1 or problem.noise is not None:
-        return model.refine(pilot, point)
-    pilot = model.settle(pilot, point)
-    return replace(pilot, wider=model.settle(pilot, point + 0.2))
+    # With one scale, the pseudo-observations settle again: a rougher field makes 0/1 data less
+    # telling and the whole predictor larger. With more, that costs more than it saves.
+    pilot = model.settle(pilot, point) if len(point) == 1 else model.refine(pilot, point)
+    nudged = [
+        model.settle(pilot, at)
+        if len(point) == 1
+        else model.solve(at, pilot.pseudo, pilot.weight, pilot.coef)
+        for at in point + 0.2 * np.eye(len(point))
+    ]
+    return replace(pilot, nudged=tuple(nudged))
 
 
 def _movement(before: Pilot, after: Pilot) -> float:

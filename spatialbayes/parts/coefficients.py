@@ -41,6 +41,7 @@ class Coefficients:
     ) -> None:
         self.name, self.labels, self.dim = name, terms, name.removesuffix("coef") + "term"
         self.shape, self.intercept = (len(terms),), terms[0] == "Intercept"
+        self.sampled = name
         self.centres = matrix.mean(axis=0) * self.intercept
         self.centres[0] = 0.0
         self.scales = np.sqrt(np.mean((matrix - self.centres) ** 2, axis=0))
@@ -73,8 +74,11 @@ class Coefficients:
         root = self._combine @ self.to_user / self._sigma[:, None]
         return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
 
-    def draw(self, rng: np.random.Generator, count: tuple[int, ...] = ()) -> Array:
-        combinations = rng.normal(self._mu, self._sigma, (*count, len(self._mu)))
+    def draw(self, rng: np.random.Generator, others: object = None) -> Array:
+        return np.asarray(self.sampled_prior(rng, 1)[0])
+
+    def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
+        combinations = rng.normal(self._mu, self._sigma, (count, len(self._mu)))
         return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
 
     @property

@@ -27,6 +27,7 @@ from spatialbayes.parts.pools import shared
 from spatialbayes.parts.population import Built, Population
 from spatialbayes.parts.priors import Prior, Priors
 from spatialbayes.parts.regression import Regression
+from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.surfaces import Draws, Surface
 from spatialbayes.parts.syntax import Formula
 
@@ -124,8 +125,8 @@ class Cover:
         """Add the stage to the model in context."""
         pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
         moved = first.slopes - shared(pilot.coef[own:])
-        values = self.regression.add_parameters()
-        drift = ops.times(moved, shared(self._drift)) + self.regression.drift(pilot, values)[:own]
+        steering = Steering(self.regression, pilot)
+        drift = ops.times(moved, shared(self._drift)) + steering.drift()[:own]
         coef, standard = self.coefficients.add(
             Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
         )
@@ -141,9 +142,9 @@ class Cover:
         for column, factor in multipliers.items():
             predictor += coef[column] * shared(matrix[:, column]) * factor
         change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
-        predictor += self.regression.add_effects(pilot, values, change)[0]
+        predictor += steering.add_effects(change)[0]
         pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])
-        self.family.observe("cover", predictor, values, "observed_pixel")
+        self.family.observe("cover", predictor, steering.values, "observed_pixel")
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         data = self.first.data

@@ -1,11 +1,13 @@
 """Response distributions given a linear predictor."""
 
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
+from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array, likelihoods
 from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts import ops, validation
@@ -13,7 +15,7 @@ from spatialbayes.parts.designs import Namer
 from spatialbayes.parts.laws import Law
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
-from spatialbayes.parts.priors import Parameter, Priors
+from spatialbayes.parts.priors import UNIT, Increasing, Parameter, Prior, Priors
 
 _LARGEST_MEAN = 1e15  # NumPy cannot draw counts much beyond this, and floats cannot hold them
 
@@ -69,6 +71,10 @@ class Family:
         own = [values[parameter.name] for parameter in self.parameters]
         return pt.stack(own) if own else np.zeros(0)
 
+    def encode(self, drawn: Array) -> Array:
+        """Responses as the kernel takes them."""
+        return drawn
+
     def kernel_size(self, size: Array) -> Array:
         return np.log(size) if self.sized_by == "exposure" else size
 
@@ -94,7 +100,7 @@ class _Response(Law):
         return ops.likelihood(type(self.family).kernel)(inputs[0], value, self.size, inputs[1])[0]
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
-        return self.family.draw(rng, inputs[0], self.family.size, inputs[1])
+        return self.family.encode(self.family.draw(rng, inputs[0], self.family.size, inputs[1]))
 
 
 class Binomial(Family):
@@ -142,3 +148,141 @@ class Poisson(Family):
 
     def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
         return poisson_draw(rng, size * np.exp(predictor))
+
+
+class NegativeBinomial(Poisson):
+    label, kernel = "NegativeBinomial", likelihoods.negative_binomial
+
+    def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
+        return [priors.parameter(f"{prefix}overdispersion", Prior("Exponential", lam=1.0))]
+
+    def guess(self) -> tuple[Array, Array]:
+        predictor, weight = super().guess()
+        return predictor, weight / (1.0 + 0.5 * weight)
+
+    def scatter(self, values: Values) -> Any:
+        return values[self.parameters[0].name]
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        mean = size * np.exp(predictor)
+        return mean, mean + shape[0] * mean**2
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return poisson_draw(rng, rng.gamma(1 / shape[0], shape[0] * size * np.exp(predictor)))
+
+
+class ZeroInflatedPoisson(Poisson):
+    label, kernel = "ZeroInflatedPoisson", likelihoods.zero_inflated_poisson
+
+    def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
+        return [priors.parameter(f"{prefix}zero_probability", Prior("Beta", alpha=1, beta=1), UNIT)]
+
+    def guess(self) -> tuple[Array, Array]:
+        predictor, weight = super().guess()
+        return np.where(self.y > 0, predictor, self.level()), np.where(self.y > 0, weight, 0.1)
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        rate = size * np.exp(predictor)
+        return (1 - shape[0]) * rate, (1 - shape[0]) * rate * (1 + shape[0] * rate)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return super().draw(rng, predictor, size, shape) * (rng.random(predictor.shape) >= shape[0])
+
+
+class Gaussian(Family):
+    label, link, kernel, discrete = "Normal", "identity", likelihoods.gaussian, False
+
+    @classmethod
+    def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
+        return y
+
+    def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
+        self.noise, self.unit = f"{prefix}noise_sd", validation.spread(self.y)
+        return [priors.parameter(self.noise, Prior("HalfNormal", sigma=self.unit))]
+
+    def guess(self) -> tuple[Array, Array]:
+        return self.y, np.full(len(self.y), self.unit**-2)
+
+    def level(self) -> float:
+        return float(self.y.mean())
+
+    def scatter(self, values: Values) -> Any:
+        return values[self.parameters[0].name] ** 2
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        return predictor, np.broadcast_to(shape[0] ** 2, predictor.shape)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return rng.normal(predictor, shape[0])
+
+
+class Ordinal(Family):
+    """The class is how many cutpoints lie below the predictor plus logistic noise.
+
+    Inside PyMC classes count from 0; predictions and simulations use the data's own codes.
+    """
+
+    label, link, kernel = "OrderedLogistic", "logit", likelihoods.ordinal
+
+    @classmethod
+    def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
+        validation.refuse(
+            y % 1 > 0, name, "fractional", "Code the classes as whole numbers.", namer
+        )
+        if not 3 <= (count := len(np.unique(y[~np.isnan(y)]))) <= 30:
+            raise DataError(
+                f"{name!r} has {count} classes, but an ordinal response needs 3 to 30. Use the "
+                "binomial family for two, or merge classes."
+            )
+        return y
+
+    def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
+        self.codes, classes = np.unique(self.y, return_inverse=True)
+        self.y = classes.astype(float)
+        labels = tuple(f"{low:.0f}|{high:.0f}" for low, high in pairwise(self.codes[1:]))
+        gaps = priors.parameter(f"{prefix}cutpoint_gap", Prior("HalfNormal", sigma=5.0))
+        return [Increasing(f"{prefix}cutpoint", gaps.prior, gaps.name, gaps.limits, labels)]
+
+    def _thresholds(self) -> Array:
+        """The logit of the share of observations at or below each class but the last."""
+        return np.asarray(
+            special.logit(np.cumsum(np.bincount(self.y.astype(int)))[:-1] / len(self.y))
+        )
+
+    def guess(self) -> tuple[Array, Array]:
+        cuts = self._thresholds() - self._thresholds()[0]
+        middles = np.r_[-1.0, (cuts[1:] + cuts[:-1]) / 2, cuts[-1] + 1.0]
+        return middles[self.y.astype(int)], np.full(len(self.y), 0.3)
+
+    def level(self) -> float:
+        return float(-self._thresholds()[0])
+
+    def shape(self, values: Values) -> Array:
+        return np.ascontiguousarray(np.transpose(values[self.parameters[0].name]), dtype=float)
+
+    def symbolic_shape(self, values: Values) -> Tensor:
+        return values[self.parameters[0].name]
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        steps, mean, square = self.codes - self.codes[0], 0.0 * predictor, 0.0 * predictor
+        for cut, (low, high) in zip([0.0, *shape], pairwise(steps), strict=True):
+            above = special.expit(predictor - cut)
+            mean, square = mean + (high - low) * above, square + (high**2 - low**2) * above
+        return self.codes[0] + mean, np.maximum(square - mean**2, 0.0)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        latent = rng.logistic(predictor)
+        return np.asarray(self.codes[sum(latent > cut for cut in [0.0, *shape])])
+
+    def encode(self, drawn: Array) -> Array:
+        return np.searchsorted(self.codes, drawn)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "zero_inflated_poisson": ZeroInflatedPoisson,
+    "binomial": Binomial,
+    "ordinal": Ordinal,
+}

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from spatialbayes.data.lattice import Lattice
-from spatialbayes.numerics import graphs
+from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics.chebyshev import Table
 
 type Status = Literal["pass", "note", "warn", "fail"]
 
@@ -47,3 +48,11 @@ def graph_check(name: str, lattice: Lattice, intrinsic: bool) -> Check:
             "link them."
         )
     return Check(name, "note", message, " ".join(advice))
+
+
+def table_check(table: Table, dependence: Array) -> Check:
+    """A log determinant's table against exact values, where the posterior used it."""
+    error = table.error(dependence)
+    message = f"The tabulated log determinant is within {error:.1g} of exact values at the draws."
+    advice = "The dependence is pressed against its bound, so its posterior is unreliable. Add the missing trend to the formula, or use an ICAR field."
+    return Check.of("log determinant", error < 0.01, "warn", message, advice)

@@ -40,9 +40,9 @@ class Observations:
         self._option, self.response = family.sized_by or "size", formula.response
         self._size = columns.find(size, rows.data.variables) if isinstance(size, str) else size
         self._covariates = [name for name in formula.covariates if name != latent]
-        self._needed = [*self._covariates, *also]
+        self.needed = [*self._covariates, *also]
         known = ~columns.is_missing(rows.column(self.response))
-        self.rows = rows = rows.complete(self._needed, known, "are left out")
+        self.rows = rows = rows.complete(self.needed, known, "are left out")
         y = validation.numbers(rows.column(self.response), self.response, rows.names)
         self.observed = validation.observed_rows(y, self.response)
         self.size = self._sizes(rows, ~np.isnan(y))
@@ -57,7 +57,7 @@ class Observations:
                 f"The fit used {self._size!r} as its {self._option}, so the new data need it too. "
                 "Assign it; a value of 1 gives a rate."
             )
-        needed = self._needed + ([self._size] if isinstance(self._size, str) else [])
+        needed = self.needed + ([self._size] if isinstance(self._size, str) else [])
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")
 

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
-from spatialbayes.numerics import Array, coordinates, gmrf, products, whitening
+from spatialbayes.numerics import Array, car, coordinates, gmrf, products, whitening
 from spatialbayes.numerics import shares as sharing
 from spatialbayes.parts.pools import shared
 
@@ -130,6 +130,8 @@ place = Kernel(coordinates.place, (1, 1, 1, 1), _place_gradient, public=2)
 quadratic_forms = Kernel(
     gmrf.quadratic_forms, (1, 2), lambda _, out, by: [combine(2.0 * by[0], out[1])]
 )
+
+car_form = Kernel(car.form, (1, 1, 1), lambda _, out, by: [2.0 * by[0][0] * out[1], by[0] * out[2]])
 
 _shares_transposed = Kernel(sharing.shares_transposed, (1,))
 shares = Kernel(

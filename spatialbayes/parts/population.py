@@ -29,6 +29,7 @@ from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Prior, Priors
 from spatialbayes.parts.regression import Regression
+from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.surfaces import Draws, Surface
 from spatialbayes.parts.syntax import Formula
 
@@ -130,12 +131,12 @@ class Population:
         )
         coef, standard = self.coefficients.add(guide)
         log_mean, share = split(ops.rest(coef))
-        values = self.regression.add_parameters()
+        steering = Steering(self.regression, pilot)
         offset = standard[0] + ops.gather(log_mean, observed, count)
         change = standard - shared(pilot.coef)
-        effects, (field,) = self.regression.add_effects(pilot, values, change, offset)
+        effects, (field,) = steering.add_effects(change, offset)
         pm.modelcontext(None).add_coord("counted_area", self.lattice.labels[observed])
-        self.regression.family.observe(name, offset + effects, values, "counted_area")
+        self.regression.family.observe(name, offset + effects, steering.values, "counted_area")
 
         totals = shared(np.nan_to_num(self.totals))
         if len(observed) < count:

@@ -1,7 +1,7 @@
 """Priors as plain data, and the parameters that carry them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from spatialbayes.errors import DataError, choose, suggest
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts.ops import Tensor
 
 # Names and parameters are PyMC's; the SciPy twin serves everything outside the graph.
@@ -26,7 +27,7 @@ _TWINS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Beta": (("alpha", "beta"), stats.beta),
     "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
 }
-POSITIVE = (0.0, np.inf)
+POSITIVE, REAL, UNIT = (0.0, np.inf), (-np.inf, np.inf), (0.0, 1.0)
 
 
 class Prior:
@@ -75,7 +76,7 @@ def twin(prior: Prior) -> Any:
 class Parameter:
     """A scalar, or a labelled vector whose entries share one prior.
 
-    The prior is on the variable ``sampled``: the parameter itself, or its square.
+    The prior is on the variable ``sampled``. Here that is the parameter itself.
     """
 
     name: str
@@ -98,20 +99,32 @@ class Parameter:
 
     @cached_property
     def start(self) -> Array:
-        return np.full(self.shape, self.unbounded(self._from_sampled(self._twin.median())))
+        return np.full(self.shape, self._unbounded(self._twin.median()))
 
-    def to_sampled(self, value: Any) -> Any:
-        return value if self.sampled == self.name else value**2
+    def _to_sampled(self, value: Any) -> Any:
+        return value
 
     def _from_sampled(self, value: Any) -> Any:
-        return value if self.sampled == self.name else value**0.5
+        return value
+
+    def _report(self, sampled: Any, others: Values) -> Any:
+        return self._from_sampled(sampled)
+
+    def nearest(self, value: Any) -> Any:
+        """The value, moved if need be to where the prior has some mass."""
+        return self._from_sampled(
+            np.clip(self._to_sampled(value), *self._twin.ppf([1e-6, 1 - 1e-6]))
+        )
 
     def unbounded(self, value: Any) -> Any:
         """The value on the scale where PyMC samples it."""
-        (low, high), value = self._support, self.to_sampled(value)
+        return self._unbounded(self._to_sampled(value))
+
+    def _unbounded(self, sampled: Any) -> Any:
+        low, high = self._support
         if np.isfinite(high):
-            return special.logit((value - low) / (high - low))
-        return np.log(value) if np.isfinite(low) else value
+            return special.logit((sampled - low) / (high - low))
+        return np.log(sampled) if np.isfinite(low) else sampled
 
     def _bounded(self, unbounded: Any) -> tuple[Any, Any]:
         low, high = self._support
@@ -127,10 +140,19 @@ class Parameter:
         value, log_slope = self._bounded(unbounded)
         return float(np.sum(self._twin.logpdf(value) + log_slope))
 
-    def draw(self, rng: np.random.Generator, count: tuple[int, ...] = ()) -> Any:
-        return self._from_sampled(self._twin.rvs(count + self.shape, random_state=rng))
+    def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
+        return np.asarray(self._twin.rvs((count, *self.shape), random_state=rng))
 
-    def add(self) -> Tensor:
+    def draw(self, rng: np.random.Generator, others: Values) -> Any:
+        return self._report(self.sampled_prior(rng, 1)[0], others)
+
+    def require_valid(self, value: Array) -> None:
+        (low, high), sampled = self.limits, self._to_sampled(value)
+        if np.any((value <= low) | (value >= high) | (sampled <= low)):
+            order = " and increase" if isinstance(self, Increasing) else ""
+            raise DataError(f"{self.name} must lie strictly between {low:g} and {high:g}{order}.")
+
+    def add(self, others: Values | None = None) -> Tensor:
         """Add the parameter to the PyMC model in context."""
         dims = None if self.labels is None else f"{self.name}_index"
         if dims is not None:
@@ -140,7 +162,37 @@ class Parameter:
         )
         if self.sampled == self.name:
             return variable
-        return pm.Deterministic(self.name, pm.math.sqrt(variable), dims=dims)
+        return pm.Deterministic(self.name, self._report(variable, others or {}), dims=dims)
+
+
+class Squared(Parameter):
+    """A standard deviation whose variance has the prior."""
+
+    def _to_sampled(self, value: Any) -> Any:
+        return value**2
+
+    def _from_sampled(self, value: Any) -> Any:
+        return value**0.5
+
+
+class Increasing(Parameter):
+    """A positive increasing vector whose gaps have the prior."""
+
+    def _to_sampled(self, value: Any) -> Any:
+        return np.diff(value, prepend=0.0)
+
+    def _from_sampled(self, value: Any) -> Any:
+        return value.cumsum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Rescaled(Parameter):
+    """The sampled variable times a ``factor`` of other parameters. It starts as the former."""
+
+    factor: Callable[[Values], Any] = field(kw_only=True)
+
+    def _report(self, sampled: Any, others: Values) -> Any:
+        return sampled * self.factor(others)
 
 
 class Priors:
@@ -185,7 +237,8 @@ class Priors:
                 f"{sampled} lies between {limits[0]:.6g} and {limits[1]:.6g}, but {prior} "
                 "reaches outside. Choose a prior within that range."
             )
-        return Parameter(name, prior, sampled, limits, None if labels is None else tuple(labels))
+        kind = Parameter if sampled == name else Squared
+        return kind(name, prior, sampled, limits, None if labels is None else tuple(labels))
 
     def finish(self) -> dict[str, Prior]:
         """Every prior in use. A given one that nothing asked for is an error."""

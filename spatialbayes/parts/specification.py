@@ -15,7 +15,7 @@ from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.priors import Parameter, Prior, PriorMap, Priors
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,13 @@ class Start:
 
     value: Any
     spread: Any = 1.0
+
+
+@dataclass(frozen=True)
+class Maximum:
+    values: Mapping[str, Any]
+    loglik: float
+    n: int
 
 
 def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
@@ -39,12 +46,13 @@ class Specification:
 
     kind: ClassVar[str]  # the factory's name
     title: ClassVar[str]
-    sampler: ClassVar[Mapping[str, Any]] = {}  # settings for nutpie
+    sampler: Mapping[str, Any] = {}  # settings for nutpie, and `thin`
 
     parameters: Sequence[Parameter | Coefficients]  # in the order of the summary
     effects: Sequence[Effect] = ()
     targets: Sequence[str]  # what can be predicted, the default first
     maps: Sequence[str]  # the targets that a report shows
+    response: tuple[str, str]  # the target that has residuals, and its column
 
     def __init__(self, data: Any, priors: PriorMap | None, **arguments: Any) -> None:
         self.data: xr.Dataset = lattice.prepare(data)
@@ -73,6 +81,31 @@ class Specification:
     def checks(self, draws: Draws) -> list[Check]:
         """What only this model knows to check."""
         return []
+
+    def curves(self, draws: Draws) -> list[Curve]:
+        """The model's nonlinear terms, if it has any to draw."""
+        return []
+
+    def maximise(self, method: str) -> Maximum:
+        raise DataError(
+            f"sb.mle cannot fit {self.kind}, whose latent field needs sampling. Use sb.fit."
+        )
+
+    @staticmethod
+    def labels_of(parameter: Parameter | Coefficients) -> list[str]:
+        """As in the summary."""
+        return [f"{parameter.name}[{label}]" for label in parameter.labels or ()] or [
+            parameter.name
+        ]
+
+    def labelled(self, values: Mapping[str, Any]) -> dict[str, float]:
+        return {
+            label: float(value)
+            for parameter in self.parameters
+            for label, value in zip(
+                self.labels_of(parameter), np.ravel(values[parameter.name]), strict=True
+            )
+        }
 
 
 def _plain(value: Any) -> Any:

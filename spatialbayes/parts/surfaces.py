@@ -13,6 +13,8 @@ from spatialbayes.parts.families import Family
 
 type Draws = Mapping[str, Array]  # by variable, with the draws along the first axis
 
+_CHUNK = 2_000_000  # draws times units held at once
+
 
 @dataclass(frozen=True)
 class Block:
@@ -31,6 +33,23 @@ class Surface:
     block: Callable[[slice], Block]
     # Chosen draws of all units at once, where they are dependent even given the parameters.
     joint: Callable[[Array, np.random.Generator], Array] | None = None
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A fitted function as (draws, x), with ``points`` that estimate it without its form."""
+
+    x_label: str
+    y_label: str
+    x: Array
+    values: Array
+    points: tuple[Array, Array]
+    logarithmic: bool
+
+
+def chunks(surface: Surface, draws: Draws) -> list[slice]:
+    width = max(1, _CHUNK // len(next(iter(draws.values()))))
+    return [slice(start, start + width) for start in range(0, len(surface.rows), width)]
 
 
 def response_surface(

@@ -42,3 +42,10 @@ def observed_rows(values: Array, name: str) -> Array:
             "layers overlap and are not all missing."
         )
     return rows
+
+
+def spread(response: Array) -> float:
+    """The sd of a continuous response, which sets the scale of its priors."""
+    if not np.ptp(response):
+        raise DataError(f"The response is {response[0]:g} everywhere. Check that column.")
+    return float(response.std())

@@ -29,6 +29,8 @@ def figures(fit: "Fit") -> dict[str, Figure]:
         predicted = fit.predict(target=target, scale="expected")
         if maps.drawable(cells.standardise(predicted)):
             result[target] = plots.map_figure(predicted)
+    if curves := fit._specification.curves(fit._draws):
+        result["curves"] = plots.curves_figure(curves)
     return result
 
 
@@ -36,7 +38,9 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
     specification, record, checks = fit._specification, fit._record, fit.check()
     formats = dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format) | {"r_hat": "{:.3f}".format}
     summary = fit.summary().rename_axis(None)
-    run = {name: record[name] for name in ("chains", "draws", "tune", "seed")} | record["versions"]
+    run = {name: record[name] for name in ("chains", "draws", "tune", "thin", "seed")} | record[
+        "versions"
+    ]
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         f"<title>{specification.title}</title><style>{_STYLE}</style><h1>{specification.title}</h1>",

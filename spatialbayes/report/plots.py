@@ -1,13 +1,16 @@
 """Figures of a fit. They are plain matplotlib figures that open no window."""
 
 import io
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.figure
 import numpy as np
 import xarray as xr
 
 from spatialbayes.data import cells
+from spatialbayes.errors import DataError, choose
+from spatialbayes.parts.surfaces import Curve
 from spatialbayes.report import maps
 
 if TYPE_CHECKING:
@@ -30,6 +33,69 @@ class FitPlots:
     def map(self, target: str | None = None, *, scale: str = "expected") -> Figure:
         """Maps of the posterior mean and sd of a target of ``fit.predict``."""
         return map_figure(self._fit.predict(target=target, scale=scale))
+
+    def curves(self) -> Figure:
+        """The model's nonlinear terms with 50% and 95% bands, over their step estimates."""
+        curves = self._fit._specification.curves(self._fit._draws)
+        if not curves:
+            raise DataError("This model has no nonlinear terms to draw. See fit.summary().")
+        return curves_figure(curves)
+
+
+def curves_figure(curves: Sequence[Curve]) -> Figure:
+    figure = Figure(figsize=(5.5 * len(curves), 4), layout="constrained")
+    for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
+        low, lower, middle, upper, high = np.quantile(
+            curve.values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
+        )
+        axes.fill_between(curve.x, low, high, color="C0", alpha=0.2, linewidth=0, label="95%")
+        axes.fill_between(curve.x, lower, upper, color="C0", alpha=0.4, linewidth=0, label="50%")
+        axes.plot(curve.x, middle, color="C0", label="posterior median")
+        axes.plot(*curve.points, "s", color="black", markersize=4, label="step estimates")
+        if curve.logarithmic:
+            axes.set_xscale("symlog", linthresh=1.0)
+        axes.set(
+            xlabel=maps.literal(curve.x_label), ylabel=maps.literal(curve.y_label), xlim=(0, None)
+        )
+        axes.legend()
+    return figure
+
+
+def parameters(fits: Mapping[Any, "Fit"], x: str = "base_trend", y: str = "cohort_spurt") -> Figure:
+    """Two parameters across several fits: medians with 95% intervals, over a cloud of draws.
+
+    With keys such as ``("north", 2010)``, arrows join each region's fits in the order given.
+    """
+    figure = Figure(figsize=(6.5, 5), layout="constrained")
+    axes, last = figure.subplots(), dict[Any, Any]()
+    for key, fit in fits.items():
+        specification, region = fit._specification, key[0] if isinstance(key, tuple) else key
+        columns = np.column_stack(
+            [fit._draws[parameter.name] for parameter in specification.parameters]
+        )
+        labels = [
+            label
+            for parameter in specification.parameters
+            for label in specification.labels_of(parameter)
+        ]
+        pair = columns[
+            :, [labels.index(choose(f"parameter of {key!r}:", name, labels)) for name in (x, y)]
+        ]
+        low, middle, high = np.quantile(pair, [0.025, 0.5, 0.975], axis=0)
+        previous, last[region] = last.get(region), middle
+        colour = f"C{list(last).index(region) % 10}"
+        axes.plot(
+            *pair[:: max(1, len(pair) // 300)].T, ".", color=colour, alpha=0.12, markeredgewidth=0
+        )
+        axes.plot(
+            [low[0], high[0]], [middle[1]] * 2, [middle[0]] * 2, [low[1], high[1]], color=colour
+        )
+        name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        axes.annotate(maps.literal(name), middle, xytext=(5, 5), textcoords="offset points")
+        if previous is not None:
+            axes.annotate("", middle, previous, arrowprops={"arrowstyle": "->", "color": colour})
+    axes.set(xlabel=maps.literal(x), ylabel=maps.literal(y))
+    return figure
 
 
 def map_figure(predicted: xr.Dataset) -> Figure:

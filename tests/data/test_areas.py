@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import shapely
-import xarray as xr
 import support
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from libpysal.graph import Graph
@@ -88,3 +88,15 @@ def test_edge_counts_match_spdep_and_geos(shared_data, reference, path, contigui
         contiguity
     ]  # the peers differ on hairline overlaps in Olinda
     assert counts["n_edges_by_geos_boundary_relation"] <= len(found) <= counts["n_edges"]
+
+
+def test_a_table_is_joined_by_id(tmp_path):
+    areas = sb.data.areas(support.frame(), id="code")
+    (tmp_path / "t.csv").write_text("code;cases\n03;1,5\n01;4\n")
+    with pytest.warns(sb.DataWarning, match="5 of 7 areas have no row"):
+        joined = sb.data.join(areas, tmp_path / "t.csv", "code")
+    np.testing.assert_array_equal(joined["cases"][:4], [4, np.nan, 1.5, np.nan])
+    for text, message in (("1,5", "no area has: '1'"), ("01,5\n01,6", "several=True")):
+        (tmp_path / "t.csv").write_text(f"code,cases\n{text}\n")
+        with pytest.raises(sb.DataError, match=message):
+            sb.data.join(areas, tmp_path / "t.csv", "code")

@@ -144,3 +144,12 @@ def test_olinda_is_built_from_its_raw_layers(olinda):
         red, infrared = image.values[2:4, 40:44, 80:84].astype(float)
     assert olinda["vegetated"][10, 20] == np.sum((infrared - red) / (infrared + red) > 0.2)
     assert (olinda.sizes["area"], int(olinda["residents"].sum())) == (470, 377_779)
+
+
+def test_relief_by_blocks_and_on_another_grid():
+    heights = layer([[0, 1, 3, 9, np.nan, np.nan], [5, 2, np.nan, 4, np.nan, np.nan]])
+    blocks = sb.data.relief(heights, 2)
+    np.testing.assert_array_equal(blocks, [[5, 6, np.nan]])
+    np.testing.assert_array_equal(sb.data.relief(heights, blocks), blocks)
+    with pytest.raises(sb.DataError, match="several elevations per cell"):
+        sb.data.relief(heights, heights)

@@ -26,3 +26,21 @@ def test_madagascar_converges_and_keeps_its_totals(shared_data):
     assert "Islands: 3" in fit.check()["area graph"].message
     totals = fit.predict(target="totals", scale="expected")["mean"]
     np.testing.assert_allclose(totals, data["population"], rtol=0.02)
+
+
+def test_ordinal_cover_is_recovered(rng):
+    blank = landscapes.province(700, 25)
+    blank["forest"] = 0 * blank["forest"] + rng.integers(1, 5, blank["forest"].shape)
+    truth = landscapes.TABLE_1 | {
+        "cover_field_sd": 1.2,
+        "cover_cutpoint[2|3]": 1.5,
+        "cover_cutpoint[3|4]": 3.0,
+    }
+    data = sb.simulate(
+        sb.models.two_stage(blank, **landscapes.FORMULAS, cover_family="ordinal"), truth, 1
+    )
+    fit = support.converged_fit(
+        sb.models.two_stage(data, **landscapes.FORMULAS, cover_family="ordinal")
+    )
+    support.assert_recovers(fit, truth)
+    assert set(np.unique(fit.predict(draws=3)["draws"].fillna(1))) == {1, 2, 3, 4}

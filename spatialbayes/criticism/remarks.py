@@ -1,0 +1,69 @@
+"""Checks on the model rather than the sampler: what it leaves over, and what the data decide."""
+
+import numpy as np
+
+from spatialbayes.data.lattice import Lattice
+from spatialbayes.data.rows import Rows
+from spatialbayes.explore import autocorrelation
+from spatialbayes.numerics import Array
+from spatialbayes.parts.findings import Check
+from spatialbayes.parts.specification import Specification
+from spatialbayes.parts.surfaces import Draws, chunks, thinned
+
+UNDECIDED_ABOVE = 0.5  # share of the prior that a 95% posterior interval still holds
+
+
+def residuals(specification: Specification, draws: Draws) -> tuple[Rows, Array]:
+    """The response less its posterior mean, over the sd of an observation given the parameters."""
+    target, name = specification.response
+    surface = specification.surface(target, specification.data, draws)
+    values = surface.rows.column(name)
+    for units in chunks(surface, draws):
+        block = surface.block(units)
+        with np.errstate(invalid="ignore"):
+            values[units] = (values[units] - block.mean.mean(axis=0)) / np.sqrt(
+                block.variance.mean(axis=0)
+            )
+    return surface.rows, values
+
+
+def correlation(specification: Specification, draws: Draws) -> list[Check]:
+    rows, values = residuals(specification, thinned(draws, 200))
+    places, place = np.unique(rows.places[np.isfinite(values)], return_inverse=True)
+    pooled = np.bincount(place, values[np.isfinite(values)]) / np.sqrt(np.bincount(place))
+    if rows.place_dims == ("area",) and "neighbours" not in rows.data.coords:
+        return []
+    moran = autocorrelation.statistic(
+        pooled, Lattice(rows.data, rows.place_dims, places).adjacency()
+    )
+    if moran is None:
+        return []
+    message = f"Moran's I of the residuals is {moran['I']:.3f} (z = {moran['z']:.1f})."
+    advice = "Neighbours are still alike, so intervals are too narrow. Add a spatial term or a covariate."
+    return [Check.of("residual correlation", moran["p"] > 0.01, "note", message, advice)]
+
+
+def identification(specification: Specification, draws: Draws) -> Check:
+    undecided = []
+    for parameter in specification.parameters:
+        posterior, prior = (
+            draws[parameter.sampled],
+            parameter.sampled_prior(np.random.default_rng(0), 4000),
+        )
+        lower, upper = np.quantile(posterior, [0.025, 0.975], axis=0)
+        held = np.ravel(np.mean((prior >= lower) & (prior <= upper), axis=0))
+        labels = specification.labels_of(parameter)
+        undecided += [
+            f"{name} ({share:.0%})"
+            for name, share in zip(labels, held, strict=True)
+            if share > UNDECIDED_ABOVE
+        ]
+    if not undecided:
+        return Check("identification", "pass", "The data narrow the prior of every parameter.")
+    return Check(
+        "identification",
+        "note",
+        f"The data say little about {', '.join(undecided)}; in brackets is the share of the prior "
+        "that the 95% interval still holds.",
+        "These results depend on their priors. Try others, or a simpler model.",
+    )

@@ -1,0 +1,40 @@
+"""Maximum likelihood, for the models that have no latent field."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from spatialbayes.errors import choose
+from spatialbayes.parts.specification import specification_of
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """``aic`` counts every entry of ``params``, the noise included; ``n`` is the observations."""
+
+    params: pd.Series
+    loglik: float
+    aic: float
+    n: int
+    method: str
+
+    def __repr__(self) -> str:
+        head = f"{self.method.upper()}, n = {self.n}: loglik {self.loglik:.3f}, AIC {self.aic:.3f}"
+        return f"{head}\n{self.params.to_string()}"
+
+
+def mle(model: pm.Model, method: str = "ml") -> Estimate:
+    """Maximum likelihood estimates by profile likelihood, labelled as in ``fit.summary()``.
+
+    Priors play no part. ``method="reml"`` is for a linear trend; its AIC compares only models with
+    the same formula.
+    """
+    specification = specification_of(model)
+    with threadpool_limits(1):
+        maximum = specification.maximise(choose("method", method, ("ml", "reml")))
+    params = pd.Series(specification.labelled(maximum.values), name="estimate")
+    return Estimate(
+        params, float(maximum.loglik), 2.0 * (len(params) - maximum.loglik), maximum.n, method
+    )

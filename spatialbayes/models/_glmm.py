@@ -1,0 +1,200 @@
+"""Generalised linear mixed models on areas and grids."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatialbayes.data import columns
+from spatialbayes.data.rows import Rows
+from spatialbayes.errors import choose
+from spatialbayes.numerics import Array
+from spatialbayes.parts import designs, ops, surfaces
+from spatialbayes.parts.coefficients import Coefficients, Guide
+from spatialbayes.parts.families import FAMILIES
+from spatialbayes.parts.findings import Check
+from spatialbayes.parts.observations import Observations, Size, size_for
+from spatialbayes.parts.pools import shared
+from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.regression import Regression
+from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
+from spatialbayes.parts.steering import Steering
+from spatialbayes.parts.structure import FIELDS, Structure
+from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.syntax import Formula
+
+
+def glmm(
+    data: xr.Dataset,
+    formula: str,
+    family: str = "poisson",
+    field: str | None = "auto",
+    exposure: str | float | None = None,
+    trials: str | int | None = None,
+    groups: Sequence[str] = (),
+    *,
+    time: str | None = None,
+    priors: PriorMap | None = None,
+) -> pm.Model:
+    """A regression with a spatial random effect: ``link(mean) = x @ coef + field + groups``.
+
+    Parameters
+    ----------
+    data
+        Areas or a grid. For several rows per area, see ``sb.data.join``; a response with a further
+        dimension, such as ``(year, area)``, works too.
+    family
+        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
+        ``"binomial"`` or ``"ordinal"``.
+    field
+        ``"bym2"``, ``"icar"``, ``"leroux"``, ``"car"`` or None. ``"auto"`` is BYM2 for Poisson and
+        binomial counts. It is ICAR for the other families and for 0/1 data, whose own noise
+        cannot be told from BYM2's independent part. With ``time`` it is Leroux's.
+    exposure
+        A column that multiplies the mean of a count, such as expected cases. Not its logarithm.
+    trials
+        The binomial's trials: a column or a number. Default: 1.
+    groups
+        Columns whose levels each get an independent normal effect.
+    time
+        A column of evenly spaced times, over which the field follows an AR(1).
+    priors
+        By parameter name. The model's card lists the defaults.
+
+    Examples
+    --------
+    >>> data = sb.datasets.load("nc_sids")
+    >>> model = sb.models.glmm(data, "SID74 ~ I(NWBIR74 / BIR74)", exposure="BIR74", field="bym2")
+    >>> [variable.name for variable in model.free_RVs][:2]
+    ['field_sd', 'spatial_share']
+    """
+    groups = [groups] if isinstance(groups, str) else groups or []
+    sizes = {"exposure": exposure, "trials": trials}
+    return SpatialModel(
+        Glmm(
+            data,
+            priors,
+            formula=formula,
+            family=family,
+            field=field,
+            **sizes,
+            groups=groups,
+            time=time,
+        )
+    )
+
+
+class Glmm(Specification):
+    kind, title = "glmm", "Spatial generalised linear mixed model"
+
+    def read(
+        self,
+        priors: Priors,
+        formula: str,
+        family: str,
+        field: str | None,
+        exposure: Size,
+        trials: Size,
+        groups: list[str],
+        time: str | None,
+    ) -> None:
+        kind, parsed = (
+            FAMILIES[choose("family", family, FAMILIES)],
+            Formula(formula, self.data.variables),
+        )
+        choose("field", field, (*FIELDS, None, "auto"))
+        groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
+        time = None if time is None else columns.find(time, self.data.variables)
+        size, rows = (
+            size_for(kind, exposure=exposure, trials=trials),
+            Rows.of(self.data, [parsed.response]),
+        )
+        self._index = [*groups, *([] if time is None else [time])]
+        self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=self._index)
+        if field == "auto":
+            counts = "poisson" in family or (family == "binomial" and np.nanmax(seen.size) > 1)
+            field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
+        self.family = kind(seen.y, seen.size[seen.observed], priors, "")
+        matrix, unit = seen.design.matrix[seen.observed], self.family.unit
+        designs.require_full_rank(matrix, seen.design.terms)
+        coefficients = Coefficients(
+            "coef", seen.design.terms, matrix, priors, self.family.level(), unit
+        )
+        self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit)
+        self.regression = Regression(
+            coefficients, self.family, structure.effects, structure.parameters, seen.observed
+        )
+        self.parameters, self.effects = (
+            [coefficients, *self.regression.parameters],
+            structure.effects,
+        )
+        self.targets = self.maps = ["response", *(["field"] if field else [])]
+        self.response = "response", seen.response
+        # Small maps leave scales uncertain, which needs shorter steps. The data say little about
+        # how BYM2's two parts share the work over time, so that mixes slowly.
+        self.sampler = {
+            "target_accept": 0.9 if len(seen.y) < 1000 else 0.8,
+            "thin": 4 if field == "bym2" and time else 1,
+        }
+
+    def build(self) -> dict[str, Start]:
+        regression, coefficients = self.regression, self.regression.coefficients
+        matrix = coefficients.standardise(self.seen.design.matrix[self.seen.observed])
+        pilot = regression.approximate(
+            lambda coef: (matrix @ coef, matrix), *coefficients.standard_prior
+        )
+        steering = Steering(regression, pilot)
+        guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
+        _, standard = coefficients.add(guide)
+        effects, _ = steering.add_effects(standard - shared(pilot.coef))
+        pm.modelcontext(None).add_coord(
+            "observation", self.seen.rows.keep(self.seen.observed).labels
+        )
+        self.family.observe(
+            "response",
+            ops.combine(standard, shared(matrix.T)) + effects,
+            steering.values,
+            "observation",
+        )
+        return starts_at(pilot.values)
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        structure = self.structure
+        if target == "field":
+            rows = self.seen.rows.alike(
+                new, [structure.time] if structure.time else [], places_only=True
+            )
+            rows = rows.complete(
+                [structure.time] if structure.time else [], np.zeros(len(rows), bool), ""
+            )
+            rows, node = surfaces.within(rows, structure.field_nodes(rows), self.data)
+            label = f"field of {self.seen.response} ({self.family.link} scale)"
+            return surfaces.latent_surface(
+                rows, label, [draws[name] for name in structure.spatial], node
+            )
+        rows = self.seen.usable(self.seen.rows.alike(new, self.seen.needed))
+        rows, _ = surfaces.within(
+            rows, np.min([np.zeros(len(rows)), *structure.nodes(rows).values()], axis=0), self.data
+        )
+        (_, matrix, size), nodes = self.seen.at(rows), structure.nodes(rows)
+
+        def link(units: slice) -> Array:
+            effects = (surfaces.take(draws[name], node[units]) for name, node in nodes.items())
+            return np.asarray(sum(effects, draws["coef"] @ matrix[units].T))
+
+        return surfaces.response_surface(rows, self.seen.response, link, self.family, size, draws)
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        seen = self.seen
+        predictor = seen.design.matrix @ values["coef"] + self.regression.draw_effects(values, rng)
+        drawn = self.family.draw(
+            rng, predictor[seen.observed], self.family.size, self.family.shape(values)
+        )
+        return self.data.assign(
+            {seen.response: seen.rows.keep(seen.observed).replaced(seen.response, drawn)}
+        )
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return self.structure.checks(draws)

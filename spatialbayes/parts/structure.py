@@ -1,0 +1,181 @@
+"""The random effects of a GLMM: a spatial field, its course in time, and groups."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialbayes.data import columns
+from spatialbayes.data.cells import Axis
+from spatialbayes.data.lattice import Lattice
+from spatialbayes.data.rows import AREAS, Rows
+from spatialbayes.errors import DataError, examples, suggest
+from spatialbayes.numerics import Array, fields, graphs
+from spatialbayes.numerics.gmrf import Gmrf, Icar
+from spatialbayes.parts.coefficients import PRIOR_WIDTH
+from spatialbayes.parts.effects import Effect
+from spatialbayes.parts.findings import Check, graph_check, table_check
+from spatialbayes.parts.priors import UNIT, Parameter, Prior, Priors
+from spatialbayes.parts.surfaces import Draws
+
+FIELDS = ("bym2", "icar", "leroux", "car")
+
+
+class Structure:
+    """``effects`` are ordered for sampling; ``spatial`` names those that make up the field."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        field: str | None,
+        time: str | None,
+        groups: Sequence[str],
+        priors: Priors,
+        unit: float,
+    ) -> None:
+        self.rows, self.field, self.time, self._priors, self._unit = rows, field, time, priors, unit
+        self.parameters: list[Parameter] = []
+        self.effects: list[Effect] = []
+        self._locators: dict[str, Callable[[Rows], Array]] = {}
+        if time is not None and field is None:
+            raise DataError("time= puts an AR(1) on the field, so it needs a field.")
+        if field is not None:
+            self._add_field(field)
+        self.spatial = [effect.name for effect in self.effects if effect.name != "time_effect"]
+        for group in groups:
+            self._add_group(group)
+        # Correlated effects first, then independent ones from coarse to fine.
+        self.effects.sort(key=lambda e: e.field.size if self._is_independent(e) else 0)
+
+    def _is_independent(self, effect: Effect) -> bool:
+        return isinstance(getattr(effect.field, "space", effect.field), fields.Independent)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return self.rows.lattice()
+
+    def nodes(self, rows: Rows) -> dict[str, Array]:
+        """By effect, the node that each row takes, or -1 if it is outside the fit."""
+        return {name: locate(rows) for name, locate in self._locators.items()}
+
+    def _add(
+        self, name: str, coords: dict[str, Any], field: Gmrf, locate: Callable[[Rows], Array]
+    ) -> None:
+        self.effects.append(Effect(name, coords, field, locate(self.rows)))
+        self._locators[name] = locate
+
+    def _scale(self, name: str, width: float = PRIOR_WIDTH) -> str:
+        self.parameters.append(
+            self._priors.parameter(name, Prior("HalfNormal", sigma=width * self._unit))
+        )
+        return name
+
+    def _share(self, name: str) -> str:
+        self.parameters.append(self._priors.parameter(name, Prior("Beta", alpha=1, beta=1), UNIT))
+        return name
+
+    def _add_field(self, field: str) -> None:
+        adjacency, sd = self.lattice.linked(), self._scale("field_sd")
+        parts: dict[str, Gmrf]
+        if field == "bym2":
+            share = self._share("spatial_share")
+            parts = {
+                "field_structured": fields.ScaledIcar(adjacency, lambda v: v[sd] ** 2 * v[share]),
+                "field_unstructured": fields.Independent(
+                    adjacency.shape[0], lambda v: v[sd] ** 2 * (1 - v[share])
+                ),
+            }
+        elif field == "icar":
+            parts = {"field": Icar(adjacency, sd)}
+        else:
+            parts = {
+                "field": fields.Proper(adjacency, sd, self._share("dependence"), field == "leroux")
+            }
+        self._spaces = list(parts.values())
+        coords = {"area" if self.lattice.dims == AREAS else "pixel": self.lattice.labels}
+        if self.time is not None:
+            self.times = _time_steps(self.rows.column(self.time), self.time)
+            steps, correlation = self.times.span, self._share("time_correlation")
+            clock = {"time": self.times.start + self.times.step * np.arange(steps)}
+            # The field sums to zero at each time, so the common course needs a term of its own.
+            self._add(
+                "time_effect",
+                clock,
+                Icar(graphs.path(steps), self._scale("time_sd", 1.0)),
+                self._step,
+            )
+            parts = {
+                name: fields.Autoregressive(part, steps, correlation)
+                for name, part in parts.items()
+            }
+            coords = clock | coords
+        for name, part in parts.items():
+            self._add(name, coords, part, self.field_nodes)
+
+    def _step(self, rows: Rows) -> Array:
+        assert self.time is not None
+        steps = (_times(rows.column(self.time), self.time) - self.times.start) / self.times.step
+        whole = np.round(steps)
+        fitted = (np.abs(steps - whole) < 0.02) & (whole >= 0) & (whole < self.times.span)
+        return np.where(fitted, whole, -1).astype(int)
+
+    def field_nodes(self, rows: Rows) -> Array:
+        node = rows.nodes(self.lattice)
+        if self.time is None:
+            return node
+        step = self._step(rows)
+        return np.where((node < 0) | (step < 0), -1, step * len(self.lattice.index) + node)
+
+    def _add_group(self, group: str) -> None:
+        levels = pd.Index(columns.labels(np.unique(self.rows.column(group))))
+        if len(levels) < 2:
+            raise DataError(f"The group {group!r} has a single level. Leave it out of groups=.")
+
+        def locate(rows: Rows) -> Array:
+            named = columns.labels(rows.column(group))
+            node = levels.get_indexer(named)
+            if len(unseen := pd.unique(named[node < 0])):
+                raise DataError(
+                    f"{group!r} has levels that the fit never saw: {examples(unseen)}. "
+                    f"{suggest(unseen[0], levels)}"
+                )
+            return np.asarray(node)
+
+        name = "group_" + group.replace("/", "_").replace(":", "_")  # netCDF and PyMC reserve them
+        sd = self._scale(f"{name}_sd", 1.0)
+        field = fields.Independent(len(levels), lambda values: values[sd] ** 2)
+        self._add(name, {f"{name}_level": levels.to_numpy()}, field, locate)
+
+    def checks(self, draws: Draws) -> list[Check]:
+        if self.field is None:
+            return []
+        tables = [
+            table_check(s.table, draws["dependence"])
+            for s in self._spaces
+            if isinstance(s, fields.Proper)
+        ]
+        return [
+            graph_check("graph", self.lattice, intrinsic=self.field in ("icar", "bym2")),
+            *tables,
+        ]
+
+
+def _times(values: Array, name: str) -> Array:
+    if values.dtype.kind != "f":
+        raise DataError(f"{name!r} holds text. Number the times, for example by year.")
+    return values
+
+
+def _time_steps(values: Array, name: str) -> Axis:
+    distinct = np.unique(_times(values, name))
+    if len(distinct) < 2:
+        raise DataError(f"{name!r} has a single time. Leave out time=.")
+    try:
+        return Axis.of(distinct, name)
+    except DataError as error:
+        raise DataError(
+            f"The times in {name!r} ({examples(distinct.tolist())}) are not whole steps apart, as an "
+            "AR(1) needs. Number them 1, 2, 3 and so on; gaps are allowed."
+        ) from error
