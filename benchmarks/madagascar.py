@@ -47,6 +47,6 @@ if __name__ == "__main__":
         print(
             f"{name}: RMSE {np.sqrt(np.mean((mean - known) ** 2)):.0f}, "
             f"MAE {np.mean(np.abs(mean - known)):.0f}, "
-            f"RMSE of log(1 + people) {np.sqrt(np.mean((np.log1p(mean) - np.log1p(known)) ** 2)):.3f}, "
-            f"95% intervals hold {np.mean((lower <= known) & (known <= upper)):.0%}"
+            f"RMSE of log(1 + people) {np.sqrt(np.mean(np.log((1 + mean) / (1 + known)) ** 2)):.3f}"
+            f", 95% intervals hold {np.mean((lower <= known) & (known <= upper)):.0%}"
         )

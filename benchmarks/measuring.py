@@ -16,8 +16,9 @@ def peak_gigabytes():
 
 def _score(name, ess, r_hat, divergences, cpu, wall):
     print(
-        f"{name}: smallest bulk ESS {ess:.0f}, largest R-hat {r_hat:.3f}, {divergences} divergences, "
-        f"{cpu:.1f} CPU s sampling, {ess / cpu:.3g} ESS per CPU s, {wall:.0f} s wall in all",
+        f"{name}: smallest bulk ESS {ess:.0f}, largest R-hat {r_hat:.3f}, "
+        f"{divergences} divergences, {cpu:.1f} CPU s, {ess / cpu:.3g} ESS per CPU s, "
+        f"{wall:.0f} s wall in all",
         flush=True,
     )
     return ess / cpu

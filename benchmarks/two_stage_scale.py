@@ -31,6 +31,4 @@ if __name__ == "__main__":
     print(f"steps per draw: {float(fit.idata['sample_stats']['n_steps'].mean()):.0f}")
     print(f"peak memory: {measuring.peak_gigabytes():.2f} GB")
     few, many = gradient_seconds(make(small)), gradient_seconds(fit.model)
-    print(
-        f"gradient: {few * 1e3:.2f} ms at 7,461 pixels, {many * 1e3:.2f} ms at 74,607: {many / few:.1f}x"
-    )
+    print(f"ms per gradient: {few * 1e3:.2f} and {many * 1e3:.2f}, ratio {many / few:.1f}")

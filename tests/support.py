@@ -84,7 +84,10 @@ class Density:
     """A model's log density, gradient and free variables at a flat position, without numba."""
 
     def __init__(self, model):
-        self.shapes = [value.type.shape for value in model.value_vars]
+        self.shapes = [
+            tuple(size or len(model.coords[f"{value.name}_index"]) for size in value.type.shape)
+            for value in model.value_vars
+        ]
         self.size = int(sum(np.prod(shape) for shape in self.shapes))
         self.names = [variable.name for variable in model.free_RVs]
         density = rewrite_graph(model.logp(), include=("merge", "canonicalize"))
@@ -104,7 +107,7 @@ class Density:
         return dict(zip(self.names, self._values(*self._split(position)), strict=True))
 
     def assert_equals(self, formula, position):
-        """``formula(values)`` is the density of the variables; the Jacobian is found numerically."""
+        """``formula(values)`` is the density of the variables; the Jacobian is numerical."""
 
         def flat(at):
             return np.concatenate([np.ravel(value) for value in self.values(at).values()])

@@ -71,7 +71,10 @@ def run(
         [
             *([stopped] if interrupted else []),
             *_mixing(table),
-            *(_field(idata["posterior"][effect.name]) for effect in specification.effects),
+            *(
+                _field(idata.children["posterior"].dataset[effect.name])
+                for effect in specification.effects
+            ),
             *_trajectories(idata.children["sample_stats"].to_dataset()),
             *specification.checks(draws),
             *remarks.correlation(specification, draws),

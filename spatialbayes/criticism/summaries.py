@@ -14,7 +14,7 @@ _SUSPECTS = 40
 
 
 def diagnostics(values: Array) -> dict[str, Array]:
-    """ArviZ's rank-normalised diagnostics of a (chain, draw, unit) array; NaN if it is too short."""
+    """ArviZ's diagnostics of a (chain, draw, unit) array; NaN if it is too short."""
     chains, draws, units = values.shape
     values, blank = np.moveaxis(values, -1, 0).astype(float), np.full(units, np.nan)
     if draws < 4:

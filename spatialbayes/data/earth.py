@@ -29,7 +29,7 @@ def crs_of(data: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
 
 
 def with_crs[T: (xr.Dataset, xr.DataArray)](data: T, crs: pyproj.CRS | None) -> T:
-    """Record the CRS where rioxarray looks, without a geotransform that subsetting would outdate."""
+    """Record the CRS for rioxarray, without a geotransform that subsetting would outdate."""
     data = data.drop_vars("spatial_ref", errors="ignore").copy()
     for part in [data, *(data.data_vars.values() if isinstance(data, xr.Dataset) else [])]:
         part.encoding.pop("grid_mapping", None)

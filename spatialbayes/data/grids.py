@@ -42,7 +42,7 @@ def grid(
         and has no stated kind gets a guess and a warning.
     """
     if isinstance(source, pd.DataFrame) or tables.is_table(source):
-        table = _from_table(tables.read_table(source), x, y, earth.parse_crs(crs))  # type: ignore[arg-type]
+        table = _from_table(tables.read_table(source), x, y, earth.parse_crs(crs))
         return table if like is None else grid(table, like, kinds=kinds)
     if isinstance(source, xr.Dataset):
         source = cells.standardise(source)
@@ -55,7 +55,7 @@ def grid(
     def placed(layer: Any) -> Any:
         return layer if earth.crs_of(layer) else earth.with_crs(layer, earth.parse_crs(crs))
 
-    layers = {name: placed(rasters.read(layer, name)) for name, layer in source.items()}
+    layers = {str(name): placed(rasters.read(layer, str(name))) for name, layer in source.items()}
     kinds = {
         choose("layer", name, layers): choose("kind", kind, rasters.KINDS)
         for name, kind in (kinds or {}).items()
@@ -63,8 +63,7 @@ def grid(
     if like is None or (isinstance(like, str) and like in layers):
         template = layers[like or next(iter(layers))]
     else:
-        in_memory = isinstance(like, xr.Dataset | xr.DataArray)
-        template = placed(cells.standardise(like) if in_memory else rasters.raster(like, 1))  # type: ignore[arg-type, type-var]
+        template = placed(rasters.template(like))
     target = Cells.of(template)
     result = xr.Dataset(coords={axis: template[axis].values for axis in ("y", "x")})
     for name, layer in layers.items():

@@ -32,13 +32,13 @@ def join(
     if (position < 0).any():
         raise DataError(
             f"{np.sum(position < 0)} rows have an id that no area has: "
-            f"{examples(pd.unique(ids[position < 0]))}. The areas' ids look like {examples(names, 2)}; "
-            "check id= and any leading zeros."
+            f"{examples(pd.unique(ids[position < 0]))}. The areas' ids look like "
+            f"{examples(names, 2)}; check id= and any leading zeros."
         )
     if not several and (repeated := pd.Index(ids).duplicated()).any():
         raise DataError(
-            f"The ids {examples(pd.unique(ids[repeated]))} have more than one row. Pass several=True "
-            "if that is meant."
+            f"The ids {examples(pd.unique(ids[repeated]))} have more than one row. "
+            "Pass several=True if that is meant."
         )
     if len(absent := names.difference(ids)):
         warn(f"{len(absent)} of {len(names)} areas have no row in the table: {examples(absent)}.")

@@ -76,7 +76,8 @@ def from_weights(graph: Any, ids: Array, index: pd.Index) -> sp.csr_array:
         absent, extra = pd.Index(wanted).difference(known), known.difference(wanted)
         if len(absent) or len(extra):
             raise DataError(
-                f"The graph and the areas have different ids. Not in the graph: [{examples(absent)}]. "
+                f"The graph and the areas have different ids. "
+                f"Not in the graph: [{examples(absent)}]. "
                 f"Not in the data: [{examples(extra)}]. Build the graph from the same ids."
             )
         order = known.get_indexer(wanted)
@@ -85,8 +86,8 @@ def from_weights(graph: Any, ids: Array, index: pd.Index) -> sp.csr_array:
         matrix = sp.csr_array(graph)
     else:
         raise DataError(
-            f"graph must be a libpysal Graph or W, or a {len(ids)} x {len(ids)} matrix in the order "
-            f"of the rows, not a {type(graph).__name__} {getattr(graph, 'shape', '')}."
+            f"graph must be a libpysal Graph or W, or a {len(ids)} x {len(ids)} matrix in the "
+            f"order of the rows, not a {type(graph).__name__} {getattr(graph, 'shape', '')}."
         )
     matrix = sp.csr_array(matrix.astype(float))
     if not np.all(np.isfinite(matrix.data) & (matrix.data >= 0)):

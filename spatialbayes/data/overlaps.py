@@ -48,7 +48,8 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
     coverage = np.minimum(on_grid * cells.x.step * cells.y.step / shapely.area(shapes), 1.0)
     if (outside := on_grid == 0).any():
         raise DataError(
-            f"{outside.sum()} of {len(ids)} areas lie wholly off the grid: {examples(ids[outside])}. "
+            f"{outside.sum()} of {len(ids)} areas lie wholly off the grid: "
+            f"{examples(ids[outside])}. "
             "Check both CRSs, use a larger grid, or leave them out with areas.drop_sel(area=...)."
         )
     if (low := coverage < LOW_COVERAGE).any():
@@ -79,12 +80,12 @@ def _intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
     """The cells that a polygon overlaps, and the fraction of each that it covers."""
     left, bottom, right, top = shape.bounds
     x, y, half_x, half_y = cells.x.centres, cells.y.centres, cells.x.step / 2, cells.y.step / 2
-    rows, across = np.meshgrid(
+    block = np.meshgrid(
         np.flatnonzero((y + half_y > bottom) & (y - half_y < top)),
         np.flatnonzero((x + half_x > left) & (x - half_x < right)),
         indexing="ij",
     )
-    rows, across = rows.ravel(), across.ravel()
+    rows, across = (index.ravel() for index in block)
     boxes = shapely.box(x[across] - half_x, y[rows] - half_y, x[across] + half_x, y[rows] + half_y)
     shapely.prepare(shape)
     fraction = shapely.contains(shape, boxes).astype(float)

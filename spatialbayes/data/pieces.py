@@ -35,7 +35,8 @@ class Pieces:
         self.starts = np.searchsorted(self.area, np.arange(len(self.areas) + 1))
         if (empty := np.flatnonzero(np.diff(self.starts) == 0)).size:
             raise DataError(
-                f"{empty.size} areas have no pixel with every covariate: {self.areas.names(empty)}. "
+                f"{empty.size} areas have no pixel with every covariate: "
+                f"{self.areas.names(empty)}. "
                 "Fill the layers there, or leave the areas out with data.drop_sel(area=...)."
             )
         self.table = {name: self.cells.column(name)[self.pixel] for name in by_pixel}

@@ -39,6 +39,13 @@ def raster(source: Raster, band: int | None = None) -> xr.DataArray:
     return read(source, existing(source).name, band)
 
 
+def template(like: Raster | xr.Dataset) -> xr.DataArray | xr.Dataset:
+    """Something that has the cells of ``like``, whatever its values are."""
+    if isinstance(like, xr.Dataset):
+        return cells.standardise(like)
+    return cells.standardise(like) if isinstance(like, xr.DataArray) else raster(like, 1)
+
+
 def read(source: Raster, name: str, band: int | None = None) -> xr.DataArray:
     layer = source if isinstance(source, xr.DataArray) else _open(source)
     count = layer.sizes.get("band", 1)

@@ -1,7 +1,6 @@
 """Layers derived from other layers: blocks, relief, slope and distance."""
 
 from collections.abc import Callable
-from numbers import Real
 
 import geopandas as gpd
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from spatialbayes.data import cells, earth, rasters, vectors
+from spatialbayes.data import earth, rasters, vectors
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.rasters import Raster
 from spatialbayes.data.tables import Source
@@ -80,19 +79,17 @@ def relief(elevation: Raster, cell: int | Raster | xr.Dataset) -> xr.DataArray:
         that have their centres in it.
     """
     layer = rasters.raster(elevation)
-    if isinstance(cell, Real):
+    if isinstance(cell, int | float | np.number):
         blocks, result = _blocks(layer, whole_number("cell", cell, 2))
         result.values = np.fmax.reduce(blocks, axis=-1) - np.fmin.reduce(blocks, axis=-1)
     else:
-        template = (
-            cells.standardise(cell) if isinstance(cell, xr.Dataset) else rasters.raster(cell, 1)
-        )  # type: ignore[arg-type]
+        template = rasters.template(cell)
         target = Cells.of(template)
         index = target.locate(Cells.of(layer)).ravel()
         groups = pd.Series(layer.values.ravel(), index)[index >= 0].dropna().groupby(level=0)
         if not groups.ngroups or groups.size().median() < 2:
             raise DataError(
-                "Relief needs several elevations per cell. Use a finer elevation raster that covers the grid."
+                "Relief needs several elevations per cell. Use a finer raster over the grid."
             )
         ranges = (groups.max() - groups.min()).reindex(range(np.prod(target.shape))).to_numpy()
         coords = {axis: template[axis].values for axis in ("y", "x")}
@@ -141,7 +138,7 @@ def distance(
 
     It is in the units of the grid's CRS, or in km along the ellipsoid if those are degrees.
     """
-    template = cells.standardise(like) if isinstance(like, xr.Dataset) else rasters.raster(like, 1)
+    template = rasters.template(like)
     grid, frame = Cells.of(template), vectors.read_vector(features, layer)
     earth.require_both_or_neither(frame.crs, grid.crs, ("the features", "the grid"))
     shapes = np.array(frame.geometry.values, dtype=object)
@@ -156,9 +153,9 @@ def distance(
     centres = earth.reproject(shapely.points(x, y), grid.crs, plane)
     lines = shapely.shortest_line(centres, shapes[shapely.STRtree(shapes).nearest(centres)])
     attrs = {}
-    if grid.crs and grid.geographic:
+    if grid.crs and grid.geographic and (globe := grid.crs.get_geod()):
         ends = shapely.get_coordinates(earth.reproject(lines, plane, grid.crs)).reshape(-1, 4)
-        values, attrs["units"] = grid.crs.get_geod().inv(*ends.T)[2] / 1000, "km"  # type: ignore[union-attr]
+        values, attrs["units"] = globe.inv(*ends.T)[2] / 1000, "km"
     else:
         values = shapely.length(lines)
         if grid.crs:

@@ -41,7 +41,9 @@ class Fit:
     ) -> None:
         self.idata, self._specification, self._model = idata, specification, model
         libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
-        self._record = {"versions": {name: version(name) for name in libraries}} | record
+        self._record: dict[str, Any] = {
+            "versions": {name: version(name) for name in libraries}
+        } | record
 
     @property
     def model(self) -> pm.Model:

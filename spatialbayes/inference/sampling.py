@@ -17,7 +17,7 @@ from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
 LARGE_FIELD = 30_000
-SECOND_RUN_BUDGET = 1_500_000_000  # gradients times model size: a few minutes
+SECOND_RUN_BUDGET = 1_500_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
 
@@ -35,7 +35,9 @@ def fit(
     """Sample a model's posterior with nutpie's NUTS, and warn if the result fails a check.
 
     If a small model fails its checks at the default settings, it is sampled once more with
-    thinning and shorter steps. Ctrl-C stops early and returns the draws made so far, marked as interrupted.
+    thinning and shorter steps.
+
+    Ctrl-C stops early and returns the draws made so far, marked as interrupted.
 
     Parameters
     ----------
@@ -112,13 +114,15 @@ def _more_effort(first: Fit, dimension: int) -> dict[str, Any]:
         return {}
     stats, table = first.idata["sample_stats"], first.summary()
     observations = sum(values.size for values in first.idata["observed_data"].data_vars.values())
-    affordable = SECOND_RUN_BUDGET // (int(stats["n_steps"].sum()) * (dimension + observations))
-    wanted = np.ceil(1500 / max(1.0, table[["ess_bulk", "ess_tail"]].min(axis=None)))
+    affordable = SECOND_RUN_BUDGET // (
+        int(stats["n_steps"].sum()) * (dimension + observations + 2000)
+    )
+    wanted = np.ceil(1200 / max(1.0, table[["ess_bulk", "ess_tail"]].min(axis=None)))
     thin = int(min(max(wanted, 2), 10, affordable))
     if thin < 2:
         return {}
     # A longer run reaches further into the tails, where it needs shorter steps.
-    accept = 0.995 if stats["diverging"].any() else 0.98
+    accept = 0.99 if stats["diverging"].any() else 0.97
     thin, tune = thin * first._record["thin"], 2 * first._record["tune"]
     return {"thin": thin, "tune": tune, "target_accept": accept, "maxdepth": 8}
 

@@ -56,7 +56,7 @@ def simulate(
 def _flatten(params: Any) -> dict[str, Any]:
     if not isinstance(params, Mapping | pd.Series):
         raise DataError("params must be a dict or Series by label, such as fit.summary()['mean'].")
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in params.items():
         if isinstance(value, Mapping):
             flat |= {f"{name}[{label}]": item for label, item in value.items()}

@@ -213,18 +213,21 @@ class Deforestation(Specification):
             )
         ]
         if "relief_threshold" in draws:
-            ordered = np.sort(self.inputs[1])
-            chance = np.mean(draws["relief_threshold"] < ordered[min(4, len(y) - 1)])
-            checks.append(
-                Check.of(
-                    "threshold",
-                    chance < 0.05,
-                    "note",
-                    f"The chance is {chance:.0%} that fewer than 5 cells lie below relief_threshold.",
-                    "Without flat cells the data barely tell relief_threshold from baseline_cover.",
-                )
-            )
+            checks.append(self._threshold_check(draws["relief_threshold"]))
         return [*self.noise.checks(draws), *checks]
+
+    def _threshold_check(self, theta: Array) -> Check:
+        ordered, top = (
+            np.sort(self.inputs[1]),
+            self.priors["relief_threshold"].parameters.get("upper", np.inf),
+        )
+        if np.mean(theta > 0.97 * top) > 0.25:
+            message = f"relief_threshold presses against the top of its prior, {top:.4g}."
+            return Check("threshold", "warn", message, "Widen that prior, or use h='steps'.")
+        chance = np.mean(theta < ordered[min(4, len(ordered) - 1)])
+        message = f"The chance is {chance:.0%} that fewer than 5 cells lie below relief_threshold."
+        advice = "Without flat cells the data barely tell relief_threshold from baseline_cover."
+        return Check.of("threshold", chance < 0.05, "note", message, advice)
 
 
 def _fractions(rows: Rows, name: str) -> Array:

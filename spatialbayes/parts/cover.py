@@ -25,7 +25,7 @@ from spatialbayes.parts.findings import Check, graph_check
 from spatialbayes.parts.observations import Observations, Size
 from spatialbayes.parts.pools import shared
 from spatialbayes.parts.population import Built, Population
-from spatialbayes.parts.priors import Prior, Priors
+from spatialbayes.parts.priors import Parameter, Prior, Priors
 from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.surfaces import Draws, Surface
@@ -75,7 +75,10 @@ class Cover:
         self.regression = Regression(
             self.coefficients, self.family, self.effects, scales, seen.observed
         )
-        self.parameters = [self.coefficients, *self.regression.parameters]
+        self.parameters: list[Coefficients | Parameter] = [
+            self.coefficients,
+            *self.regression.parameters,
+        ]
 
     def _multipliers(self, table: dict[str, Any], people: Any, xp: Any = np) -> dict[int, Any]:
         if self.first.response not in self.design.formula.covariates:

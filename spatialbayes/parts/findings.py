@@ -25,7 +25,7 @@ class Check:
     advice: str = ""
 
     @classmethod
-    def of(cls, name: str, fine: bool, otherwise: Status, message: str, advice: str) -> "Check":
+    def of(cls, name: str, fine: object, otherwise: Status, message: str, advice: str) -> "Check":
         return cls(name, "pass", message) if fine else cls(name, otherwise, message, advice)
 
 
@@ -54,5 +54,8 @@ def table_check(table: Table, dependence: Array) -> Check:
     """A log determinant's table against exact values, where the posterior used it."""
     error = table.error(dependence)
     message = f"The tabulated log determinant is within {error:.1g} of exact values at the draws."
-    advice = "The dependence is pressed against its bound, so its posterior is unreliable. Add the missing trend to the formula, or use an ICAR field."
+    advice = (
+        "The dependence is pressed against its bound, so its posterior is unreliable. Add the "
+        "missing trend to the formula, or use an ICAR field."
+    )
     return Check.of("log determinant", error < 0.01, "warn", message, advice)

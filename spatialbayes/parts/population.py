@@ -27,7 +27,7 @@ from spatialbayes.parts.findings import Check, graph_check
 from spatialbayes.parts.imputation import Imputation
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
-from spatialbayes.parts.priors import Prior, Priors
+from spatialbayes.parts.priors import Parameter, Prior, Priors
 from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.surfaces import Draws, Surface
@@ -72,7 +72,7 @@ class Population:
             f"{prefix}field", {"area": self.lattice.labels}, field, self.lattice.index
         )
         self.regression = Regression(self.coefficients, family, [self.effect], [sd], observed)
-        self.parameters = [self.coefficients, sd]
+        self.parameters: list[Coefficients | Parameter] = [self.coefficients, sd]
         self._slopes = self.coefficients.standardise(design.matrix)[:, 1:]
         # Relative to the area's size, which the family holds as its exposure.
         self._log_weight = np.log(pieces.weight / self.sizes[pieces.area])
@@ -223,7 +223,8 @@ class Population:
         low, least = np.flatnonzero(self._low), self.pieces.coverage.min()
         message = f"Usable pixels cover at least {least:.0%} of every area."
         if low.size:
-            message += f" {low.size} are below {overlaps.LOW_COVERAGE:.0%}: {self.pieces.areas.names(low)}."
+            names = self.pieces.areas.names(low)
+            message += f" {low.size} are below {overlaps.LOW_COVERAGE:.0%}: {names}."
         advice = "Their totals go to the covered part. Extend the layers if people live outside it."
         return [
             graph_check("area graph", self.lattice, intrinsic=True),

@@ -176,6 +176,6 @@ def _time_steps(values: Array, name: str) -> Axis:
         return Axis.of(distinct, name)
     except DataError as error:
         raise DataError(
-            f"The times in {name!r} ({examples(distinct.tolist())}) are not whole steps apart, as an "
-            "AR(1) needs. Number them 1, 2, 3 and so on; gaps are allowed."
+            f"The times in {name!r} ({examples(distinct.tolist())}) are not whole steps apart, "
+            "as an AR(1) needs. Number them 1, 2, 3 and so on; gaps are allowed."
         ) from error

@@ -173,7 +173,7 @@ class ForestTrend:
         return starts
 
     def step_estimates(self, which: int, edges: Array, values: Values) -> Array:
-        """One term as a free level per interval, by least squares with the rest held at ``values``."""
+        """One term as a free level per interval, with the other held at ``values``."""
         other = self.terms[1 - which]
         rest = other(values, other.features(self._inputs[1 - which]))
         design = np.eye(len(edges) + 1)[np.searchsorted(edges, self._inputs[which], side="right")]

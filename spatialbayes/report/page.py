@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from spatialbayes.data import cells
 from spatialbayes.files import Target, replacing
 from spatialbayes.report import maps, plots
 from spatialbayes.report.plots import Figure
@@ -26,8 +25,8 @@ def figures(fit: "Fit") -> dict[str, Figure]:
     """The figures that a report shows, by name."""
     result = {}
     for target in fit._specification.maps:
-        predicted = fit.predict(target=target, scale="expected")
-        if maps.drawable(cells.standardise(predicted)):
+        predicted = plots.by_place(fit, fit.predict(target=target, scale="expected"))
+        if maps.drawable(predicted):
             result[target] = plots.map_figure(predicted)
     if curves := fit._specification.curves(fit._draws):
         result["curves"] = plots.curves_figure(curves)

@@ -8,7 +8,7 @@ import matplotlib.figure
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import cells
+from spatialbayes.data import cells, lattice
 from spatialbayes.errors import DataError, choose
 from spatialbayes.parts.surfaces import Curve
 from spatialbayes.report import maps
@@ -32,7 +32,7 @@ class FitPlots:
 
     def map(self, target: str | None = None, *, scale: str = "expected") -> Figure:
         """Maps of the posterior mean and sd of a target of ``fit.predict``."""
-        return map_figure(self._fit.predict(target=target, scale=scale))
+        return map_figure(by_place(self._fit, self._fit.predict(target=target, scale=scale)))
 
     def curves(self) -> Figure:
         """The model's nonlinear terms with 50% and 95% bands, over their step estimates."""
@@ -98,8 +98,19 @@ def parameters(fits: Mapping[Any, "Fit"], x: str = "base_trend", y: str = "cohor
     return figure
 
 
+def by_place(fit: "Fit", predicted: xr.Dataset) -> xr.Dataset:
+    """A prediction on the library's own axes, with an area's several rows averaged."""
+    if "row" not in predicted.dims:
+        return cells.standardise(predicted)
+    areas = lattice.layout_of(fit._specification.data, ("area",))
+    table = predicted[["mean", "sd"]].to_dataframe().groupby("row_area")[["mean", "sd"]].mean()
+    table = table.reindex(areas["area"].values)
+    label = f"{predicted.attrs['long_name']},\naveraged over each area's rows"
+    layers = {name: ("area", table[name].to_numpy()) for name in table}
+    return areas.assign(layers).assign_attrs(predicted.attrs, long_name=label)
+
+
 def map_figure(predicted: xr.Dataset) -> Figure:
-    predicted = cells.standardise(predicted)
     label, mean = predicted.attrs["long_name"], predicted["mean"]
     if predicted.attrs["scale"] == "link" and "field" not in predicted.attrs["target"]:
         label = f"linear predictor of {label}"

@@ -15,6 +15,7 @@ import xarray as xr
 from scipy import special, stats
 
 import spatialbayes as sb
+from spatialbayes.criticism import checks
 from spatialbayes.inference import sampling, storage, traces
 
 NAME = "<b>x</b> $a/b$"
@@ -72,6 +73,16 @@ def test_a_short_run_warns_and_fails_its_checks(model):
         fit = sb.fit(model, draws=30, tune=30, seed=1, progress=False)
     assert not fit.check().ok
     assert "draws=" in fit.check()["ess"].advice
+
+
+def test_a_failed_default_run_is_repeated_with_thinning(model, monkeypatch):
+    monkeypatch.setattr(checks, "LEAST_ESS", 10**6)
+    fit = support.quick_fit(model)
+    stats = fit.idata["sample_stats"]
+    assert (fit._record["attempt"], stats.sizes["draw"]) == (2, 1000)
+    assert stats["n_steps"].min() >= fit._record["thin"] >= 2
+    assert (fit.idata["posterior"]["cover_field_sd"] > 0).all()
+    assert not fit.check().ok
 
 
 def test_checks_list_islands_and_components(fit):

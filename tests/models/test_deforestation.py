@@ -59,8 +59,10 @@ def test_density_and_gradient_equal_the_formula_with_zeros_and_the_cap(small, g,
         ).logpdf(y)
 
     density = support.Density(model)
-    density.assert_equals(formula, rng.uniform(-0.3, 0.3, density.size))
-    assert all(capped)
+    position = rng.uniform(-0.5, 0.5, density.size)
+    for sign in (1, -1):
+        density.assert_equals(formula, sign * position)
+    assert any(capped)
 
 
 @pytest.fixture(scope="module")

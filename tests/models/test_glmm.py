@@ -80,8 +80,8 @@ def test_bym2_in_time_with_groups_equals_the_dense_formula(panel, rng):
     density.assert_equals(formula, rng.normal(0, 0.4, density.size))
 
 
-@pytest.mark.parametrize("field", ["leroux", "car"])
-def test_gaussian_with_a_proper_field_equals_the_dense_formula(field, rng):
+@pytest.mark.parametrize(("field", "noise"), [("leroux", 1.0), ("car", 0.05)])
+def test_gaussian_with_a_proper_field_equals_the_dense_formula(field, noise, rng):
     y, degree = rng.normal(size=7), LINKS.sum(axis=1)
     mass = np.maximum(degree, 1) if field == "car" else np.ones(7)
     free = linalg.null_space([mass * (degree > 0)])
@@ -92,7 +92,7 @@ def test_gaussian_with_a_proper_field_equals_the_dense_formula(field, rng):
         covariance = v["field_sd"] ** 2 * free @ np.linalg.inv(free.T @ precision @ free) @ free.T
         return (
             stats.norm(0, 2).logpdf(v["coef"][0])
-            + stats.halfnorm(scale=np.array([2.5, 1]) * y.std())
+            + stats.halfnorm(scale=[2.5 * y.std(), noise])
             .logpdf([v["field_sd"], v["noise_sd"]])
             .sum()
             + support.singular_normal(v["field"], covariance)
@@ -101,7 +101,14 @@ def test_gaussian_with_a_proper_field_equals_the_dense_formula(field, rng):
 
     data = sb.data.areas(support.frame(y_=y), id="code")
     model = sb.models.glmm(
-        data, "y_ ~ 1", "gaussian", field, priors={"coef[Intercept]": COEF["coef[Intercept]"]}
+        data,
+        "y_ ~ 1",
+        "gaussian",
+        field,
+        priors={
+            "coef[Intercept]": COEF["coef[Intercept]"],
+            "noise_sd": sb.Prior("HalfNormal", sigma=noise),
+        },
     )
     density = support.Density(model)
     density.assert_equals(formula, rng.normal(0, 0.4, density.size))
@@ -141,7 +148,8 @@ def test_every_family_recovers_its_parameters(family, rng):
     assert (
         (predicted["lower"] <= data["y_"]) & (data["y_"] <= predicted["upper"])
     ).sum() > 0.93 * 400
-    assert abs(fit.residuals().mean()) < 0.15
+    noise = np.sqrt(predicted["sd"] ** 2 - fit.predict(scale="expected")["sd"] ** 2)
+    np.testing.assert_allclose(fit.residuals(), (data["y_"] - predicted["mean"]) / noise)
 
 
 def test_nc_sids_converges_and_names_what_the_data_leave_open():
@@ -150,7 +158,7 @@ def test_nc_sids_converges_and_names_what_the_data_leave_open():
         sb.models.glmm(data, "SID74 ~ I(NWBIR74 / BIR74)", exposure="BIR74")
     )
     assert "about spatial_share" in fit.check()["identification"].message
-    assert fit.predict()["mean"].sum() == pytest.approx(data["SID74"].sum(), rel=0.01)
+    assert fit.predict()["mean"].sum() == pytest.approx(int(data["SID74"].sum()), rel=0.01)
     doubled = data.isel(area=[7, 3]).pipe(
         lambda d: d.assign(BIR74=2 * d["BIR74"], NWBIR74=2 * d["NWBIR74"])
     )
