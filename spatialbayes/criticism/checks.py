@@ -2,7 +2,8 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class Checks:
 
 
 def run(
-    idata: xr.DataTree, specification: Specification, draws: Draws, interrupted: bool
+    idata: xr.DataTree, specification: Specification, draws: Draws, record: Mapping[str, Any]
 ) -> Checks:
     table = summaries.table(idata, specification)
     own = tuple(parameter.name for parameter in specification.parameters)
@@ -69,13 +70,15 @@ def run(
     )
     return Checks(
         [
-            *([stopped] if interrupted else []),
+            *([stopped] if record["interrupted"] else []),
             *_mixing(table),
             *(
                 _field(idata.children["posterior"].dataset[effect.name])
                 for effect in specification.effects
             ),
-            *_trajectories(idata.children["sample_stats"].to_dataset()),
+            *_trajectories(
+                idata.children["sample_stats"].to_dataset(), record.get("target_accept", 0.8)
+            ),
             *specification.checks(draws),
             *remarks.correlation(specification, draws),
             remarks.identification(specification, draws),
@@ -118,7 +121,7 @@ def _field(field: xr.DataArray) -> Check:
     )
 
 
-def _trajectories(stats: xr.Dataset) -> list[Check]:
+def _trajectories(stats: xr.Dataset, accept: float) -> list[Check]:
     total = stats["diverging"].size
     divergent, cut = int(stats["diverging"].sum()), int(stats["maxdepth_reached"].sum())
     return [
@@ -127,8 +130,9 @@ def _trajectories(stats: xr.Dataset) -> list[Check]:
             divergent == 0,
             "fail",
             f"{divergent} of {total} draws diverged.",
-            "Part of the posterior may be missed. Fit again with target_accept=0.95, or tighten "
-            "the priors of parameters that the data say little about.",
+            f"Part of the posterior may be missed. Fit again with target_accept="
+            f"{1 - (1 - accept) / 5:.4g}, or tighten the priors of parameters that the data say "
+            "little about.",
         ),
         Check.of(
             "tree depth",

@@ -4,6 +4,7 @@ import numpy as np
 
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import Rows
+from spatialbayes.errors import DataError
 from spatialbayes.explore import autocorrelation
 from spatialbayes.numerics import Array
 from spatialbayes.parts.findings import Check
@@ -31,11 +32,11 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
     rows, values = residuals(specification, thinned(draws, 200))
     places, place = np.unique(rows.places[np.isfinite(values)], return_inverse=True)
     pooled = np.bincount(place, values[np.isfinite(values)]) / np.sqrt(np.bincount(place))
-    if rows.place_dims == ("area",) and "neighbours" not in rows.data.coords:
+    try:
+        links = Lattice(rows.data, rows.place_dims, places).adjacency()
+    except DataError:  # a model without a field does not need its units to form a graph
         return []
-    moran = autocorrelation.statistic(
-        pooled, Lattice(rows.data, rows.place_dims, places).adjacency()
-    )
+    moran = autocorrelation.statistic(pooled, links)
     if moran is None:
         return []
     message = f"Moran's I of the residuals is {moran['I']:.3f} (z = {moran['z']:.1f})."

@@ -8,7 +8,7 @@ import xarray as xr
 from affine import Affine
 
 from spatialbayes.data import earth
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, examples
 from spatialbayes.numerics import Array
 
 _NAMES = {
@@ -32,7 +32,13 @@ def standardise[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
         crs = pyproj.CRS("EPSG:4326")
     if data.sizes.get("band") == 1:
         data = data.squeeze("band", drop=True)
-    data = data.rename({old: new for new, old in found.items() if old != new})
+    renamed = {old: new for new, old in found.items() if old != new}
+    held = {*data.coords, *(data.data_vars if isinstance(data, xr.Dataset) else ())}
+    if taken := held & set(renamed.values()):
+        raise DataError(f"{examples(sorted(taken))} is needed for the grid's axes. Rename it.")
+    data = data.rename(renamed)
+    # Formulas may still use the user's names for the axes.
+    data = data.assign_coords({old: (new, data[new].values) for old, new in renamed.items()})
     bare = {axis: np.arange(data.sizes[axis]) for axis in found if axis not in data.coords}
     return earth.with_crs(data.assign_coords(bare), crs)
 
@@ -53,7 +59,26 @@ def like(data: xr.Dataset, axes: dict[str, str]) -> xr.Dataset:
     """Undo ``standardise``: a grid's axes as the user named and ordered them."""
     if not axes or not set(axes) <= set(data.dims):
         return data
-    return data.transpose(..., *axes).rename({old: new for old, new in axes.items() if old != new})
+    renamed = {old: new for old, new in axes.items() if old != new}
+    return (
+        data.transpose(..., *axes)
+        .drop_vars(list(renamed.values()), errors="ignore")
+        .rename(renamed)
+    )
+
+
+def require_same_coordinates(fitted: xr.Dataset, new: xr.Dataset, covariates: list[str]) -> None:
+    """A coordinate used as a covariate means something else in another CRS."""
+    used = [
+        name
+        for name in covariates
+        if name in fitted.coords and fitted[name].dims in (("x",), ("y",))
+    ]
+    if used and earth.crs_of(fitted) != earth.crs_of(new):
+        raise DataError(
+            f"The formula uses the coordinates {examples(used)}, so the new data must be in the "
+            "CRS of the fit. Reproject them, for example with sb.data.grid(new, like=fit.data)."
+        )
 
 
 @dataclass(frozen=True)
@@ -161,12 +186,33 @@ class Cells:
     def coincides(self, other: "Cells") -> bool:
         return self.crs == other.crs and self.y.coincides(other.y) and self.x.coincides(other.x)
 
+    def holds(self, data: xr.Dataset) -> bool:
+        """Whether the data are some of this lattice's own cells, however sparse, not a new grid."""
+        if earth.crs_of(data) != self.crs or not {"y", "x"} <= set(data.dims):
+            return False
+        x = data["x"].values.astype(float)
+        x = earth.near_longitude(x, self.middle) if self.geographic else x
+        strided = []
+        for axis, values in ((self.y, data["y"].values), (self.x, x)):
+            steps = (np.sort(values) - axis.start) / axis.step
+            if not np.abs(steps - np.round(steps)).max() < _TOLERANCE:
+                return False
+            gaps = np.unique(np.diff(np.round(steps)))
+            strided.append(len(steps) > 2 and len(gaps) == 1 and gaps[0] > 1)
+        return not all(strided)  # evenly spaced further apart, they are larger cells
+
+    def find(self, data: xr.Dataset | xr.DataArray) -> Array:
+        """Flat index of the cell that holds each of the data's cell centres, or -1."""
+        return self._at(data["x"].values, data["y"].values, earth.crs_of(data))
+
     def locate(self, other: "Cells") -> Array:
-        """Flat index of the cell that holds each of the other grid's centres, or -1."""
-        earth.require_both_or_neither(self.crs, other.crs, ("the fitted grid", "the new grid"))
-        x, y = np.meshgrid(other.x.centres, other.y.centres)
-        if self.crs != other.crs:
-            x, y = pyproj.Transformer.from_crs(other.crs, self.crs, always_xy=True).transform(x, y)
+        return self._at(other.x.centres, other.y.centres, other.crs)
+
+    def _at(self, x: Array, y: Array, crs: pyproj.CRS | None) -> Array:
+        earth.require_both_or_neither(self.crs, crs, ("the fitted grid", "the new grid"))
+        x, y = np.meshgrid(x, y)
+        if self.crs != crs:
+            x, y = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
         if self.geographic:
             x = earth.near_longitude(x, self.middle)
         rows, columns = self.y.locate(y), self.x.locate(x)

@@ -76,6 +76,11 @@ def overwritten(fitted: xr.Dataset, new: xr.Dataset, names: Sequence[str]) -> xr
         if values.dtype != given.dtype:
             raise DataError(f"{name!r} must hold the same type, text or numbers, as in the fit.")
         node = rows.nodes(Lattice(fitted, dims, old.index))
+        if dims == AREAS and (node < 0).any():
+            raise DataError(
+                f"The areas {rows.names(np.flatnonzero(node < 0))} were not in the fit. Use its "
+                "ids, or pass the grid alone to keep the fitted totals."
+            )
         usable = (node >= 0) & ~columns.is_missing(given)
         values[node[usable]] = given[usable]
         if name not in fitted.dims:

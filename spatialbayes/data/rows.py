@@ -39,10 +39,25 @@ class Rows:
         return cls(data, tuple(dims), np.arange(np.prod([data.sizes[dim] for dim in dims])))
 
     @classmethod
-    def of(cls, data: xr.Dataset, names: Iterable[str]) -> "Rows":
-        """Every position that these variables span together."""
-        spanned = {str(dim) for name in names for dim in columns.variable(data, name).dims}
-        return cls._spanning(data, spanned)
+    def of(cls, data: xr.Dataset, name: str) -> "Rows":
+        """Every position of a response."""
+        values = columns.variable(data, name)
+        rows = cls._spanning(data, set(map(str, values.dims)))
+        further = (
+            rows.dims if {"row", "area"} <= set(values.dims) else rows.dims[: -len(rows.place_dims)]
+        )
+        for dim in further:
+            if values.dtype.kind in "iuf" and values.sizes[dim] > 1 and values.max() > values.min():
+                repeated = (
+                    not (values.max(dim) > values.min(dim)).any() and (values.count(dim) > 1).any()
+                )
+                if repeated:
+                    raise DataError(
+                        f"{name!r} repeats itself along {dim!r}, so each observation would count "
+                        f"several times. Dataset.where spreads variables like this; select one "
+                        f"{dim}, or mask only the variables that need it."
+                    )
+        return rows
 
     def alike(self, new: xr.Dataset, names: Iterable[str], places_only: bool = False) -> "Rows":
         """The rows of new data that has these variables, laid out like ours as far as it can be."""
@@ -170,7 +185,7 @@ class Rows:
         if self.place_dims != fitted.dims:
             raise DataError(f"The fit is on {fitted.dims}, so the new data must be too.")
         if fitted.dims == GRID:
-            positions = Cells.of(fitted.data).locate(Cells.of(self.data)).ravel()
+            positions = Cells.of(fitted.data).find(self.data).ravel()
         else:
             positions = lattice.area_labels(fitted.data).get_indexer(lattice.area_labels(self.data))
         return fitted.node_at(positions[self.places])

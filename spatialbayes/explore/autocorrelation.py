@@ -26,7 +26,7 @@ def moran(values: xr.DataArray) -> pd.Series:
     """
     if not isinstance(values, xr.DataArray):
         raise DataError("Pass one variable, as in sb.explore.moran(data['rate']).")
-    rows = Rows.of(lattice.prepare(values.to_dataset(name="value")), ["value"])
+    rows = Rows.of(lattice.prepare(values.to_dataset(name="value")), "value")
     column = rows.column("value")
     if rows.dims not in (AREAS, GRID) or column.dtype.kind != "f":
         raise DataError(

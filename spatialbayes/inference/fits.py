@@ -82,7 +82,7 @@ class Fit:
 
     @cached_property
     def _checks(self) -> Checks:
-        return checks.run(self.idata, self._specification, self._draws, self._record["interrupted"])
+        return checks.run(self.idata, self._specification, self._draws, self._record)
 
     def predict(
         self,

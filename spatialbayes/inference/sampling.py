@@ -1,6 +1,5 @@
 """NUTS sampling of a model from the zoo."""
 
-import contextlib
 import os
 import time
 from typing import Any
@@ -97,14 +96,21 @@ def fit(
 
     result = run(settings, 1)
     at_defaults = tune is None and target_accept is None and draws >= 1000 and chains >= 4
-    if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
-        if progress:
-            print("The draws failed a check, so sampling starts again with more effort.")
-        with contextlib.suppress(KeyboardInterrupt):  # the first run is still whole
+    try:
+        if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
+            if progress:
+                print("The draws failed a check, so sampling starts again with more effort.")
             second = run(settings | effort, 2)
             result = result if second._record["interrupted"] else second
-    if doubts := [check for check in result.check() if check.status in ("warn", "fail")]:
-        warn("\n".join(f"{c.name}: {c.message} {c.advice}" for c in doubts), FitWarning)
+        doubts = [
+            f"{c.name}: {c.message} {c.advice}"
+            for c in result.check()
+            if c.status in ("warn", "fail")
+        ]
+    except KeyboardInterrupt:  # the draws that were finished are still worth having
+        doubts = ["Interrupted before the checks were done. Run fit.check() before you use it."]
+    if doubts:
+        warn("\n".join(doubts), FitWarning)
     return result
 
 

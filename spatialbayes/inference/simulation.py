@@ -34,6 +34,8 @@ def simulate(
     # Backwards, because a prior may depend on a parameter that is listed after its own.
     for parameter in reversed(specification.parameters):
         name, value = parameter.name, np.array(parameter.draw(rng, values))
+        drawn, first = value.copy(), specification.labels_of(parameter)[0]
+        level_given = name in given or first in given
         if name in given:
             value = _numbers(name, given.pop(name), parameter.shape)
         for position, label in enumerate(specification.labels_of(parameter)):
@@ -41,6 +43,8 @@ def simulate(
                 value[position] = _numbers(label, given.pop(label), ())
         if isinstance(parameter, Parameter):
             parameter.require_valid(value)
+        elif not level_given:
+            value = parameter.with_level_of(drawn, value)
         values[name] = value
     used, shapes = specification.labelled(values), {e.name: e.shape for e in specification.effects}
     for name, value in given.items():

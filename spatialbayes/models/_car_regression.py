@@ -52,7 +52,7 @@ class CarRegression(Specification):
     def read(self, priors: Priors, formula: str) -> None:
         parsed = Formula(formula, self.data.variables)
         self.seen = seen = Observations(
-            Rows.of(self.data, [parsed.response]).inside(), parsed, Gaussian, None
+            Rows.of(self.data, parsed.response).inside(), parsed, Gaussian, None
         )
         matrix, unit = seen.design.matrix[seen.observed], validation.spread(seen.y)
         designs.require_full_rank(matrix, seen.design.terms)

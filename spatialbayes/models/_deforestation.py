@@ -104,11 +104,11 @@ class Deforestation(Specification):
         cover, *self.layers = (
             columns.find(name, self.data.variables) for name in (cover, population, relief)
         )
-        rows = Rows.of(self.data, [cover]).inside()
+        rows = Rows.of(self.data, cover).inside()
         rows = rows.complete(self.layers, ~columns.is_missing(rows.column(cover)), "are left out")
         y = _fractions(rows, cover)
-        if choose("forested_only", forested_only, (True, False)):
-            rows, y = rows.keep(~(y <= 0)), y[~(y <= 0)]
+        dropped = (y <= 0) & bool(choose("forested_only", forested_only, (True, False)))
+        self.treeless, rows, y = rows.places[dropped], rows.keep(~dropped), y[~dropped]
         observed = validation.observed_rows(y, cover)
         people, height = self.inputs = tuple(x[observed] for x in self._inputs(rows))
         for name, x in zip(self.layers, self.inputs, strict=True):
@@ -129,7 +129,13 @@ class Deforestation(Specification):
             else forest.Logarithm(height, h == "log_ratio", priors),
         )
         self.noise = Noise(
-            rows, observed, y[observed], spatial, priors, validation.spread(y[observed])
+            rows,
+            observed,
+            y[observed],
+            spatial,
+            priors,
+            validation.spread(y[observed]),
+            self.treeless,
         )
         self.trend = ForestTrend(terms, (people, height), self.noise)
         self.parameters, self.response = (
@@ -169,6 +175,8 @@ class Deforestation(Specification):
             )
 
         rows = self.noise.seen.alike(new, self.layers)
+        if new is self.data:
+            rows = rows.keep(~np.isin(rows.places, self.treeless))
         rows = rows.complete(
             self.layers, np.full(len(rows), new is not self.data), "are predicted as NaN"
         )
@@ -208,7 +216,8 @@ class Deforestation(Specification):
                 outside < 0.1,
                 "note",
                 f"The normal errors put about {outside:.0%} of new observations outside 0 to 1; "
-                f"{np.mean((y == 0) | (y == 1)):.0%} of the data are exactly 0 or 1.",
+                f"{np.mean((y == 0) | (y == 1)):.0%} of the data are exactly 0 or 1, and "
+                f"{np.sum((y < 0) | (y > 1))} values lie beyond.",
                 "Read intervals for single cells with care, or count subpixels in a binomial glmm.",
             )
         ]
@@ -231,16 +240,15 @@ class Deforestation(Specification):
 
 
 def _fractions(rows: Rows, name: str) -> Array:
-    """Simulated values may stray a little outside 0 to 1; percentages and counts are refused."""
+    """Simulated values may stray a little outside 0 to 1; percentages, counts and codes may not."""
     y = validation.numbers(rows.column(name), name, rows.names)
-    whole = not np.any(y % 1 > 0)
-    stray = (y < 0) | (y > 1) if whole else np.abs(y - 0.5) > 4
+    stray = (np.abs(y - 0.5) > 0.5) & (y % 1 == 0) | (np.abs(y - 0.5) > 2)
     if "simulated_from" not in rows.data.attrs:
         validation.refuse(
             stray,
             name,
             "not a fraction",
-            "Divide percentages or counts so that it runs from 0 to 1.",
+            "Scale percentages or counts to run from 0 to 1, and set any codes to NaN.",
             rows.names,
         )
     return y

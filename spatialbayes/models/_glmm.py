@@ -109,7 +109,7 @@ class Glmm(Specification):
         time = None if time is None else columns.find(time, self.data.variables)
         size, rows = (
             size_for(kind, exposure=exposure, trials=trials),
-            Rows.of(self.data, [parsed.response]),
+            Rows.of(self.data, parsed.response),
         )
         self._index = [*groups, *([] if time is None else [time])]
         self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=self._index)

@@ -77,6 +77,10 @@ class Coefficients:
     def draw(self, rng: np.random.Generator, others: object = None) -> Array:
         return np.asarray(self.sampled_prior(rng, 1)[0])
 
+    def with_level_of(self, drawn: Array, changed: Array) -> Array:
+        """The changed slopes, with the intercept that keeps the drawn predictor at the means."""
+        return np.r_[changed[0] + self._combine[0] @ (drawn - changed), changed[1:]]
+
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
         combinations = rng.normal(self._mu, self._sigma, (count, len(self._mu)))
         return np.asarray(np.linalg.solve(self._combine, combinations.T).T)

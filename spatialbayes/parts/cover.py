@@ -151,13 +151,11 @@ class Cover:
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         data = self.first.data
-        coincident = Cells.of(data).coincides(Cells.of(new))
-        rows = Rows.over(new, GRID).inside()
-        rows = self.seen.usable(rows) if target == "cover" else rows
-        if coincident:  # the fitted grid's own cells outside the areas are no surprise
-            everywhere = Lattice(data, GRID, Rows.over(data, GRID).index)
-            rows = rows.keep((rows.nodes(self.lattice) >= 0) | (rows.nodes(everywhere) < 0))
-        rows, node = surfaces.within(rows, rows.nodes(self.lattice), data)
+        coincident, rows = Cells.of(data).holds(new), Rows.over(new, GRID).inside()
+        if target == "cover":
+            rows = self.seen.usable(rows)
+            rows = self.first.with_covariates(rows) if coincident else rows
+        rows, node = surfaces.on_pixels(rows, self.lattice)
         if target == "cover_field":
             label = f"pixel effect on logit {self.seen.response}"
             return surfaces.latent_surface(rows, label, [draws[target]], node)

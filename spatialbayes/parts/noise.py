@@ -2,13 +2,14 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
 from spatialbayes.data.rows import AREAS, GRID, Rows
@@ -50,17 +51,28 @@ class Profile:
 
 
 class Noise:
-    """Units without a response stay in the graph and are integrated out exactly."""
+    """Units without a response stay in the graph and are integrated out exactly.
+
+    The places in ``without`` leave the graph.
+    """
 
     def __init__(
-        self, rows: Rows, observed: Array, y: Array, spatial: bool, priors: Priors, unit: float
+        self,
+        rows: Rows,
+        observed: Array,
+        y: Array,
+        spatial: bool,
+        priors: Priors,
+        unit: float,
+        without: ArrayLike = (),
     ) -> None:
         if rows.dims not in (AREAS, GRID):
             raise DataError(
                 f"This model takes one response per area or cell, but it varies along {rows.dims}. "
                 "Select one, or use sb.models.glmm."
             )
-        self.seen, self.y, self.lattice = rows.keep(observed), y, rows.lattice()
+        self.seen, self.y, whole = rows.keep(observed), y, rows.lattice()
+        self.lattice = replace(whole, index=np.setdiff1d(whole.index, without))
         self.parameters, self.car = [], None
         if spatial:
             first = self.seen.nodes(self.lattice)
@@ -172,7 +184,8 @@ class _Neighbours:
         if self.hidden.size:
             # Only observed nodes beside a hidden one bear on it.
             rim = np.unique(car.adjacency[car.observed :, : car.observed].indices)
-            around, given, rng = self._errors(rim), np.zeros(car.observed), np.random.default_rng(0)
+            around, given = self._errors(rim), np.zeros(car.observed)
+            rng = np.random.default_rng([0, 2])  # apart from the streams of the observation noise
             for k, (phi, sd) in enumerate(zip(self.phi, self.sd, strict=True)):
                 given[rim] = around[k] / sd
                 self.hidden[k] = sd * car.draw(phi, rng, given)[car.observed :]

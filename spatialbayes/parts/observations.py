@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialbayes.data import columns
+from spatialbayes.data import cells, columns
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
@@ -57,6 +57,7 @@ class Observations:
                 f"The fit used {self._size!r} as its {self._option}, so the new data need it too. "
                 "Assign it; a value of 1 gives a rate."
             )
+        cells.require_same_coordinates(self.rows.data, rows.data, self._covariates)
         needed = self.needed + ([self._size] if isinstance(self._size, str) else [])
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from spatialbayes.data import columns, overlaps
+from spatialbayes.data import cells, columns, overlaps
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.pieces import Pieces, overwritten
@@ -47,6 +47,9 @@ class Population:
         self.data, self.formula = data, Formula(formula, data.variables)
         self.response = name = self.formula.response
         self.pieces = pieces = Pieces(data, self.formula.covariates)
+        self.by_pixel = [
+            n for n in self.formula.covariates if columns.variable(data, n).dims != AREAS
+        ]
         self.totals = self._totals(pieces)
         observed = validation.observed_rows(self.totals, name)
         self.design = design = designs.Design(self.formula, pieces.table, len(pieces), pieces.names)
@@ -151,17 +154,23 @@ class Population:
         unabsorbed = 1.0 + pilot.loading @ pilot.response[:, 0]
         return np.asarray(pilot.weight * unabsorbed / pilot.coef_precision[0, 0])
 
+    def with_covariates(self, rows: Rows) -> Rows:
+        """The cells that can be given a population. Losing new ones in a fitted area warns."""
+        fitted = Lattice(self.data, GRID, self.pieces.cells.index)
+        matter = (rows.nodes(fitted) >= 0) & (rows.data is not self.data)
+        return rows.complete(self.by_pixel, matter, "are predicted as NaN")
+
     def imputation(self, draws: Draws, new: xr.Dataset) -> Imputation:
         """Under the covariates and totals of ``new``, in the fitted areas."""
         pieces, matrix, totals = self.pieces, self.design.matrix, self.totals
         if new is not self.data:
             names = self.formula.covariates
-            if Cells.of(self.data).coincides(Cells.of(new)):
+            cells.require_same_coordinates(self.data, new, names)
+            if Cells.of(self.data).holds(new):
                 scene = overwritten(self.data, new, [*names, self.response])
             else:
-                by_area = [n for n in (*names, self.response) if self.data[n].dims == AREAS]
-                areas = overwritten(self.data, new, by_area)
-                scene = overlaps.overlay(areas, new)
+                by_area = [name for name in (*names, self.response) if name not in self.by_pixel]
+                scene = overlaps.overlay(overwritten(self.data, new, by_area), new)
             pieces = Pieces(scene, names, pieces.pixel_area)
             matrix = self.design.on(pieces.table, len(pieces), pieces.names)
             totals = self._totals(pieces)
@@ -181,25 +190,23 @@ class Population:
         imputed = self.imputation(draws, new)
         pieces = imputed.pieces
         if target == "totals":
+            rows = Rows.over(new if "area" in new.dims else self.data, AREAS)
+            rows, node = surfaces.within(rows, rows.nodes(self.lattice), self.data)
             return surfaces.response_surface(
-                pieces.areas,
+                rows,
                 f"{self.response} per area",
-                lambda units: imputed.log_rate[:, units],
+                lambda units: imputed.log_rate[:, node[units]],
                 self.regression.family,
-                np.ones(len(pieces.areas)),
+                np.ones(len(rows)),
                 draws,
             )
         if target == "overlaps":
             sums = graphs.selector(np.arange(len(pieces)), len(pieces))
             rows, label = Rows(pieces.data, ("overlap",), pieces.index), "overlap"
         else:
-            rows, label = Rows.over(new, GRID).inside(), "pixel"
-            by_pixel = [n for n in self.formula.covariates if pieces.data[n].dims != AREAS]
-            rows = rows.complete(by_pixel, np.zeros(len(rows), bool), "")
-            node = rows.nodes(Lattice(pieces.data, GRID, pieces.cells.index))
-            rows, sums = rows.keep(node >= 0), imputed.by_pixel[node[node >= 0]]
-            if not len(rows):
-                raise DataError("No cell of the new data lies in a fitted area. Check its CRS.")
+            rows = self.with_covariates(Rows.over(new, GRID).inside())
+            rows, node = surfaces.on_pixels(rows, Lattice(pieces.data, GRID, pieces.cells.index))
+            sums, label = imputed.by_pixel[node], "pixel"
         return Surface(
             rows,
             f"{self.response} per {label}",

@@ -11,7 +11,7 @@ from spatialbayes.data import columns
 from spatialbayes.data.cells import Axis
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import AREAS, Rows
-from spatialbayes.errors import DataError, examples, suggest
+from spatialbayes.errors import DataError, examples, suggest, warn
 from spatialbayes.numerics import Array, fields, graphs
 from spatialbayes.numerics.gmrf import Gmrf, Icar
 from spatialbayes.parts.coefficients import PRIOR_WIDTH
@@ -129,7 +129,7 @@ class Structure:
         return np.where((node < 0) | (step < 0), -1, step * len(self.lattice.index) + node)
 
     def _add_group(self, group: str) -> None:
-        levels = pd.Index(columns.labels(np.unique(self.rows.column(group))))
+        levels = pd.Index(columns.labels(np.unique(self.rows.column(group)))).unique()
         if len(levels) < 2:
             raise DataError(f"The group {group!r} has a single level. Leave it out of groups=.")
 
@@ -173,9 +173,22 @@ def _time_steps(values: Array, name: str) -> Axis:
     if len(distinct) < 2:
         raise DataError(f"{name!r} has a single time. Leave out time=.")
     try:
-        return Axis.of(distinct, name)
+        if np.any(distinct % 1):
+            return Axis.of(distinct, name)
+        offsets = (distinct - distinct[0]).astype(int)
+        steps = Axis(distinct[0], float(np.gcd.reduce(offsets)), offsets // np.gcd.reduce(offsets))
     except DataError as error:
         raise DataError(
             f"The times in {name!r} ({examples(distinct.tolist())}) are not whole steps apart, "
             "as an AR(1) needs. Number them 1, 2, 3 and so on; gaps are allowed."
         ) from error
+    if steps.span > 5 * len(distinct):
+        raise DataError(
+            f"The {len(distinct)} times in {name!r} span {steps.span} steps, nearly all empty. "
+            "Count them in even steps, such as months since the start rather than 202101."
+        )
+    if np.diff(steps.position).max() > 20:
+        warn(
+            f"{name!r} has a gap of {np.diff(steps.position).max()} steps. Check that it counts time evenly."
+        )
+    return steps

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from spatialbayes.data.cells import Cells
+from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import warn
 from spatialbayes.numerics import Array
@@ -106,3 +108,13 @@ def within(rows: Rows, node: Array, fitted: xr.Dataset) -> tuple[Rows, Array]:
             "include them in the fit with a missing response."
         )
     return rows.keep(node >= 0), node[node >= 0]
+
+
+def on_pixels(rows: Rows, fitted: Lattice) -> tuple[Rows, Array]:
+    """Like ``within``, but the fitted grid's own cells outside the areas are no surprise."""
+    if Cells.of(fitted.data).holds(rows.data):
+        rows = rows.keep(
+            (rows.nodes(fitted) >= 0)
+            | (Cells.of(fitted.data).find(rows.data).ravel()[rows.index] < 0)
+        )
+    return within(rows, rows.nodes(fitted), fitted.data)

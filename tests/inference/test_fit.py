@@ -261,3 +261,18 @@ def test_pymc_and_arviz_work_on_the_model(model, fit, data):
         cover, fit.predict()["mean"].values.ravel()[cover["observed_pixel"]], atol=0.2
     )
     assert pointwise["cover"].shape == (2, 500, 26)
+
+
+def test_scattered_cells_are_found_at_their_own_places(fit, data):
+    chosen = {"x": [0, 3, 7], "y": [0, 2]}
+    for target in ("cover", "population"):
+        xr.testing.assert_allclose(
+            fit.predict(data.isel(chosen), target=target), fit.predict(target=target).isel(chosen)
+        )
+
+
+def test_totals_follow_the_new_areas_and_unknown_ones_are_refused(fit, data):
+    part = fit.predict(data.isel(area=[4, 0]), target="totals")
+    xr.testing.assert_allclose(part, fit.predict(target="totals").isel(area=[4, 0]))
+    with pytest.raises(sb.DataError, match="'1', '2'.* were not in the fit"):
+        fit.predict(data.assign_coords(area=list("1234567")), target="population")

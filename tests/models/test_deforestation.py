@@ -105,6 +105,7 @@ def test_sibuyan_converges_and_says_what_it_cannot_identify(shared_data):
     ("change", "arguments", "message"),
     [
         (lambda d: d.assign(forest=100 * d["forest"]), {}, "not a fraction"),
+        (lambda d: d.assign(forest=d["forest"].fillna(-1)).fillna(1), {}, "not a fraction"),
         (lambda d: d.assign(people=d["people"] - 1), {}, "'people' is negative"),
         (lambda d: d.assign(relief=0 * d["relief"]), {}, "'relief' never varies"),
         (lambda d: d, {"h": "logratio"}, "Did you mean 'log_ratio'"),
@@ -120,3 +121,20 @@ def test_empty_steps_are_merged_with_a_warning(small):
     with pytest.warns(sb.DataWarning, match="edges '20', '60'"):
         model = sb.models.deforestation(small, **LAYERS, h="steps")
     assert model.coords["relief_step_index"] == ("40", "120", "300")
+
+
+def test_treeless_areas_leave_the_graph_and_the_residuals():
+    columns = {
+        "forest": [0.5, 0, 0.2, 0.9, 0.4, 0.3, 0.7],
+        "people": [3, 1, 4, 1, 5, 9, 2],
+        "relief": [2, 7, 1, 8, 2, 8, 1],
+    }
+    data = sb.data.areas(support.frame(**columns), id="code")
+    specification = sb.models.deforestation(data, **LAYERS, forested_only=True)._specification
+    assert "02" not in specification.noise.lattice.labels
+    assert (
+        "02"
+        not in specification.surface(
+            "trend", specification.data, {"noise_sd": np.ones(1)}
+        ).rows.labels
+    )

@@ -235,3 +235,30 @@ def test_a_response_by_year_and_area_is_the_same_as_rows(panel):
     for name, start in first._starts.items():
         assert second._starts[name].value == pytest.approx(start.value, rel=0.1)
     assert second.coords["time"] == (2001, 2002, 2003, 2004)
+
+
+def test_times_with_uneven_gaps_and_month_codes(panel):
+    def with_years(*years):
+        year = panel["year"].copy(
+            data=np.take(years, np.searchsorted([2001, 2002, 2004], panel["year"]))
+        )
+        return sb.models.glmm(panel.assign(year=year), "cases ~ 1", time="year")
+
+    assert with_years(2000, 2002, 2005).coords["time"] == tuple(range(2000, 2006))
+    with pytest.raises(sb.DataError, match="nearly all empty"):
+        with_years(202011, 202012, 202101)
+
+
+def test_a_response_spread_by_where_is_not_counted_twice(rng):
+    grid = xr.Dataset({"n": support.layer(rng.poisson(3, (3, 4)))})
+    with pytest.raises(sb.DataError, match="'n' repeats itself along 'year'"):
+        sb.models.glmm(grid.where(xr.DataArray([True, True], dims="year")), "n ~ 1")
+
+
+def test_latitude_is_a_covariate_under_its_own_name_and_crs(rng):
+    grid = xr.Dataset({"n": support.layer(rng.poisson(3, (3, 4)))}).rename(y="lat", x="lon")
+    model = sb.models.glmm(grid, "n ~ lat", field=None)
+    assert sb.simulate(model, seed=1)["n"].dims == ("lat", "lon")
+    other = model._specification.data.rio.write_crs("EPSG:4269")
+    with pytest.raises(sb.DataError, match="must be in the CRS of the fit"):
+        model._specification.surface("response", other, {})

@@ -128,3 +128,19 @@ def test_simulated_totals_have_the_mean_of_the_formula(data):
     height = data["height"].values
     expected = np.exp(12 + 0.3 + 0.01 * height[:2, :3]) * [1, 1, 0.5]
     assert totals.sel(area="01") == pytest.approx(expected.sum(), rel=0.003)
+
+
+def test_giving_one_slope_keeps_the_simulated_level_sensible(data):
+    model = sb.models.disaggregation(data.assign(height=data["height"] + 1e5), POPULATION)
+    totals = [
+        sb.simulate(model, {"coef[height]": 0.01}, seed)["people"].median() for seed in range(9)
+    ]
+    assert 1 < np.median(totals) < 1e5
+
+
+def test_masked_data_with_an_area_covariate_can_be_predicted(data):
+    masked = data.assign(income=("area", np.arange(7.0))).where(data["height"] > 0)
+    specification = sb.models.disaggregation(masked, "people ~ height + income")._specification
+    draws = {"coef": np.zeros((2, 3)), "field": np.zeros((2, 7))}
+    people = specification.surface("population", specification.data, draws).block(slice(None))
+    np.testing.assert_allclose(people.mean.sum(axis=1), int(data["people"].sum()))
