@@ -8,7 +8,7 @@ demo: .venv/.synced
 	$(RUN)/spatialbayes demo --out $(OUT)
 
 test: .venv/.synced
-	$(RUN)/pytest -n 2 --dist loadfile
+	$(RUN)/pytest -n 2 --dist loadfile --durations=10
 
 lint: .venv/.synced
 	$(RUN)/ruff check .

@@ -46,11 +46,13 @@ class Coordinates:
             shift[row] += whitening.colour_transposed(force, *self.map)
         return replace(self, shift=shift)
 
+    def whiten(self, field: Array) -> Array:
+        return whitening.whiten(np.ascontiguousarray(field), *self.map)
+
     def shortfall(self, mean: Array, loadings: Array, ratios: Array) -> Array:
         """What must be added to ``shift @ ...`` for the field to have this mean there."""
-        wanted = whitening.whiten(np.ascontiguousarray(mean), *self.map)
         found = np.r_[loadings, contrast(ratios)] @ self.shift
-        return np.asarray(wanted * (1.0 + (ratios - 1.0) @ self.shares) - found)
+        return np.asarray(self.whiten(mean) * (1.0 + (ratios - 1.0) @ self.shares) - found)
 
     def extended(self, rows: Sequence[Array]) -> "Coordinates":
         """With rows for further loadings, which come after the present ones."""

@@ -49,7 +49,7 @@ def build(
         order.astype(index),
         lower.indptr.astype(index),
         order[lower.indices].astype(index),
-        lower.data,
+        lower.data.astype(np.float32),  # any values give an exact map, and these are read faster
         np.zeros(1, index),
         np.zeros(0, index),
         np.zeros(0),

@@ -56,10 +56,11 @@ class _Field(GuidedLaw):
     def __init__(self, effect: Effect, coordinates: Coordinates) -> None:
         self.field, self.shape, self.rank = effect.field, effect.shape, effect.field.rank
         stacked = sp.vstack(effect.field.pieces, format="csr")
+        single = stacked.data.astype(np.float32)  # memory traffic is what slows a large field
         self.pieces = [
             shared(stacked.indptr.astype(np.uint32)),
             shared(stacked.indices.astype(np.uint32)),
-            shared(stacked.data),
+            shared(single if np.array_equal(single, stacked.data) else stacked.data),
         ]
         self.map = [
             shared(
@@ -68,7 +69,7 @@ class _Field(GuidedLaw):
             for label, array in coordinates.map._asdict().items()
         ]
         self.weights = shared(coordinates.weights)
-        self.tables = shared(coordinates.shares), shared(coordinates.shift)
+        self.tables = shared(coordinates.shares), shared(coordinates.shift.astype(np.float32))
         self.log_volume = shared(coordinates.log_volume)
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:

@@ -112,19 +112,23 @@ class Steering:
             and (near := self._near_data(chosen, change))
         ):
             return *near, trust
-        rows, gains = [], []
+        rows, gains, loadings = [], [], [change]
         for nudged in pilot.nudged:
-            moved = {
-                p.name: nudged.values[p.name]
-                for p in self.regression.parameters[: len(pilot.nudged)]
-            }
+            scales = self.regression.parameters[: len(pilot.nudged)]
+            moved = pilot.values | {p.name: nudged.values[p.name] for p in scales}
             gains.append(1.0 if self.family.noise else nudged.weight.sum() / pilot.weight.sum())
-            ratios = self._ratios(chosen, pilot.values | moved) / gains[-1]
-            rows.append(
-                chosen.shortfall(nudged.latent[:size], np.r_[1.0, nudged.coef - pilot.coef], ratios)
-            )
+            ratios, step = self._ratios(chosen, moved) / gains[-1], nudged.coef - pilot.coef
+            linear = np.r_[1.0, step]
+            if len(pilot.nudged) == 1:
+                # A smooth covariate is absorbed by the field at any scale, so the response to
+                # the coefficients must not shrink and grow with it as the rest does.
+                factor = 1.0 + (ratios - 1.0) @ chosen.shares
+                slopes = [chosen.whiten(column[:size]) * factor for column in nudged.response.T]
+                chosen = chosen.extended(list(slopes - chosen.shift[1 : len(linear)]))
+                linear, loadings = np.r_[linear, step], [change, change * progress[0]]
+            rows.append(chosen.shortfall(nudged.latent[:size], linear, ratios))
         gain = pt.exp((shared(np.log(gains)) * progress).sum())
-        return chosen.extended(rows), pt.concatenate([change, progress]), trust * gain
+        return chosen.extended(rows), pt.concatenate([*loadings, progress]), trust * gain
 
     def _near_data(self, usual: Coordinates, change: Tensor) -> tuple[Coordinates, Tensor] | None:
         """Coordinates and loadings for a field that may leave no room for Gaussian noise."""

@@ -188,7 +188,5 @@ def _time_steps(values: Array, name: str) -> Axis:
             "Count them in even steps, such as months since the start rather than 202101."
         )
     if np.diff(steps.position).max() > 20:
-        warn(
-            f"{name!r} has a gap of {np.diff(steps.position).max()} steps. Check that it counts time evenly."
-        )
+        warn(f"{name!r} skips {np.diff(steps.position).max()} steps. Check that it counts evenly.")
     return steps
