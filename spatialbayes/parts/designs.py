@@ -38,6 +38,9 @@ class Design:
         terms = [Term([self._factor(factor) for factor in term.factors]) for term in formula.terms]
         self._spec = formulaic.ModelSpec(formulaic.Formula(terms), na_action="ignore")
         self._text = {name for name, values in table.items() if values.dtype.kind == "O"}
+        for name in sorted(self._text):
+            if not any(f"C({formula.alias(name)}" in str(term) for term in terms):
+                _refuse_spoilt_numbers(table[name], name)
         built = self._build(table, count)
         self._spec = built.model_spec
         self.terms: list[str] = [self._label(name) for name in self._spec.column_names]
@@ -116,6 +119,19 @@ class Design:
                         f"{self.formula.restore(aliases[0])!r} has categories that the fit never "
                         f"saw: {examples(unseen)}. {suggest(unseen[0], state['categories'])}"
                     )
+
+
+def _refuse_spoilt_numbers(values: Array, name: str) -> None:
+    """One bad cell turns a column of numbers into text, which would pass for categories."""
+    odd = np.isnan(pd.to_numeric(values, errors="coerce").astype(float))
+    grouped = np.array(
+        [bool(re.fullmatch(r"\d{1,3}(\s\d{3})+([.,]\d+)?", text)) for text in values]
+    )
+    if odd.any() and np.mean(~odd | grouped) > 0.5:
+        raise DataError(
+            f"{name!r} holds mostly numbers, but also {examples(pd.unique(values[odd]))}. Correct "
+            f"those, or write C({name}) if its values are categories."
+        )
 
 
 def require_finite(matrix: Array, terms: list[str], namer: Namer) -> Array:

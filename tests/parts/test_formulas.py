@@ -82,3 +82,11 @@ def test_columns_that_cannot_be_told_apart(terms, message):
     built = design(f"y ~ {terms}")
     with pytest.raises(sb.DataError, match=message):
         require_full_rank(built.matrix, built.terms)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "1\xa0200"])
+def test_a_spoilt_column_of_numbers_does_not_become_categories(cell):
+    table = {"y": X, "depth": np.array(["1.5", cell, "2", "7", "2"], dtype=object)}
+    with pytest.raises(sb.DataError, match="'depth' holds mostly numbers"):
+        Design(Formula("y ~ depth", table), {"depth": table["depth"]}, 5, str)
+    assert len(Design(Formula("y ~ C(depth)", table), {"depth": table["depth"]}, 5, str).terms) == 4
