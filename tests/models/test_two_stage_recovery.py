@@ -14,6 +14,7 @@ def test_the_papers_table_1_is_recovered_and_totals_are_kept():
     assert fit.check()["multinomial spread"].status == "pass"
     people = fit.predict(target="population", draws=5)
     by_town = people.sel(y=data["overlap_y"], x=data["overlap_x"]).groupby("overlap_area").sum()
+    by_town = by_town.sel(overlap_area=data["area"].values)
     np.testing.assert_allclose(by_town["mean"], data["people"])
     assert (by_town["draws"].transpose("draw", ...).values == data["people"].values).all()
 
