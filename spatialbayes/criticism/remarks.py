@@ -40,7 +40,7 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
     if moran is None:
         return []
     message = f"Moran's I of the residuals is {moran['I']:.3f} (z = {moran['z']:.1f})."
-    advice = "Neighbours are still alike, so intervals are too narrow. Add a field or a covariate."
+    advice = "Neighbours are still alike. Add a spatial term if there is none, or a covariate."
     return [Check.of("residual correlation", moran["p"] > 0.01, "note", message, advice)]
 
 
