@@ -3,11 +3,22 @@
 import resource
 import time
 import warnings
+from pathlib import Path
 
 import arviz as az
+import numpy as np
 import nutpie
+from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import spatialbayes as sb
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def normal_crps(error, sd):
+    z = error / sd
+    return np.mean(sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5))
 
 
 def peak_gigabytes():
@@ -37,12 +48,13 @@ def ours(name, make, seed=1):
     return fit, _score(name, table.ess_bulk.min(), table.r_hat.max(), divergences, cpu, wall)
 
 
-def textbook(model, names, seed=1):
+def textbook(model, names, seed=1, chains=4, tune=400, draws=1000):
     """ESS per CPU second of a hand-written model's coefficients and scales."""
     wall = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model, var_names=names)
     cpu = time.process_time()
-    trace = nutpie.sample(compiled, chains=4, tune=400, draws=1000, seed=seed, progress_bar=False)
+    with threadpool_limits(1):  # idle BLAS threads would count as its CPU time
+        trace = nutpie.sample(compiled, chains=chains, tune=tune, draws=draws, seed=seed, progress_bar=False)
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     table = az.summary(trace, var_names=names, round_to="none")
     divergences = int(trace["sample_stats"]["diverging"].sum())

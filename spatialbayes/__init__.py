@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from spatialbayes import data, datasets, explore, models, plot
     from spatialbayes.inference.fits import Fit, load
     from spatialbayes.inference.likelihood import mle
+    from spatialbayes.inference.plug_in import blup
     from spatialbayes.inference.sampling import fit
     from spatialbayes.inference.simulation import simulate
     from spatialbayes.parts.priors import Prior
@@ -20,6 +21,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Prior",
+    "blup",
     "data",
     "datasets",
     "explore",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "Fit": "inference.fits",
     "Prior": "parts.priors",
+    "blup": "inference.plug_in",
     "fit": "inference.sampling",
     "load": "inference.fits",
     "mle": "inference.likelihood",

@@ -72,14 +72,19 @@ def _file(name: Any, folder: Path) -> Path:
 
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:
-    table = _keys(table, "[data]", ("dataset", "areas", "table", "grid", "rule"))
-    if ("dataset" in table) == ("areas" in table or "grid" in table):
-        raise DataError("[data] needs either dataset =, or [data.areas], [data.grid] or both.")
+    table = _keys(table, "[data]", ("dataset", "points", "areas", "table", "grid", "rule"))
+    if ("dataset" in table) + ("points" in table) + ("areas" in table or "grid" in table) != 1:
+        raise DataError(
+            "[data] needs one of dataset =, [data.points], or [data.areas], [data.grid] or both."
+        )
     if "rule" in table and not {"areas", "grid"} <= set(table):
         raise DataError("rule = needs both [data.areas] and [data.grid].")
     parts = []
     if "dataset" in table:
         parts = [datasets.load(table["dataset"])]
+    if "points" in table:
+        options = _options(table["points"], "[data.points]", data.points)
+        parts.append(data.points(_file(options.pop("source"), folder), **options))
     if "areas" in table:
         options = _options(table["areas"], "[data.areas]", data.areas, "graph")
         parts.append(data.areas(_file(options.pop("source"), folder), **options))

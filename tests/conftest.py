@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -38,3 +39,15 @@ def olinda():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def meuse(shared_data):
+    data = sb.data.points(shared_data / "meuse" / "points.csv", crs="EPSG:28992")
+    return data.assign(log_zinc=np.log(data["zinc"]), log_lead=np.log(data["lead"]))
+
+
+@pytest.fixture(scope="session")
+def meuse_cells(reference):
+    """The cells at which the reference predicts."""
+    return sb.data.points(pd.DataFrame(reference("meuse")["prediction_cells"]), crs="EPSG:28992")

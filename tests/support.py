@@ -12,6 +12,7 @@ from pytensor.graph import rewrite_graph
 from scipy import linalg, stats
 
 import spatialbayes as sb
+from spatialbayes.parts.priors import twin  # noqa: F401 - for the tests
 
 # Four areas on a mainland, two on a second component, and an island. Borders cut through pixels.
 BOXES = {
@@ -29,6 +30,11 @@ LINKS = [(0, 1), (0, 2), (0, 3), (1, 3), (2, 3), (4, 5)]
 def frame(boxes=BOXES, crs=None, **columns):
     shapes = [shapely.box(*box) for box in boxes.values()]
     return gpd.GeoDataFrame({"code": list(boxes), **columns}, geometry=shapes, crs=crs)
+
+
+def shaped(points):
+    table = points.drop_vars("spatial_ref").to_dataframe()
+    return gpd.GeoDataFrame(table, geometry=shapely.points(table[["x", "y"]]), crs=points["x"].rio.crs)
 
 
 def layer(values, step=1.0, corner=(0.0, 0.0), crs=None):
@@ -81,9 +87,12 @@ def numerical_jacobian(function, x, step=1e-5):
 
 
 class Density:
-    """A model's log density, gradient and free variables at a flat position, without numba."""
+    """A model's log density, gradient and free variables at a flat position, without numba.
 
-    def __init__(self, model):
+    ``names`` are the variables that a formula is the density of.
+    """
+
+    def __init__(self, model, deterministics=False):
         self.shapes = [
             tuple(size or len(model.coords[f"{value.name}_index"]) for size in value.type.shape)
             for value in model.value_vars
@@ -92,7 +101,8 @@ class Density:
         self.names = [variable.name for variable in model.free_RVs]
         density = rewrite_graph(model.logp(), include=("merge", "canonicalize"))
         gradient = pt.concatenate([g.ravel() for g in pt.grad(density, model.value_vars)])
-        outputs = [density, gradient], model.replace_rvs_by_values(model.free_RVs)
+        self._variables = [*model.free_RVs, *model.deterministics * deterministics]
+        outputs = [density, gradient], model.replace_rvs_by_values(self._variables)
         self._density, self._values = (
             pytensor.function(model.value_vars, out, mode="FAST_COMPILE") for out in outputs
         )
@@ -104,13 +114,15 @@ class Density:
         ]
 
     def values(self, position):
-        return dict(zip(self.names, self._values(*self._split(position)), strict=True))
+        values = self._values(*self._split(position))
+        return {v.name: value for v, value in zip(self._variables, values, strict=True)}
 
     def assert_equals(self, formula, position):
         """``formula(values)`` is the density of the variables; the Jacobian is numerical."""
 
         def flat(at):
-            return np.concatenate([np.ravel(value) for value in self.values(at).values()])
+            values = self.values(at)
+            return np.concatenate([np.ravel(values[name]) for name in self.names])
 
         def dense(at):
             volume = np.log(linalg.svdvals(numerical_jacobian(flat, at, 1e-4))).sum()

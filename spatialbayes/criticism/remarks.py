@@ -14,28 +14,14 @@ from spatialbayes.parts.surfaces import Draws, chunks, thinned
 UNDECIDED_ABOVE = 0.5  # share of the prior that a 95% posterior interval still holds
 
 
-def residuals(specification: Specification, draws: Draws) -> tuple[Rows, Array]:
-    """The response less its posterior mean, over the sd of an observation given the parameters."""
-    target, name = specification.response
-    surface = specification.surface(target, specification.data, draws)
-    values = surface.rows.column(name)
-    for units in chunks(surface, draws):
-        block = surface.block(units)
-        with np.errstate(invalid="ignore"):
-            values[units] = (values[units] - block.mean.mean(axis=0)) / np.sqrt(
-                block.variance.mean(axis=0)
-            )
-    return surface.rows, values
-
-
 def correlation(specification: Specification, draws: Draws) -> list[Check]:
-    rows, values = residuals(specification, thinned(draws, 200))
-    places, place = np.unique(rows.places[np.isfinite(values)], return_inverse=True)
-    pooled = np.bincount(place, values[np.isfinite(values)]) / np.sqrt(np.bincount(place))
+    rows, values = specification.residuals(thinned(draws, 200))
+    rows, values = rows.keep(np.isfinite(values)), values[np.isfinite(values)]
     try:
-        links = Lattice(rows.data, rows.place_dims, places).adjacency()
+        place, links = autocorrelation.neighbourhood(rows)
     except DataError:  # a model without a field does not need its units to form a graph
         return []
+    pooled = np.bincount(place, values) / np.sqrt(np.bincount(place))
     moran = autocorrelation.statistic(pooled, links)
     if moran is None:
         return []

@@ -37,7 +37,7 @@ def table(idata: xr.DataTree, specification: Specification) -> pd.DataFrame:
     posterior = idata.children["posterior"].to_dataset()
     names = [parameter.name for parameter in specification.parameters]
     hidden = {parameter.sampled for parameter in specification.parameters}
-    hidden |= {*names, *(effect.name for effect in specification.effects)}
+    hidden |= {*names, *specification.hidden, *(effect.name for effect in specification.effects)}
     names += [str(n) for n, v in posterior.items() if n not in hidden and v[0, 0].size <= 50]
     labels = []
     for name in names:

@@ -72,13 +72,18 @@ def require_same_coordinates(fitted: xr.Dataset, new: xr.Dataset, covariates: li
     used = [
         name
         for name in covariates
-        if name in fitted.coords and fitted[name].dims in (("x",), ("y",))
+        if name in fitted.coords and _is_axis(fitted[name])
     ]
     if used and earth.crs_of(fitted) != earth.crs_of(new):
         raise DataError(
             f"The formula uses the coordinates {examples(used)}, so the new data must be in the "
             "CRS of the fit. Reproject them, for example with sb.data.grid(new, like=fit.data)."
         )
+
+
+def _is_axis(coordinate: xr.DataArray) -> bool:
+    marked = coordinate.attrs.get("axis") in ("X", "Y") or coordinate.name in ("x", "y")
+    return marked or coordinate.dims in (("x",), ("y",))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Coordinate reference systems, and true lengths when coordinates are degrees."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import rioxarray  # noqa: F401 - registers the .rio accessor
 import shapely
 import xarray as xr
 
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array
 
 
@@ -83,3 +84,31 @@ def local_plane(crs: pyproj.CRS, longitudes: Array, latitudes: Array) -> pyproj.
         float(np.mean(latitudes)), central_longitude(longitudes)
     )
     return pyproj.crs.ProjectedCRS(conversion, geodetic_crs=crs.geodetic_crs)
+
+
+def require_plausible(
+    crs: pyproj.CRS | None, x: Array, y: Array, names: Sequence[str] = ("x", "y")
+) -> None:
+    """Catch coordinates of points whose distances the stated CRS would get wrong."""
+    if crs is None:
+        if names[1].lower().startswith("lat") and np.abs(y).max() <= 90:
+            warn(
+                f"{names[0]!r} and {names[1]!r} look like degrees, but without a CRS they are "
+                "taken as a plane. Pass crs='EPSG:4326' for true distances in km."
+            )
+    elif crs.is_geographic:
+        if np.abs(y).max() > 90 or np.abs(x).max() > 360:
+            raise DataError(
+                f"The CRS is in degrees, but {names[0]!r} reaches {np.abs(x).max():g} and "
+                f"{names[1]!r} {np.abs(y).max():g}. Set the right CRS, and check that x is "
+                "longitude and y latitude."
+            )
+    elif crs.is_projected:
+        projection = pyproj.Proj(crs)
+        factors = projection.get_factors(*projection(np.median(x), np.median(y), inverse=True))
+        scale = max(factors.meridional_scale, factors.parallel_scale)
+        if 1.1 < scale < np.inf:
+            warn(
+                f"{crs.name!r} stretches distances here by {scale - 1:.0%}. For true ones, convert "
+                "the points to longitude and latitude or to a local projection."
+            )

@@ -20,7 +20,7 @@ def prepare(data: Any) -> xr.Dataset:
     if not isinstance(data, xr.Dataset):
         raise DataError(
             f"Expected an xarray Dataset, not a {type(data).__name__}. Build one with "
-            "sb.data.areas, sb.data.grid or sb.data.overlay."
+            "sb.data.points, areas, grid or overlay."
         )
     return cells.standardise(data.compute().copy(deep=True))
 

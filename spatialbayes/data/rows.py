@@ -13,7 +13,7 @@ from spatialbayes.data.lattice import Lattice
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
-GRID, AREAS = ("y", "x"), ("area",)
+GRID, AREAS, SITES = ("y", "x"), ("area",), ("site",)
 
 
 def flat_values(values: xr.DataArray, name: str) -> Array:
@@ -67,6 +67,8 @@ class Rows:
             for dim in (*self.place_dims, *(() if places_only else self.dims))
             if dim in new.dims
         }
+        if not spanned & {*GRID, *AREAS, *SITES, "row"}:  # points and grids predict each other
+            spanned |= {dim for dim in (SITES if "site" in new.dims else GRID) if dim in new.dims}
         return self._spanning(new, spanned).inside()
 
     @classmethod
@@ -78,10 +80,12 @@ class Rows:
             place, spanned = ("row",), spanned - {"area"}
         elif "area" in spanned:
             place = AREAS
+        elif "site" in spanned:
+            place = SITES
         else:
             raise DataError(
-                f"Expected data on areas or on a (y, x) grid, but the dimensions are "
-                f"{sorted(spanned)}. Build the Dataset with sb.data.areas or sb.data.grid."
+                f"Expected data at points, on areas or on a (y, x) grid, but the dimensions are "
+                f"{sorted(spanned)}. Build the Dataset with sb.data.points, areas or grid."
             )
         return cls.over(data, [*sorted(spanned - set(place)), *place])
 
@@ -94,7 +98,7 @@ class Rows:
 
     @property
     def place_dims(self) -> tuple[str, ...]:
-        return GRID if self.dims[-2:] == GRID else AREAS
+        return GRID if self.dims[-2:] == GRID else SITES if self.dims[-1] == "site" else AREAS
 
     @cached_property
     def places(self) -> Array:
@@ -110,11 +114,18 @@ class Rows:
 
     @property
     def labels(self) -> Array:
-        """Area ids if there is one row per area, else flat positions."""
-        return self.data["area"].values[self.index] if self.dims == AREAS else self.index
+        """The ids of areas or sites if each has one row, else flat positions."""
+        if self.dims in (AREAS, SITES) and self.data.get_index(self.dims[0]).is_unique:
+            return self.data[self.dims[0]].values[self.index]
+        return self.index
 
     def lattice(self) -> Lattice:
         """All areas, since each links its neighbours; or the cells that hold a row."""
+        if self.place_dims == SITES:
+            raise DataError(
+                "This needs areas or a grid, since points have no borders to share. For points, "
+                "use sb.models.kriging, or glmm with a covariance such as field='exponential'."
+            )
         if self.place_dims == AREAS:
             return Lattice(self.data, AREAS, np.arange(self.data.sizes["area"]))
         return Lattice(self.data, GRID, np.unique(self.places))
@@ -140,7 +151,7 @@ class Rows:
 
     def inside(self) -> "Rows":
         """Without cells that are nodata in every layer, and rows of areas that were taken out."""
-        if self.place_dims == AREAS:
+        if self.place_dims != GRID:
             return self.keep(self.places >= 0)
         layers = [
             columns.variable(self.data, str(name), check=False)
@@ -169,10 +180,12 @@ class Rows:
 
     @property
     def noun(self) -> str:
-        return {GRID: "cells", AREAS: "areas"}.get(self.dims, "rows")
+        return {GRID: "cells", AREAS: "areas", SITES: "sites"}.get(self.dims, "rows")
 
     def names(self, rows: Array) -> str:
         """The first few of these rows, as a user would look them up."""
+        if self.place_dims == SITES:
+            return examples(f"site {s}" for s in self.data["site"].values[self.places[rows[:6]]])
         if self.dims[-1] == "row":
             first = rows[:6]
             areas = self.data["area"].values[self.places[first]]

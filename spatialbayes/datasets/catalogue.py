@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,6 +20,9 @@ def load(name: str) -> xr.Dataset:
     ``"nc_sids"``
         Sudden infant deaths (``SID74``), births (``BIR74``) and non-white births (``NWBIR74``) in
         the 100 counties of North Carolina in 1974-78, and the same for 1979-84 (``*79``).
+    ``"house"``
+        ``price`` and ``log_price`` of 25,357 houses sold in Lucas County, Ohio, in 1993-98, with
+        ``yrbuilt``, living area ``TLA``, ``lotsize``, ``rooms``, ``beds``, ``baths`` and ``syear``.
     ``"wheat"``
         Grain ``yield`` on 20 x 25 plots, with each plot's ``row`` (from the north) and ``col``.
     """
@@ -50,9 +54,14 @@ def _nc_sids() -> xr.Dataset:
     return data.areas(path("nc_sids") / "counties.gpkg", id="FIPS")
 
 
+def _house() -> xr.Dataset:
+    sales = data.points(pd.read_csv(path("house") / "house.csv.gz"), crs="EPSG:2834")
+    return sales.assign(log_price=np.log(sales["price"]))
+
+
 def _wheat() -> xr.Dataset:
     plots = pd.read_csv(path("wheat") / "wheat.csv")
     return data.grid(plots.assign(x=2.51 * plots["col"], y=3.3 * (21 - plots["row"])))
 
 
-_BUILDERS = {"nc_sids": _nc_sids, "olinda": _olinda, "wheat": _wheat}
+_BUILDERS = {"house": _house, "nc_sids": _nc_sids, "olinda": _olinda, "wheat": _wheat}

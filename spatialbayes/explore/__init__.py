@@ -2,5 +2,6 @@
 
 from spatialbayes.explore.association import log_odds_ratios
 from spatialbayes.explore.autocorrelation import moran
+from spatialbayes.explore.variograms import variogram
 
-__all__ = ["log_odds_ratios", "moran"]
+__all__ = ["log_odds_ratios", "moran", "variogram"]

@@ -8,13 +8,16 @@ from scipy import stats
 
 from spatialbayes.data import lattice
 from spatialbayes.data.lattice import Lattice
-from spatialbayes.data.rows import AREAS, GRID, Rows
+from spatialbayes.data.rows import AREAS, GRID, SITES, Rows
+from spatialbayes.data.space import Space
 from spatialbayes.errors import DataError
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, ordering
 
 
 def moran(values: xr.DataArray) -> pd.Series:
-    """Moran's I of one value per area or cell, with binary weights. Missing units are skipped.
+    """Moran's I of one value per unit, with binary weights. Missing units are skipped.
+
+    Points are linked to their six nearest, and values at one point are averaged.
 
     Returns ``I``, its ``expectation`` and ``variance`` under random permutation, the ``z`` score,
     and the one-sided ``p`` for positive correlation.
@@ -28,15 +31,26 @@ def moran(values: xr.DataArray) -> pd.Series:
         raise DataError("Pass one variable, as in sb.explore.moran(data['rate']).")
     rows = Rows.of(lattice.prepare(values.to_dataset(name="value")), "value")
     column = rows.column("value")
-    if rows.dims not in (AREAS, GRID) or column.dtype.kind != "f":
+    if rows.dims not in (AREAS, GRID, SITES) or column.dtype.kind != "f":
         raise DataError(
-            f"Moran's I needs one number per area or cell, not values along {rows.dims}."
+            f"Moran's I needs one number per site, area or cell, not values along {rows.dims}."
         )
     known = np.isfinite(column)
-    result = statistic(column[known], Lattice(rows.data, rows.dims, rows.index[known]).adjacency())
+    place, links = neighbourhood(rows.keep(known))
+    result = statistic(np.bincount(place, column[known]) / np.bincount(place), links)
     if result is None:
         raise DataError("Moran's I needs at least 4 values that vary, some of them neighbours.")
     return result
+
+
+def neighbourhood(rows: Rows) -> tuple[Array, sp.csr_array]:
+    """Each row's place, and the links between places."""
+    if rows.place_dims == SITES:
+        positions = Space.of(rows).positions(rows).T
+        first, place = ordering.distinct(positions)
+        return place, ordering.nearest_graph(positions[first])
+    places, place = np.unique(rows.places, return_inverse=True)
+    return place, Lattice(rows.data, rows.place_dims, places).adjacency()
 
 
 def statistic(values: Array, links: sp.csr_array) -> pd.Series | None:

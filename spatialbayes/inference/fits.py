@@ -15,7 +15,7 @@ from spatialbayes.criticism.checks import Checks
 from spatialbayes.data import cells
 from spatialbayes.errors import DataWarning, choose
 from spatialbayes.files import Target
-from spatialbayes.inference import prediction, storage
+from spatialbayes.inference import prediction, storage, traces
 from spatialbayes.parts.priors import Prior
 from spatialbayes.parts.specification import SpatialModel, Specification
 from spatialbayes.parts.surfaces import Draws
@@ -50,6 +50,8 @@ class Fit:
         """The PyMC model. A loaded fit builds it on first use."""
         if self._model is None:
             self._model = SpatialModel(self._specification)
+            # PyMC's forward sampling redraws whatever depends on data that it cannot find here.
+            self.idata["constant_data"] = xr.DataTree(traces.constants(self._model))
         return self._model
 
     @property
@@ -118,7 +120,7 @@ class Fit:
 
     def residuals(self) -> xr.DataArray:
         """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
-        rows, values = remarks.residuals(self._specification, self._draws)
+        rows, values = self._specification.residuals(self._draws)
         return cells.like(
             rows.spread(values).to_dataset(name="residual"), self._specification.axes
         )["residual"]

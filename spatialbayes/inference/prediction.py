@@ -9,9 +9,7 @@ from spatialbayes.data import cells, lattice
 from spatialbayes.errors import DataError, choose, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.parts.specification import Specification
-from spatialbayes.parts.surfaces import Block, Draws, chunks, thinned
-
-SCALES = ("observation", "expected", "link")
+from spatialbayes.parts.surfaces import SCALES, Block, Draws, chunks, thinned
 
 
 def predict(
@@ -40,9 +38,11 @@ def predict(
     for units in chunks(surface, posterior):
         block = surface.block(units)
         table[:, units] = _reduce(block, scale, exceed, seed)
-        if draws and scale != "observation":
-            joint[:, units] = (block.link if scale == "link" else block.mean)[keep]
-        elif draws and surface.joint is None:
+        if not draws or scale in surface.joint:
+            continue
+        if scale != "observation":
+            joint[:, units] = block.on(scale)[keep]
+        else:
             joint[:, units] = np.transpose(
                 [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
             )
@@ -50,15 +50,15 @@ def predict(
         {name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)}
     )
     if draws:
-        if scale == "observation" and surface.joint is not None:
-            joint = surface.joint(keep, rng)
+        if scale in surface.joint and len(surface.rows):
+            joint = surface.joint[scale](keep, rng)
         result["draws"] = surface.rows.spread(joint, ("draw",))
     result = cells.like(result, specification.axes if new is None else cells.axes_of(new))
     return result.assign_attrs(long_name=surface.label, target=target, scale=scale)
 
 
 def _reduce(block: Block, scale: str, exceed: float | None, seed: int) -> list[Array]:
-    values = block.link if scale == "link" else block.mean
+    values = block.on(scale)
     mean, variance = values.mean(axis=0), values.var(axis=0)
     if scale == "observation":
         variance = variance + block.variance.mean(axis=0)

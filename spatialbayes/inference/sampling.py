@@ -1,6 +1,5 @@
 """NUTS sampling of a model from the zoo."""
 
-import os
 import time
 from typing import Any
 
@@ -12,6 +11,7 @@ from spatialbayes.errors import DataError, FitWarning, warn, whole_number
 from spatialbayes.inference import traces
 from spatialbayes.inference.compilation import compile_model
 from spatialbayes.inference.fits import Fit
+from spatialbayes.numerics.regressions import available_cores
 from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
@@ -70,7 +70,7 @@ def fit(
         if seed is None
         else whole_number("seed", seed, 0)
     )
-    cores = min(chains, _available_cores() if cores is None else whole_number("cores", cores))
+    cores = min(chains, available_cores() if cores is None else whole_number("cores", cores))
     if size * draws * chains > MOST_VALUES:
         raise DataError(
             f"{chains} x {draws} draws of {size} field values exceed the limit of {MOST_VALUES:,} "
@@ -131,7 +131,3 @@ def _more_effort(first: Fit, dimension: int) -> dict[str, Any]:
     accept = 0.99 if stats["diverging"].any() else 0.97
     thin, tune = thin * first._record["thin"], 2 * first._record["tune"]
     return {"thin": thin, "tune": tune, "target_accept": accept, "maxdepth": 8}
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

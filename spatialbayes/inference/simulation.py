@@ -13,7 +13,7 @@ from spatialbayes.data import cells
 from spatialbayes.errors import DataError, suggest, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.parts.priors import Parameter
-from spatialbayes.parts.specification import specification_of
+from spatialbayes.parts.specification import Specification, specification_of
 
 
 def simulate(
@@ -30,7 +30,23 @@ def simulate(
     """
     specification = specification_of(model)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    given, values = _flatten({} if params is None else params), dict[str, Any]()
+    values, _ = values_from(specification, {} if params is None else params, rng)
+    used = json.dumps(specification.labelled(values))
+    result = cells.like(specification.simulate(values, rng), specification.axes)
+    return result.copy(deep=True).assign_attrs(simulated_from=used)
+
+
+def values_from(
+    specification: Specification, params: Any, rng: np.random.Generator
+) -> tuple[dict[str, Any], list[str]]:
+    """Every parameter by name, and the labels of those that had to be drawn from the prior."""
+    given, values = _flatten(params), dict[str, Any]()
+    absent = [
+        label
+        for parameter in specification.parameters
+        for label in specification.labels_of(parameter)
+        if label not in given and parameter.name not in given
+    ]
     # Backwards, because a prior may depend on a parameter that is listed after its own.
     for parameter in reversed(specification.parameters):
         name, value = parameter.name, np.array(parameter.draw(rng, values))
@@ -53,8 +69,7 @@ def simulate(
                 f"The model has no parameter {name!r}. {suggest(name, [*used, *shapes])}"
             )
         values[name] = _numbers(name, value, shapes[name])
-    result = cells.like(specification.simulate(values, rng), specification.axes)
-    return result.copy(deep=True).assign_attrs(simulated_from=json.dumps(used))
+    return values, absent
 
 
 def _flatten(params: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import xarray as xr
 from spatialbayes.data import columns, tables
 from spatialbayes.errors import DataError
 from spatialbayes.files import Target, replacing
+from spatialbayes.parts.pools import TABLE
 
 FORMAT_VERSION = 1
 _HEADER, _DATA = "spatialbayes", "spatialbayes_data"
@@ -18,6 +19,9 @@ def write(target: Target, idata: xr.DataTree, data: xr.Dataset, header: dict[str
     stored, layout = _pack(data)
     header = {"format_version": FORMAT_VERSION, **header, "data": layout}
     groups = {node.path: node.to_dataset(inherit=False) for node in idata.subtree}
+    if (constants := groups.get("/constant_data")) is not None:
+        rebuilt = [name for name in constants if str(name).startswith(TABLE)]
+        groups["/constant_data"] = constants.drop_vars(rebuilt)
     groups["/"] = groups["/"].assign_attrs({_HEADER: json.dumps(header, default=_jsonable)})
     squeezed = {
         name: {"zlib": True} for name, v in stored.items() if v.size > 99 and v.dtype.kind == "f"

@@ -12,6 +12,7 @@ from pymc.backends.arviz import find_observations
 
 from spatialbayes.inference.compilation import Compiled
 from spatialbayes.numerics import Array
+from spatialbayes.parts.pools import TABLE
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 
@@ -62,7 +63,7 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
             stats.isel(chain=whole, draw=slice(length * thin)), thin
         ).assign_coords(numbering),
         "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
-        "constant_data": _labelled(model, {v.name: v.get_value() for v in model.data_vars}, {}),
+        "constant_data": constants(model),
         "observed_data": _labelled(model, find_observations(model), {}),
     }
     spare = filled[order]
@@ -72,6 +73,11 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
         values = {name: v[chain, draw] for name, v in store.values.items()}
         groups["unfinished_posterior"] = _labelled(model, values, {"sample": np.arange(len(draw))})
     return xr.DataTree.from_dict(groups)
+
+
+def constants(model: pm.Model) -> xr.Dataset:
+    values = {v.name: v.get_value(borrow=v.name.startswith(TABLE)) for v in model.data_vars}
+    return _labelled(model, values, {})
 
 
 def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:

@@ -200,7 +200,7 @@ class Deforestation(Specification):
             values = term(self._as_columns(draws), term.features(grid))
             label = f"{'gh'[which]}: contribution to {self.response[1]}"
             curves.append(
-                Curve(self.layers[which], label, grid, values, points, logarithmic=which == 0)
+                Curve(self.layers[which], label, grid, values, points, "step estimates", which == 0)
             )
         return curves
 

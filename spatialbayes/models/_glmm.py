@@ -1,4 +1,4 @@
-"""Generalised linear mixed models on areas and grids."""
+"""Generalised linear mixed models on areas, grids and points."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,10 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.data import columns
-from spatialbayes.data.rows import Rows
-from spatialbayes.errors import choose
-from spatialbayes.numerics import Array
-from spatialbayes.parts import designs, ops, surfaces
+from spatialbayes.data.rows import SITES, Rows
+from spatialbayes.errors import DataError, choose
+from spatialbayes.numerics.covariances import SHAPES
+from spatialbayes.parts import covariance, designs, following, ops, surfaces
 from spatialbayes.parts.coefficients import Coefficients, Guide
 from spatialbayes.parts.families import FAMILIES
 from spatialbayes.parts.findings import Check
@@ -22,7 +22,8 @@ from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
 from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.structure import FIELDS, Structure
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Block, Draws, Surface
+from spatialbayes.parts.latent import Latent
 from spatialbayes.parts.syntax import Formula
 
 
@@ -36,6 +37,8 @@ def glmm(
     groups: Sequence[str] = (),
     *,
     time: str | None = None,
+    site_effect: bool = False,
+    neighbours: int | str | None = "auto",
     priors: PriorMap | None = None,
 ) -> pm.Model:
     """A regression with a spatial random effect: ``link(mean) = x @ coef + field + groups``.
@@ -43,15 +46,16 @@ def glmm(
     Parameters
     ----------
     data
-        Areas or a grid. For several rows per area, see ``sb.data.join``; a response with a further
-        dimension, such as ``(year, area)``, works too.
+        Areas, a grid or points. For several rows per area, see ``sb.data.join``; a response with a
+        further dimension, such as ``(year, area)``, works too.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
         ``"binomial"`` or ``"ordinal"``.
     field
         ``"bym2"``, ``"icar"``, ``"leroux"``, ``"car"`` or None. ``"auto"`` is BYM2 for Poisson and
         binomial counts. It is ICAR for the other families and for 0/1 data, whose own noise
-        cannot be told from BYM2's independent part. With ``time`` it is Leroux's.
+        cannot be told from BYM2's independent part. With ``time`` it is Leroux's. On points,
+        the field is a Gaussian process: name a covariance of `kriging`, by default exponential.
     exposure
         A column that multiplies the mean of a count, such as expected cases. Not its logarithm.
     trials
@@ -59,7 +63,12 @@ def glmm(
     groups
         Columns whose levels each get an independent normal effect.
     time
-        A column of evenly spaced times, over which the field follows an AR(1).
+        A column of evenly spaced times, over which the field follows an AR(1). Not on points.
+    site_effect
+        On points, whether each place also has an independent effect, with ``site_sd``.
+    neighbours
+        On points, how many earlier places each is conditioned on, or None for the exact process.
+        ``"auto"`` is exact up to 250 places and takes 15 above.
     priors
         By parameter name. The model's card lists the defaults.
 
@@ -82,6 +91,8 @@ def glmm(
             **sizes,
             groups=groups,
             time=time,
+            site_effect=site_effect,
+            neighbours=neighbours,
         )
     )
 
@@ -99,21 +110,25 @@ class Glmm(Specification):
         trials: Size,
         groups: list[str],
         time: str | None,
+        site_effect: bool = False,
+        neighbours: Any = "auto",
     ) -> None:
         kind, parsed = (
             FAMILIES[choose("family", family, FAMILIES)],
             Formula(formula, self.data.variables),
         )
-        choose("field", field, (*FIELDS, None, "auto"))
+        choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
         groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
         time = None if time is None else columns.find(time, self.data.variables)
         size, rows = (
             size_for(kind, exposure=exposure, trials=trials),
             Rows.of(self.data, parsed.response),
         )
-        self._index = [*groups, *([] if time is None else [time])]
-        self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=self._index)
-        if field == "auto":
+        self._groups = groups
+        self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=[*groups, *([] if time is None else [time])])
+        if field == "auto" and rows.place_dims == SITES:
+            field = self.arguments["field"] = "exponential"
+        elif field == "auto":
             counts = "poisson" in family or (family == "binomial" and np.nanmax(seen.size) > 1)
             field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
         self.family = kind(seen.y, seen.size[seen.observed], priors, "")
@@ -122,7 +137,16 @@ class Glmm(Specification):
         coefficients = Coefficients(
             "coef", seen.design.terms, matrix, priors, self.family.level(), unit
         )
-        self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit)
+        latent = None
+        if field in SHAPES:
+            if time is not None:
+                raise DataError("time= needs areas or a grid. For points in time, use sb.models.kriging.")
+            choose("site_effect", site_effect, (True, False))
+            latent = Latent(seen.rows, seen.observed, field, site_effect, neighbours, priors, unit)
+            self.arguments["neighbours"], self.hidden = latent.neighbours, (covariance.NAME, following.TABULATED)
+        elif site_effect or neighbours != "auto":
+            raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
+        self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit, latent)
         self.regression = Regression(
             coefficients, self.family, structure.effects, structure.parameters, seen.observed
         )
@@ -145,46 +169,53 @@ class Glmm(Specification):
         pilot = regression.approximate(
             lambda coef: (matrix @ coef, matrix), *coefficients.standard_prior
         )
-        steering = Steering(regression, pilot)
-        guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
-        _, standard = coefficients.add(guide)
-        effects, _ = steering.add_effects(standard - shared(pilot.coef))
+        if self.structure.latent is not None:
+            standard, effects, values = following.add_predictor(regression, pilot, self.structure.latent.covariance)
+        else:
+            steering = Steering(regression, pilot)
+            guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
+            standard, values = coefficients.add(guide)[1], steering.values
+            effects = steering.add_effects(standard - shared(pilot.coef))[0]
         pm.modelcontext(None).add_coord(
             "observation", self.seen.rows.keep(self.seen.observed).labels
         )
         self.family.observe(
             "response",
             ops.combine(standard, shared(matrix.T)) + effects,
-            steering.values,
+            values,
             "observation",
         )
         return starts_at(pilot.values)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
-        structure = self.structure
         if target == "field":
-            rows = self.seen.rows.alike(
-                new, [structure.time] if structure.time else [], places_only=True
-            )
-            rows = rows.complete(
-                [structure.time] if structure.time else [], np.zeros(len(rows), bool), ""
-            )
-            rows, node = surfaces.within(rows, structure.field_nodes(rows), self.data)
-            label = f"field of {self.seen.response} ({self.family.link} scale)"
-            return surfaces.latent_surface(
-                rows, label, [draws[name] for name in structure.spatial], node
-            )
-        rows = self.seen.usable(self.seen.rows.alike(new, self.seen.needed))
-        rows, _ = surfaces.within(
-            rows, np.min([np.zeros(len(rows)), *structure.nodes(rows).values()], axis=0), self.data
+            return self._field(new, draws)
+        absent = [name for name in self._groups if columns.match(name, new.variables) is None]
+        needed = [name for name in self.seen.needed if name not in absent]
+        rows = self.seen.usable(self.seen.rows.alike(new, needed), absent)
+        rows, effects, joint = self.structure.predicted(rows, draws, field_only=False)
+        (_, matrix, size), coef = self.seen.at(rows), draws["coef"]
+        return surfaces.response_surface(
+            rows,
+            self.seen.response,
+            lambda units: coef @ matrix[units].T + effects(units),
+            self.family,
+            size,
+            draws,
+            joint and (lambda keep, rng: coef[keep] @ matrix.T + joint(keep, rng)),
         )
-        (_, matrix, size), nodes = self.seen.at(rows), structure.nodes(rows)
 
-        def link(units: slice) -> Array:
-            effects = (surfaces.take(draws[name], node[units]) for name, node in nodes.items())
-            return np.asarray(sum(effects, draws["coef"] @ matrix[units].T))
-
-        return surfaces.response_surface(rows, self.seen.response, link, self.family, size, draws)
+    def _field(self, new: xr.Dataset, draws: Draws) -> Surface:
+        time = [self.structure.time] if self.structure.time else []
+        rows = self.seen.rows.alike(new, time, places_only=True)
+        rows = rows.complete(time, np.zeros(len(rows), bool), "")
+        rows, field, joint = self.structure.predicted(rows, draws, field_only=True)
+        return Surface(
+            rows,
+            f"field of {self.seen.response} ({self.family.link} scale)",
+            lambda units: Block.certain(field(units)),
+            {} if joint is None else dict.fromkeys(surfaces.SCALES, joint),
+        )
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         seen = self.seen

@@ -1,6 +1,6 @@
 """Regression coefficients: reported in the user's units, standardised inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,24 +96,49 @@ class Coefficients:
         pm.modelcontext(None).add_coord(self.dim, self.labels)
         drift = np.zeros(self.shape) if guide.drift is None else guide.drift
         stretch = pt.as_tensor(guide.stretch, dtype="float64")
-        coef = _Normal(self, guide).add(self.name, [drift, stretch], (self.dim,))
+        coef = _Guided(self, guide).add(self.name, [drift, stretch], (self.dim,))
         return coef, ops.times(coef, shared(self.to_standard))
+
+
+def following(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
+    """A Gaussian guide as one vector that can be interpolated, for `follow`.
+
+    It holds the mean, the log conditional sds and a triangular matrix. On the diagonal blocks that
+    is a root of the covariance given the later blocks; above them, the regression on those.
+    """
+    upper = np.linalg.cholesky(precision).T
+    matrix = np.zeros(upper.shape)
+    for own in blocks:
+        root = np.linalg.inv(upper[own, own])
+        matrix[own] = -root @ upper[own]
+        matrix[own, own] = root / np.diag(root)
+    return np.concatenate([mean, -np.log(np.diag(upper)), matrix.ravel()])
+
+
+def follow(blocks: Sequence[tuple[Coefficients, slice]], guide: Tensor, spread: Tensor = 1.0) -> Tensor:
+    """Add coefficients whose guide depends on other variables; return their standard form."""
+    width = blocks[-1][1].stop
+    mean, sds = guide[:width], pt.exp(guide[width : 2 * width]) * spread
+    matrix, later = guide[2 * width :].reshape((width, width)), list[Tensor]()
+    for coefficients, own in reversed(blocks):
+        centre = mean[own]
+        if later:
+            moved = pt.concatenate(later) - mean[own.stop :]
+            centre = centre + (matrix[own, own.stop :] * moved).sum(axis=1)
+        pm.modelcontext(None).add_coord(coefficients.dim, coefficients.labels)
+        inputs = [centre, matrix[own, own], sds[own]]
+        coef = _Following(coefficients).add(coefficients.name, inputs, (coefficients.dim,))
+        later.insert(0, ops.times(coef, shared(coefficients.to_standard)))
+    return pt.concatenate(later)
 
 
 class _Normal(GuidedLaw):
     label = "Normal"
 
-    def __init__(self, coefficients: Coefficients, guide: Guide) -> None:
-        self.coefficients, self.bend = coefficients, guide.bend
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.coefficients, self.shape, self.rank = coefficients, coefficients.shape, coefficients.shape[0]
         self.prior = [shared(part) for part in coefficients.standard_score]
-        self.rank, self.shape = len(guide.mean), coefficients.shape
-        # Upper triangular, so the first coordinate moves the intercept alone.
-        spread = coefficients.to_user @ np.linalg.inv(np.linalg.cholesky(guide.precision).T)
-        self.spread = shared(spread)
-        self.unspread = shared(np.linalg.inv(spread))
-        self.mean = shared(guide.mean)
         self.to_user = shared(coefficients.to_user)
-        self.log_volume = shared(np.log(np.diag(spread)).sum())
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, mean, constant = self.prior
@@ -121,6 +146,34 @@ class _Normal(GuidedLaw):
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         return self.coefficients.draw(rng)
+
+
+class _Following(_Normal):
+    def __init__(self, coefficients: Coefficients) -> None:
+        super().__init__(coefficients)
+        self.log_volume = shared(-np.log(coefficients.scales).sum())
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        centre, matrix, sds = inputs
+        standard = centre + (matrix * (sds * z)).sum(axis=1)
+        return ops.times(standard, self.to_user), self.log_volume + pt.log(sds).sum()
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, matrix, sds = inputs
+        standard = pt.linalg.solve_triangular(self.to_user, value)
+        return pt.linalg.solve_triangular(matrix, standard - centre) / sds
+
+
+class _Guided(_Normal):
+    def __init__(self, coefficients: Coefficients, guide: Guide) -> None:
+        super().__init__(coefficients)
+        self.bend = guide.bend
+        # Upper triangular, so the first coordinate moves the intercept alone.
+        spread = coefficients.to_user @ np.linalg.inv(np.linalg.cholesky(guide.precision).T)
+        self.spread = shared(spread)
+        self.unspread = shared(np.linalg.inv(spread))
+        self.mean = shared(guide.mean)
+        self.log_volume = shared(np.log(np.diag(spread)).sum())
 
     def _affine(self, drift: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
         stretches = 1.0 + (stretch - 1.0) * np.eye(self.rank)[0]

@@ -158,7 +158,7 @@ class Cover:
         rows, node = surfaces.on_pixels(rows, self.lattice)
         if target == "cover_field":
             label = f"pixel effect on logit {self.seen.response}"
-            return surfaces.latent_surface(rows, label, [draws[target]], node)
+            return surfaces.latent_surface(rows, label, draws[target], node)
         table, matrix, size = self.seen.at(rows)
         imputed = self.first.imputation(draws, new if coincident else data)
         pixel = np.searchsorted(imputed.pieces.cells.index, self.lattice.index[node])

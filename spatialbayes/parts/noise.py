@@ -163,7 +163,7 @@ class Noise:
                 keep, rng
             )
 
-        return Surface(rows, label, block, None if pull is None else joint)
+        return Surface(rows, label, block, {} if pull is None else {"observation": joint})
 
     def checks(self, draws: Draws) -> list[Check]:
         if self.car is None:

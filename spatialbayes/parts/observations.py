@@ -50,7 +50,7 @@ class Observations:
         self.table = rows.table(self._covariates)
         self.design = Design(formula, self.table, len(rows), rows.names, latent)
 
-    def usable(self, rows: Rows) -> Rows:
+    def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
         """The rows of new data that can be predicted."""
         if isinstance(self._size, str) and columns.match(self._size, rows.data.variables) is None:
             raise DataError(
@@ -58,7 +58,8 @@ class Observations:
                 "Assign it; a value of 1 gives a rate."
             )
         cells.require_same_coordinates(self.rows.data, rows.data, self._covariates)
-        needed = self.needed + ([self._size] if isinstance(self._size, str) else [])
+        needed = [name for name in self.needed if name not in excused]
+        needed += ([self._size] if isinstance(self._size, str) else [])
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")
 

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
-from spatialbayes.numerics import Array, car, coordinates, gmrf, products, whitening
+from spatialbayes.numerics import Array, car, coordinates, covariances, gmrf, polynomials, products, sequences, splines, whitening
 from spatialbayes.numerics import shares as sharing
 from spatialbayes.parts.pools import shared
 
@@ -140,6 +140,32 @@ shares = Kernel(
     lambda x, out, by: [_shares_transposed(by[0], by[1], out[1], x[1])],
     public=2,
 )
+
+terms = Kernel(polynomials.terms, (1, 2), lambda _, out, by: [times(by[0], out[1])])
+
+
+def _by_products(x: Any, out: Any, by: Any) -> list[Tensor]:
+    """For a kernel that returns a log density and then its gradients."""
+    return [by[0][0] * gradient for gradient in out[1:]]
+
+
+process_density = Kernel(covariances.log_density, (1, 1, 1, 2, 2), _by_products)
+sequence_density = Kernel(sequences.log_density, (1, 1, 1), _by_products)
+innovations = Kernel(sequences.innovations, (1,))
+_unroll_transposed = Kernel(sequences.unroll_transposed, (1, 1))
+unroll = Kernel(sequences.unroll, (1,), lambda x, out, by: _unroll_transposed(by[0], out[0], *x))
+_interpolate_transposed = Kernel(splines.interpolate_transposed, (1,))
+interpolate = Kernel(splines.interpolate, (1,), lambda x, _, by: [_interpolate_transposed(by[0], *x)])
+
+
+@numba.njit(cache=True)
+def _require_same(values: Array, tabulated: Array) -> Array:
+    if not np.array_equal(values, tabulated):
+        raise ValueError("The likelihood was tabulated for other data. Call the factory again.")
+    return np.zeros(1)
+
+
+require_same = Kernel(_require_same, (1,))
 
 
 @numba.njit(cache=True)

@@ -11,6 +11,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 
+TABLE = "internal_table"
+
 
 def shared(values: Any, pooled: bool = True) -> Any:
     """The values as a tensor of the model in context.
@@ -32,9 +34,14 @@ def shared(values: Any, pooled: bool = True) -> Any:
     return part if array.ndim == 1 else part.reshape(array.shape)
 
 
-def _register(array: np.ndarray) -> Any:
+def table(array: np.ndarray) -> Any:
+    """A large array that the data determine. It is not copied, and a saved fit leaves it out."""
+    return _register(np.ascontiguousarray(array), TABLE)
+
+
+def _register(array: np.ndarray, stem: str = "internal") -> Any:
     """PyMC's forward sampling takes shared data that it was not told about to have changed."""
     model = pm.modelcontext(None)
-    variable = pytensor.shared(array, name=f"internal_{len(model.data_vars)}")
+    variable = pytensor.shared(array, name=f"{stem}_{len(model.data_vars)}", borrow=True)
     model.register_data_var(variable)
     return variable

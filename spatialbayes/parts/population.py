@@ -186,7 +186,7 @@ class Population:
             rows = Rows.over(new, AREAS)
             rows, node = surfaces.within(rows, rows.nodes(self.lattice), self.data)
             label = f"area effect on log {self.response}"
-            return surfaces.latent_surface(rows, label, [draws[target]], node)
+            return surfaces.latent_surface(rows, label, draws[target], node)
         imputed = self.imputation(draws, new)
         pieces = imputed.pieces
         if target == "totals":
@@ -211,7 +211,7 @@ class Population:
             rows,
             f"{self.response} per {label}",
             lambda units: imputed.block(sums[units]),
-            lambda keep, rng: (sums @ imputed.integers(keep, rng).T).T,
+            {"observation": lambda keep, rng: (sums @ imputed.integers(keep, rng).T).T},
         )
 
     def simulate(

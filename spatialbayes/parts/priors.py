@@ -104,7 +104,7 @@ class Parameter:
     def _to_sampled(self, value: Any) -> Any:
         return value
 
-    def _from_sampled(self, value: Any) -> Any:
+    def _from_sampled(self, value: Any, xp: Any = np) -> Any:
         return value
 
     def _report(self, sampled: Any, others: Values) -> Any:
@@ -126,19 +126,28 @@ class Parameter:
             return special.logit((sampled - low) / (high - low))
         return np.log(sampled) if np.isfinite(low) else sampled
 
-    def _bounded(self, unbounded: Any) -> tuple[Any, Any]:
+    def bounded(self, unbounded: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The sampled variable, and the log of its slope."""
         low, high = self._support
         if np.isfinite(high):
-            slope = special.log_expit(unbounded) + special.log_expit(-unbounded)
-            return low + (high - low) * special.expit(unbounded), slope + np.log(high - low)
-        return (np.exp(unbounded), unbounded) if np.isfinite(low) else (unbounded, 0.0)
+            below, above = (xp.logaddexp(0.0, sign * unbounded) for sign in (-1.0, 1.0))
+            return low + (high - low) * xp.exp(-below), np.log(high - low) - below - above
+        return (xp.exp(unbounded), unbounded) if np.isfinite(low) else (unbounded, 0.0)
 
     def value(self, unbounded: Array) -> Any:
-        return self._from_sampled(self._bounded(unbounded)[0])
+        return self._from_sampled(self.bounded(unbounded)[0])
+
+    def log_density(self, sampled: Any) -> Any:
+        return self._twin.logpdf(sampled)
 
     def log_prior(self, unbounded: Array) -> float:
-        value, log_slope = self._bounded(unbounded)
-        return float(np.sum(self._twin.logpdf(value) + log_slope))
+        value, log_slope = self.bounded(unbounded)
+        return float(np.sum(self.log_density(value) + log_slope))
+
+    def log_spread(self) -> tuple[float, float]:
+        """Roughly the prior mean and sd of a positive parameter's logarithm."""
+        low, high = np.log(self._from_sampled(self._twin.ppf([0.16, 0.84])))
+        return (low + high) / 2, (high - low) / 2
 
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
         return np.asarray(self._twin.rvs((count, *self.shape), random_state=rng))
@@ -171,7 +180,7 @@ class Squared(Parameter):
     def _to_sampled(self, value: Any) -> Any:
         return value**2
 
-    def _from_sampled(self, value: Any) -> Any:
+    def _from_sampled(self, value: Any, xp: Any = np) -> Any:
         return value**0.5
 
 
@@ -181,7 +190,7 @@ class Increasing(Parameter):
     def _to_sampled(self, value: Any) -> Any:
         return np.diff(value, prepend=0.0)
 
-    def _from_sampled(self, value: Any) -> Any:
+    def _from_sampled(self, value: Any, xp: Any = np) -> Any:
         return value.cumsum(axis=-1)
 
 

@@ -10,12 +10,15 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.data import cells, lattice
+from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.priors import Parameter, Prior, PriorMap, Priors
-from spatialbayes.parts.surfaces import Curve, Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface, chunks
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,15 @@ def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
     return {name: Start(value) for name, value in values.items()}
 
 
+def variable_name(column: str) -> str:
+    """netCDF and PyMC reserve some characters."""
+    return column.replace("/", "_").replace(":", "_")
+
+
+# By the name of its factory, which is what recipes and saved fits record.
+KINDS: dict[str, type["Specification"]] = {}
+
+
 class Specification:
     """A model's validated data and its mathematics outside PyMC.
 
@@ -53,6 +65,12 @@ class Specification:
     targets: Sequence[str]  # what can be predicted, the default first
     maps: Sequence[str]  # the targets that a report shows
     response: tuple[str, str]  # the target that has residuals, and its column
+
+    hidden: Sequence[str] = ()  # stored variables that are no part of the summary
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
 
     def __init__(self, data: Any, priors: PriorMap | None, **arguments: Any) -> None:
         self.data: xr.Dataset = lattice.prepare(data)
@@ -83,13 +101,29 @@ class Specification:
         return []
 
     def curves(self, draws: Draws) -> list[Curve]:
-        """The model's nonlinear terms, if it has any to draw."""
+        """The model's nonlinear terms or variograms, if it has any to draw."""
         return []
 
     def maximise(self, method: str) -> Maximum:
         raise DataError(
             f"sb.mle cannot fit {self.kind}, whose latent field needs sampling. Use sb.fit."
         )
+
+    def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
+        """Rows, label, and the mean and variance of a prediction at fixed parameters."""
+        raise DataError(f"sb.blup is for kriging and cokriging, not {self.kind}. Use fit.predict.")
+
+    def residuals(self, draws: Draws) -> tuple[Rows, Array]:
+        """The response less its posterior mean, over its sd given the parameters."""
+        target, name = self.response
+        surface = self.surface(target, self.data, draws)
+        values = surface.rows.column(name)
+        for units in chunks(surface, draws):
+            block = surface.block(units)
+            with np.errstate(invalid="ignore"):
+                values[units] -= block.mean.mean(axis=0)
+                values[units] /= np.sqrt(block.variance.mean(axis=0))
+        return surface.rows, values
 
     @staticmethod
     def labels_of(parameter: Parameter | Coefficients) -> list[str]:

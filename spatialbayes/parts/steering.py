@@ -20,11 +20,12 @@ from spatialbayes.parts.regression import Regression
 
 
 class Steering:
-    """Adds the hyperparameters to the model in context, as ``values``."""
+    """Adds the hyperparameters to the model in context, as ``values``, unless they are ``added``."""
 
-    def __init__(self, regression: Regression, pilot: Pilot) -> None:
+    def __init__(self, regression: Regression, pilot: Pilot, added: Values | None = None) -> None:
         self.regression, self.pilot, self.family = regression, pilot, regression.family
-        self.values = {parameter.name: parameter.add() for parameter in regression.parameters}
+        self.values = dict(added or {})
+        self.values |= {p.name: p.add() for p in regression.parameters if p.name not in self.values}
         # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
         self.progress = []
         for parameter, nudged in zip(regression.parameters, pilot.nudged, strict=False):
@@ -59,43 +60,46 @@ class Steering:
         rest = max(total - then, 1e-6 * total)
         return pt.sqrt((shared(rest) + variance(self.values)) / shared(rest + then))
 
-    def add_effects(self, change: Tensor, curved: Tensor = None) -> tuple[Tensor, list[Tensor]]:
+    def add_effects(self, change: Tensor, curved: Tensor = None, first: Tensor = None) -> tuple[Tensor, list[Tensor]]:
         """Add the effects; return their sum at the observed rows, and each one whole.
 
         ``change`` is how far the predictor's arguments are from the pilot's. A predictor that is
         far from linear in them is passed as ``curved``, so that the effects can follow it exactly.
+        ``first`` is the first effect, if that has been added in coordinates of its own.
         """
         pilot, observed = self.pilot, self.regression.observed
         means = np.column_stack([pilot.latent, pilot.response])
         known, expected = curved, np.zeros((len(observed), means.shape[1]))
         if curved is not None:
             expected = np.column_stack([pilot.offset, pilot.jacobian])
-        total, whole, used = 0.0, [], 0
+        total, whole, used = 0.0, [] if first is None else [first], 0
         for position, effect in enumerate(self.regression.effects):
             size, node = effect.field.size, effect.node[observed]
             mean, used = means[used : used + size], used + size
-            weight, trust = self._weights(position, self.values)
-            at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
-            chosen = coordinates.choose(
-                effect.field, at_pilot, np.bincount(node, weight, size), mean
-            )
-            loadings, force = change, None
-            if known is None:
-                chosen, loadings, trust = self._lead(chosen, change, trust)
-            else:
-                force = ops.scatter(shared(-weight) * known, node, size)
-                chosen = chosen.anticipating(
-                    graphs.selector(node, size).T @ (weight[:, None] * expected)
+            if position or first is None:
+                weight, trust = row_weights(self.regression, pilot, position, self.values)
+                at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
+                chosen = coordinates.choose(
+                    effect.field, at_pilot, np.bincount(node, weight, size), mean
                 )
-            whole.append(effect.add(chosen, self.values, loadings, force, trust))
-            own = ops.gather(whole[-1], node, size)
+                loadings, force = change, None
+                if known is None:
+                    chosen, loadings, trust = self._lead(chosen, change, trust)
+                else:
+                    force = ops.scatter(shared(-weight) * known, node, size)
+                    chosen = chosen.anticipating(
+                        graphs.selector(node, size).T @ (weight[:, None] * expected)
+                    )
+                self.regression.strong[effect.name] = chosen.strong
+                whole.append(effect.add(chosen, self.values, loadings, force, trust))
+            own = ops.gather(whole[position], node, size)
             total, known = total + own, own if known is None else known + own
-            expected, self.regression.strong[effect.name] = expected + mean[node], chosen.strong
+            expected = expected + mean[node]
         return total, whole
 
     def _ratios(self, chosen: Coordinates, values: Values, xp: Any = np) -> Any:
         weights = xp.stack(self.regression.effects[0].field.weights(values, xp))
-        return weights / (chosen.weights * self._weights(0, values)[1])
+        return weights / (chosen.weights * row_weights(self.regression, self.pilot, 0, values)[1])
 
     def _lead(
         self, chosen: Coordinates, change: Tensor, trust: Tensor
@@ -169,28 +173,29 @@ class Steering:
             [change, fade(self._ratios(chosen, self.values, pt)) * fading]
         )
 
-    def _weights(self, position: int, values: Values) -> tuple[Array, Any]:
-        """Each row's precision as an effect sees it, and how the parameters scale them all.
 
-        Later independent effects that are nested in this one blur its data like extra noise.
-        """
-        pilot, effects, observed = self.pilot, self.regression.effects, self.regression.observed
-        node, weight = effects[position].node[observed], pilot.weight
-        nested: list[tuple[Any, float]] = []
-        for later in reversed(effects[position + 1 :]):
-            variance, inner = later.field.variance(pilot.values), later.node[observed]
-            levels = len(np.unique(inner))
-            if variance is not None and np.unique([inner, node], axis=1).shape[1] == levels:
-                weight = weight / (1.0 + variance * np.bincount(inner, weight)[inner])
-                nested.append((later.field, len(np.unique(node)) / levels))
-        at_pilot = self.family.scatter(pilot.values)
-        if not nested and not at_pilot:
-            return weight, np.float64(1.0)
-        by_row = max(1.0 / np.median(pilot.weight), at_pilot)
-        by_node = 1.0 / np.median(np.bincount(node, pilot.weight)[np.unique(node)])
+def row_weights(regression: Regression, pilot: Pilot, position: int, values: Values) -> tuple[Array, Any]:
+    """Each row's precision as an effect sees it, and how the parameters scale them all.
 
-        def noise(at: Values) -> Any:
-            own = by_node / by_row * (by_row - at_pilot + self.family.scatter(at))
-            return own + sum(share * inner.variance(at) for inner, share in nested)
+    Later independent effects that are nested in this one blur its data like extra noise.
+    """
+    family, effects, observed = regression.family, regression.effects, regression.observed
+    node, weight = effects[position].node[observed], pilot.weight
+    nested: list[tuple[Any, float]] = []
+    for later in reversed(effects[position + 1 :]):
+        variance, inner = later.field.variance(pilot.values), later.node[observed]
+        levels = len(np.unique(inner))
+        if variance is not None and np.unique([inner, node], axis=1).shape[1] == levels:
+            weight = weight / (1.0 + variance * np.bincount(inner, weight)[inner])
+            nested.append((later.field, len(np.unique(node)) / levels))
+    at_pilot = family.scatter(pilot.values)
+    if not nested and not at_pilot:
+        return weight, np.float64(1.0)
+    by_row = max(1.0 / np.median(pilot.weight), at_pilot)
+    by_node = 1.0 / np.median(np.bincount(node, pilot.weight)[np.unique(node)])
 
-        return weight, noise(pilot.values) / noise(values)
+    def noise(at: Values) -> Any:
+        own = by_node / by_row * (by_row - at_pilot + family.scatter(at))
+        return own + sum(share * inner.variance(at) for inner, share in nested)
+
+    return weight, noise(pilot.values) / noise(values)

@@ -18,7 +18,10 @@ from spatialbayes.parts.coefficients import PRIOR_WIDTH
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check, graph_check, table_check
 from spatialbayes.parts.priors import UNIT, Parameter, Prior, Priors
-from spatialbayes.parts.surfaces import Draws
+from spatialbayes.parts import surfaces
+from spatialbayes.parts.latent import Latent
+from spatialbayes.parts.specification import variable_name
+from spatialbayes.parts.surfaces import Draws, Joint
 
 FIELDS = ("bym2", "icar", "leroux", "car")
 
@@ -34,6 +37,7 @@ class Structure:
         groups: Sequence[str],
         priors: Priors,
         unit: float,
+        latent: Latent | None = None,
     ) -> None:
         self.rows, self.field, self.time, self._priors, self._unit = rows, field, time, priors, unit
         self.parameters: list[Parameter] = []
@@ -41,7 +45,10 @@ class Structure:
         self._locators: dict[str, Callable[[Rows], Array]] = {}
         if time is not None and field is None:
             raise DataError("time= puts an AR(1) on the field, so it needs a field.")
-        if field is not None:
+        self.latent, self._groups = latent, dict[str, str]()
+        if latent is not None:
+            self.parameters, self.effects = [*latent.covariance.parameters], [*latent.effects]
+        elif field is not None:
             self._add_field(field)
         self.spatial = [effect.name for effect in self.effects if effect.name != "time_effect"]
         for group in groups:
@@ -56,9 +63,37 @@ class Structure:
     def lattice(self) -> Lattice:
         return self.rows.lattice()
 
-    def nodes(self, rows: Rows) -> dict[str, Array]:
-        """By effect, the node that each row takes, or -1 if it is outside the fit."""
-        return {name: locate(rows) for name, locate in self._locators.items()}
+    def predicted(
+        self, rows: Rows, draws: Draws, field_only: bool
+    ) -> tuple[Rows, Callable[[slice], Array], Joint | None]:
+        """The rows that can be predicted; the effects' sum there; and at points, joint draws of it."""
+        absent = [] if field_only else [n for n, g in self._groups.items() if columns.match(g, rows.data.variables) is None]
+        if absent:
+            warn(
+                f"The new data lack {examples(self._groups[name] for name in absent)}, so the "
+                "prediction is for a level that the fit has not seen, with that added uncertainty."
+            )
+        names = [n for n in self._locators if n not in absent and (n in self.spatial or not field_only)]
+        lowest = np.min([np.zeros(len(rows)), *(self._locators[name](rows) for name in names)], axis=0)
+        rows = surfaces.within(rows, lowest, self.rows.data)[0]
+        nodes, count = {name: self._locators[name](rows) for name in names}, len(draws["coef"])
+        unseen = sum(
+            (draws[f"{name}_sd"] * surfaces.common_normals(count, k) for k, name in enumerate(absent, 1)),
+            np.zeros(count),
+        )[:, None]
+
+        def stored(units: slice, keep: Any = slice(None)) -> Array:
+            parts = (surfaces.take(draws[name][keep], node[units]) for name, node in nodes.items())
+            return np.asarray(sum(parts, unseen[keep]))
+
+        if self.latent is None:
+            return rows, stored, None
+        kriged = self.latent.predicted(rows, draws, with_sites=not field_only)
+        return (
+            rows,
+            lambda units: stored(units) + kriged(units),
+            lambda keep, rng: stored(slice(None), keep) + kriged.joint(keep, rng),
+        )
 
     def _add(
         self, name: str, coords: dict[str, Any], field: Gmrf, locate: Callable[[Rows], Array]
@@ -112,7 +147,7 @@ class Structure:
             }
             coords = clock | coords
         for name, part in parts.items():
-            self._add(name, coords, part, self.field_nodes)
+            self._add(name, coords, part, self._field_nodes)
 
     def _step(self, rows: Rows) -> Array:
         assert self.time is not None
@@ -121,7 +156,7 @@ class Structure:
         fitted = (np.abs(steps - whole) < 0.02) & (whole >= 0) & (whole < self.times.span)
         return np.where(fitted, whole, -1).astype(int)
 
-    def field_nodes(self, rows: Rows) -> Array:
+    def _field_nodes(self, rows: Rows) -> Array:
         node = rows.nodes(self.lattice)
         if self.time is None:
             return node
@@ -143,12 +178,14 @@ class Structure:
                 )
             return np.asarray(node)
 
-        name = "group_" + group.replace("/", "_").replace(":", "_")  # netCDF and PyMC reserve them
-        sd = self._scale(f"{name}_sd", 1.0)
+        name = f"group_{variable_name(group)}"
+        sd, self._groups[name] = self._scale(f"{name}_sd", 1.0), group
         field = fields.Independent(len(levels), lambda values: values[sd] ** 2)
         self._add(name, {f"{name}_level": levels.to_numpy()}, field, locate)
 
     def checks(self, draws: Draws) -> list[Check]:
+        if self.latent is not None:
+            return self.latent.checks(draws)
         if self.field is None:
             return []
         tables = [

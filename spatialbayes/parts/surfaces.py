@@ -1,10 +1,12 @@
 """What a model hands over to be predicted: posterior draws for a few units at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.lattice import Lattice
@@ -15,6 +17,7 @@ from spatialbayes.parts.families import Family
 
 type Draws = Mapping[str, Array]  # by variable, with the draws along the first axis
 
+SCALES = ("observation", "expected", "link")
 _CHUNK = 2_000_000  # draws times units held at once
 
 
@@ -26,6 +29,20 @@ class Block:
     mean: Array
     variance: Array
     draw: Callable[[int, np.random.Generator], Array]  # one unit's new observation, by draw
+    expected: Array | None = None  # where `mean` has a latent field integrated out
+
+    @classmethod
+    def certain(cls, values: Array) -> "Block":
+        """Of something that has no observation noise."""
+        return cls(values, values, np.zeros(values.shape), lambda i, _: values[:, i])
+
+    def on(self, scale: str) -> Array:
+        if scale == "expected" and self.expected is not None:
+            return self.expected
+        return self.link if scale == "link" else self.mean
+
+
+type Joint = Callable[[Array, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
@@ -33,8 +50,8 @@ class Surface:
     rows: Rows
     label: str
     block: Callable[[slice], Block]
-    # Chosen draws of all units at once, where they are dependent even given the parameters.
-    joint: Callable[[Array, np.random.Generator], Array] | None = None
+    # By scale: chosen draws of all units at once, where they are dependent even given a draw.
+    joint: Mapping[str, Joint] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -46,7 +63,15 @@ class Curve:
     x: Array
     values: Array
     points: tuple[Array, Array]
-    logarithmic: bool
+    points_label: str
+    logarithmic: bool = False
+
+
+@cache
+def common_normals(count: int, stream: int = 0) -> Array:
+    """One per draw, the same for every unit, and spread evenly to keep Monte Carlo error small."""
+    values = special.ndtri((np.arange(count) + 0.5) / count)
+    return np.random.default_rng([stream, 3]).permutation(values / (values.std() or 1.0))
 
 
 def chunks(surface: Surface, draws: Draws) -> list[slice]:
@@ -61,6 +86,7 @@ def response_surface(
     family: Family,
     size: Array,
     draws: Draws,
+    joint_link: Joint | None = None,
 ) -> Surface:
     shape = family.shape(draws)
 
@@ -74,22 +100,31 @@ def response_surface(
             lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape),
         )
 
-    return Surface(rows, label, block)
+    if joint_link is None:
+        return Surface(rows, label, block)
+
+    def expected(keep: Array, rng: np.random.Generator) -> Array:
+        return family.moments(joint_link(keep, rng), size, _kept(shape, keep))[0]
+
+    def observation(keep: Array, rng: np.random.Generator) -> Array:
+        return family.draw(rng, joint_link(keep, rng), size, _kept(shape, keep))
+
+    joint = {"link": joint_link, "expected": expected, "observation": observation}
+    return Surface(rows, label, block, joint)
 
 
-def latent_surface(rows: Rows, label: str, fields: Sequence[Array], node: Array) -> Surface:
-    """The sum of some fields, which has no observation noise."""
-
-    def block(units: slice) -> Block:
-        values = np.sum([take(field, node[units]) for field in fields], axis=0)
-        return Block(values, values, np.zeros(values.shape), lambda i, _: values[:, i])
-
-    return Surface(rows, label, block)
+def _kept(shape: Array, keep: Array) -> Array:
+    return shape[:, keep, None] if shape.size else shape
 
 
-def take(field: Array, node: Array) -> Array:
+def latent_surface(rows: Rows, label: str, values: Array, node: Array) -> Surface:
+    """The draws of a field, which has no observation noise."""
+    return Surface(rows, label, lambda units: Block.certain(take(values, node[units])))
+
+
+def take(values: Array, node: Array) -> Array:
     """Draws of a field at some nodes, in double precision."""
-    return np.asarray(field.reshape(len(field), -1)[:, node], dtype=float)
+    return np.asarray(values.reshape(len(values), -1)[:, node], dtype=float)
 
 
 def thinned(draws: Draws, most: int) -> Draws:

@@ -1,4 +1,4 @@
-"""Drawing one value per cell or area."""
+"""Drawing one value per cell, area or site."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
-from spatialbayes.data import earth, vectors
+from spatialbayes.data import earth, space, vectors
 from spatialbayes.data.cells import Cells
 from spatialbayes.errors import DataError
 
@@ -21,13 +21,13 @@ def literal(text: str) -> str:
 
 
 def drawable(layer: xr.DataArray | xr.Dataset) -> bool:
-    return {"y", "x"} <= set(layer.dims) or ("area" in layer.dims and "geometry" in layer.coords)
+    return {"y", "x"} <= set(layer.dims) or "site" in layer.dims or ("area" in layer.dims and "geometry" in layer.coords)
 
 
 def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -> None:
     """A map with true aspect, labelled axes and a colour bar."""
     if not drawable(layer):
-        raise DataError("Only a grid, or areas with polygons, can be mapped.")
+        raise DataError("Only points, a grid, or areas with polygons, can be mapped.")
     values, crs = layer.values[np.isfinite(layer.values)], earth.crs_of(layer)
     norm: Any = Normalize(values.min(), values.max())
     if diverging:
@@ -38,6 +38,12 @@ def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -
     if "area" in layer.dims:
         shapes = gpd.GeoDataFrame({"value": layer.values}, geometry=vectors.shapes_of(layer))
         shapes.plot("value", ax=axes, cmap=colours, norm=norm, edgecolor="0.5", linewidth=0.15)
+    elif "site" in layer.dims:
+        x, y = (layer[name].values for name in space.names(layer))
+        if crs is not None and crs.is_geographic:
+            x = earth.near_longitude(x, earth.central_longitude(x))
+        size = np.clip(8000 / len(x), 0.8, 45)
+        axes.scatter(x, y, size, layer.values, cmap=colours, norm=norm, edgecolors="0.4", linewidths=0.3 * (size > 9))
     else:
         grid = Cells.of(layer)
         image, corner = grid.north_up(layer.transpose("y", "x").values), grid.transform

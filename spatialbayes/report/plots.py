@@ -8,8 +8,9 @@ import matplotlib.figure
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import cells, lattice
+from spatialbayes.data import cells, lattice, space
 from spatialbayes.errors import DataError, choose
+from spatialbayes.parts.geostatistics import Geostatistical
 from spatialbayes.parts.surfaces import Curve
 from spatialbayes.report import maps
 
@@ -35,23 +36,32 @@ class FitPlots:
         return map_figure(by_place(self._fit, self._fit.predict(target=target, scale=scale)))
 
     def curves(self) -> Figure:
-        """The model's nonlinear terms with 50% and 95% bands, over their step estimates."""
+        """The model's nonlinear terms or variograms with 50% and 95% bands, over raw estimates."""
         curves = self._fit._specification.curves(self._fit._draws)
         if not curves:
             raise DataError("This model has no nonlinear terms to draw. See fit.summary().")
         return curves_figure(curves)
 
+    def variogram(self) -> Figure:
+        """The posterior band of a kriging model's semivariograms, over those of its residuals."""
+        if not isinstance(self._fit._specification, Geostatistical):
+            raise DataError("Only kriging and cokriging have this plot. See sb.explore.variogram.")
+        return self.curves()
+
 
 def curves_figure(curves: Sequence[Curve]) -> Figure:
-    figure = Figure(figsize=(5.5 * len(curves), 4), layout="constrained")
-    for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
+    across = min(len(curves), 2)
+    down = -(-len(curves) // across)
+    figure = Figure(figsize=(5.5 * across, 3.8 * down), layout="constrained")
+    for position, curve in enumerate(curves, 1):
+        axes = figure.add_subplot(down, across, position)
         low, lower, middle, upper, high = np.quantile(
             curve.values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
         )
         axes.fill_between(curve.x, low, high, color="C0", alpha=0.2, linewidth=0, label="95%")
         axes.fill_between(curve.x, lower, upper, color="C0", alpha=0.4, linewidth=0, label="50%")
         axes.plot(curve.x, middle, color="C0", label="posterior median")
-        axes.plot(*curve.points, "s", color="black", markersize=4, label="step estimates")
+        axes.plot(*curve.points, "s", color="black", markersize=4, label=curve.points_label)
         if curve.logarithmic:
             axes.set_xscale("symlog", linthresh=1.0)
         axes.set(
@@ -114,9 +124,13 @@ def map_figure(predicted: xr.Dataset) -> Figure:
     label, mean = predicted.attrs["long_name"], predicted["mean"]
     if predicted.attrs["scale"] == "link" and "field" not in predicted.attrs["target"]:
         label = f"linear predictor of {label}"
-    others = [dim for dim in mean.dims if dim not in ("y", "x", "area")]
+    others = [dim for dim in mean.dims if dim not in ("y", "x", "area", "site")]
     last = dict.fromkeys(others, -1)
     when = "".join(f", {dim} {predicted[dim].values[-1]}" for dim in others)
+    if (time := space.axis(predicted, "T")) is not None:
+        latest = predicted[time].values[mean.notnull()].max()
+        predicted = predicted.isel(site=predicted[time].values == latest)
+        mean, when = predicted["mean"], f", {time} {str(latest).split('T00:00')[0]}"
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     low, high = float(mean.min()), float(mean.max())
@@ -138,4 +152,19 @@ def log_odds_ratios(ratios: xr.DataArray) -> Figure:
     axes.axhline(0, color="0.6", linewidth=0.8)
     axes.set(xlabel=f"distance ({ratios['distance'].attrs['units']})", ylabel="log odds ratio")
     axes.legend(title="direction")
+    return figure
+
+
+def variogram(found: xr.Dataset) -> Figure:
+    """Plot the result of ``sb.explore.variogram``, one line per direction."""
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes, several = figure.subplots(), "direction" in found.dims
+    for line in [part for _, part in found.groupby("direction")] if several else [found]:
+        label = f"{line['direction'].item():g}°" if several else None
+        axes.plot(line["distance"].squeeze(), line["semivariance"].squeeze(), "o-", label=label)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    unit = found["distance"].attrs["units"]
+    axes.set(xlabel=f"distance ({unit})", ylabel=found.attrs["long_name"], xlim=(0, None))
+    if several:
+        axes.legend(title="from north")
     return figure

@@ -1,0 +1,49 @@
+"""The classical kriging predictor, at fixed covariance parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from spatialbayes.data import cells, lattice
+from spatialbayes.errors import DataError, examples
+from spatialbayes.inference.likelihood import mle
+from spatialbayes.inference.simulation import values_from
+from spatialbayes.parts.specification import specification_of
+
+
+def blup(
+    model: pm.Model,
+    new: xr.Dataset | None = None,
+    params: Mapping[str, Any] | pd.Series | None = None,
+    *,
+    target: str | None = None,
+) -> xr.Dataset:
+    """The best linear unbiased predictor of a new observation, laid out like ``fit.predict``.
+
+    It takes the covariance as known, so its intervals are narrower than the posterior's. The
+    coefficients are estimated by generalised least squares, and their uncertainty is included.
+
+    Parameters
+    ----------
+    model
+        From ``kriging`` or ``cokriging``.
+    params
+        Every covariance parameter, by the labels of ``fit.summary()``. Default: the REML estimates.
+    """
+    specification = specification_of(model)
+    params = mle(model, "reml").params if params is None else params
+    values, drawn = values_from(specification, params, np.random.default_rng(0))
+    if absent := [label for label in drawn if "coef[" not in label]:
+        raise DataError(f"params lacks {examples(absent, 12)}. Give every covariance parameter.")
+    data, target = specification.data if new is None else lattice.prepare(new), target or specification.targets[0]
+    rows, label, (mean, variance) = specification.plug_in(values, target, data)
+    lower, upper = mean + np.sqrt(variance) * stats.norm.ppf([[0.025], [0.975]])
+    layers = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
+    result = xr.Dataset({name: rows.spread(layer) for name, layer in layers.items()})
+    result = cells.like(result, specification.axes if new is None else cells.axes_of(new))
+    return result.assign_attrs(long_name=label, target=target, scale="observation")

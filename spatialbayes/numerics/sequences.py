@@ -1,0 +1,119 @@
+"""Gaussian vectors built one node at a time, each by regression on some earlier ones.
+
+A ``factor`` holds the regressions' weights, in the order of a `Pattern`, and then the log of each
+one's residual sd.
+"""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import scipy.sparse as sp
+
+from spatialbayes.numerics import Array
+
+
+class Pattern(NamedTuple):
+    order: Array  # the node of each step
+    indptr: Array  # by step
+    indices: Array  # nodes
+
+    def root(self, factor: Array) -> sp.csr_array:
+        """The matrix that takes a vector to its independent standard innovations."""
+        size, entries = len(self.order), len(self.indices)
+        weights = sp.csr_array((factor[:entries], self.indices, self.indptr), (size, size))
+        own = sp.csr_array((np.ones(size), self.order, np.arange(size + 1)), (size, size))
+        return sp.csr_array(sp.diags_array(np.exp(-factor[entries:])) @ (own - weights))
+
+
+@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+def unroll(z: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
+    """The vector that has these innovations."""
+    x, log_sd = np.empty(len(z)), factor[len(indices) :]
+    for step in range(len(z)):
+        total = math.exp(log_sd[step]) * z[step]
+        for entry in range(indptr[step], indptr[step + 1]):
+            total += factor[entry] * x[indices[entry]]
+        x[order[step]] = total
+    return x
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def unroll_transposed(
+    by_x: Array, x: Array, z: Array, factor: Array, order: Array, indptr: Array, indices: Array
+) -> tuple[Array, Array]:
+    """Gradients in the first two arguments of ``unroll``."""
+    by_x, by_z, by_factor = by_x.copy(), np.empty(len(z)), np.empty(len(factor))
+    for step in range(len(z) - 1, -1, -1):
+        by = by_x[order[step]]
+        by_z[step] = by * math.exp(factor[len(indices) + step])
+        by_factor[len(indices) + step] = by_z[step] * z[step]
+        for entry in range(indptr[step], indptr[step + 1]):
+            by_x[indices[entry]] += by * factor[entry]
+            by_factor[entry] = by * x[indices[entry]]
+    return by_z, by_factor
+
+
+@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+def innovations(x: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
+    z, log_sd = np.empty(len(x)), factor[len(indices) :]
+    for step in range(len(x)):
+        total = x[order[step]]
+        for entry in range(indptr[step], indptr[step + 1]):
+            total -= factor[entry] * x[indices[entry]]
+        z[step] = total * math.exp(-log_sd[step])
+    return z
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def log_density(
+    x: Array, factor: Array, order: Array, indptr: Array, indices: Array
+) -> tuple[Array, Array, Array]:
+    """The log density, then its gradients in ``x`` and ``factor``."""
+    z, total = innovations(x, factor, order, indptr, indices), 0.0
+    by_x, by_factor = np.zeros(len(x)), np.empty(len(factor))
+    for step in range(len(x)):
+        log_sd = factor[len(indices) + step]
+        total -= 0.5 * (z[step] ** 2 + math.log(2.0 * math.pi)) + log_sd
+        pull, by_factor[len(indices) + step] = z[step] * math.exp(-log_sd), z[step] ** 2 - 1.0
+        by_x[order[step]] -= pull
+        for entry in range(indptr[step], indptr[step + 1]):
+            by_x[indices[entry]] += pull * factor[entry]
+            by_factor[entry] = pull * x[indices[entry]]
+    return np.array([total]), by_x, by_factor
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def given_data(
+    factor: Array, information: Array, order: Array, indptr: Array, indices: Array
+) -> Array:
+    """The factor once each node is seen with some precision.
+
+    Last step first, a node passes what the data say of it on to its parents. Terms between two
+    parents that are not linked are dropped, so the result is exact only for a full pattern.
+    """
+    size, entries = len(order), len(indices)
+    result, own, cross = np.empty(len(factor)), information.copy(), np.zeros(entries)
+    step_of, slot = np.argsort(order), np.full(size, -1)
+    for step in range(size - 1, -1, -1):
+        node, first, last = order[step], indptr[step], indptr[step + 1]
+        prior = math.exp(-2.0 * factor[entries + step])
+        told = max(own[node], 0.5 * information[node])
+        precision = prior + told
+        result[entries + step] = -0.5 * math.log(precision)
+        for a in range(first, last):
+            slot[indices[a]] = a
+            result[a] = (prior * factor[a] - cross[a]) / precision
+        for a in range(first, last):
+            # Arranged so that nothing cancels when the prior dominates.
+            by_weight, by_cross = prior * (told * factor[a] + cross[a]) / precision, result[a]
+            parent = step_of[indices[a]]
+            own[indices[a]] += by_weight * factor[a] + by_cross * cross[a]
+            for link in range(indptr[parent], indptr[parent + 1]):
+                b = slot[indices[link]]
+                if b >= 0:
+                    cross[link] += by_weight * factor[b] + by_cross * cross[b]
+        for a in range(first, last):
+            slot[indices[a]] = -1
+    return result

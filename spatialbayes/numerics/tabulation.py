@@ -1,0 +1,138 @@
+"""A polynomial that stands in for a costly likelihood wherever the posterior has mass."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from spatialbayes.numerics import Array, summits
+from spatialbayes.numerics.polynomials import Polynomial
+
+TOLERANCE = 0.02  # in log density
+_FACE_DROP, _WIDEN_ABOVE = 14.0, 10.0  # of the log posterior below its summit
+_FARTHEST = 25.0  # on the unbounded scale
+_HEAT = 2.5  # explorers sample the posterior to the power of one over this
+
+
+class Subject(Protocol):
+    def exact(self, point: Array) -> Array:
+        """What is to be tabulated."""
+
+    def height(self, points: Array, outputs: Array) -> Any:
+        """The log posterior, from the first two outputs."""
+
+    def error(self, outputs: Array, exact: Array) -> float:
+        """What wrong outputs do to the log density."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """``point = centre + root @ u``, with ``u`` in posterior sds between ``low`` and ``high``."""
+
+    centre: Array
+    root: Array
+    low: Array
+    high: Array
+
+    @property
+    def warp(self) -> Array:
+        """Rows a, b, c of ``cube = b * arcsinh(a * u) + c``, which spends little on long tails."""
+        bend = np.diag(self.root) / 2
+        low, high = np.arcsinh(bend * self.low), np.arcsinh(bend * self.high)
+        return np.array([bend, 2 / (high - low), (low + high) / (low - high)])
+
+    def to_cube(self, u: Array) -> Array:
+        a, b, c = self.warp
+        return np.asarray(b * np.arcsinh(a * u) + c)
+
+    def point(self, u: Array) -> Array:
+        return np.asarray(self.centre + u @ self.root.T)
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    box: Box
+    polynomial: Polynomial
+    accurate: bool
+
+
+def tabulate(subject: Subject, starts: list[Array], most_terms: int) -> Tabulation:
+    """Add terms until the table matches exact values at points that its own posterior picks."""
+
+    def height(point: Array) -> float:
+        return float(subject.height(point, subject.exact(point)))
+
+    centre, root = summits.climb(height, starts, 0.05)
+    summit, rng = subject.exact(centre), np.random.default_rng(0)
+    top = float(subject.height(centre, summit))
+
+    def reach(direction: Array) -> float:
+        u, most = 5.5, _FARTHEST / np.abs(direction).max()
+        while u < most and top - height(centre + u * direction) < _FACE_DROP:
+            u *= 1.35
+        return min(u, most)
+
+    box = Box(centre, root, *(sign * np.array([reach(sign * c) for c in root.T]) for sign in (-1, 1)))
+    tests: list[tuple[Array, Array, float]] = []  # u, exact outputs, drop
+    table = _polynomial(subject, box, summit)
+    while True:
+        table.grow(min(most_terms, max(12 * len(centre), int(1.6 * len(table)))))
+        visited, heights = _explore(subject, box, table, rng)
+        at_face = np.flatnonzero(np.abs(box.to_cube(visited)).max(axis=1) > 0.97)
+        picked = list(rng.choice(len(visited), 4 if tests else 12))
+        picked += [at_face[np.argmax(heights[at_face])]] if at_face.size else []
+        for u in visited[picked]:
+            outputs = subject.exact(box.point(u))
+            tests.append((u, outputs, top - float(subject.height(box.point(u), outputs))))
+        if (wider := _widened(box, tests[-1][0], tests[-1][2])) is not None:
+            box, table = wider, _polynomial(subject, wider, summit)
+            continue
+        found = table(box.to_cube(np.array([u for u, _, _ in tests])))
+        # An error matters less where the posterior is thin.
+        worst = max(
+            subject.error(outputs, exact) * np.exp(min(0.0, len(centre) - drop) / 3)
+            for outputs, (_, exact, drop) in zip(found, tests, strict=True)
+        )
+        if worst < TOLERANCE or len(table) >= most_terms:
+            return Tabulation(box, table, worst < 3 * TOLERANCE)
+
+
+def _polynomial(subject: Subject, box: Box, summit: Array) -> Polynomial:
+    a, b, c = box.warp
+
+    def size(coefficient: Array) -> float:
+        return 1e3 * subject.error(summit + 1e-3 * coefficient, summit)
+
+    return Polynomial(lambda at: subject.exact(box.point(np.sinh((at - c) / b) / a)), len(a), size)
+
+
+def _widened(box: Box, u: Array, drop: float) -> Box | None:
+    """The box with any face moved out that this point shows to be too near."""
+    cube, room = box.to_cube(u), np.abs(u) * np.abs(box.root).max(axis=0) < 0.9 * _FARTHEST
+    if drop > _WIDEN_ABOVE or not np.any(room & (np.abs(cube) > 0.97)):
+        return None
+    low, high = (np.where(room & (sign * cube > 0.97), 1.5, 1.0) for sign in (-1, 1))
+    return replace(box, low=box.low * low, high=box.high * high)
+
+
+def _explore(
+    subject: Subject, box: Box, table: Polynomial, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Points of a flattened posterior, by differential evolution Metropolis, and their heights."""
+
+    def height(u: Array) -> Array:
+        inside = np.clip(u, box.low, box.high)
+        values = subject.height(box.point(inside), table(box.to_cube(inside), slice(2)))
+        return np.where(np.all(u == inside, axis=1), values, -np.inf)
+
+    walkers, dimension = 100, len(box.centre)
+    u = np.clip(rng.normal(0, _HEAT**0.5, (walkers, dimension)), box.low, box.high)
+    now, visited, heights = height(u), [], []
+    for _ in range(12 * dimension):
+        ahead = u + rng.uniform(0, 3 / dimension**0.5, (walkers, 1)) * (rng.permutation(u) - rng.permutation(u))
+        then = height(ahead)
+        moves = then - now > -_HEAT * rng.exponential(size=walkers)
+        u, now = np.where(moves[:, None], ahead, u), np.where(moves, then, now)
+        visited.append(u)
+        heights.append(now)
+    return np.vstack(visited), np.concatenate(heights)
