@@ -1,6 +1,6 @@
 """The case study of Heaton and others (2019): 105,569 temperatures to fit and 42,740 to predict.
 
-`select` compares settings by AIC on the fitted sites alone. `scale` times a tenth of them.
+`select` compares settings on the fitted sites alone. `scale` times a tenth of them.
 """
 
 import sys
@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 import spatialbayes as sb
 from benchmarks import measuring
@@ -25,10 +26,21 @@ def split(share=1.0):
 
 
 def select():
+    """Hide some fitted sites under the clouds, mirrored east to west, and predict them."""
+    known, held = split(0.2)
+    mirrored = np.c_[known.lon.min().item() + known.lon.max().item() - held.lon, held.lat]
+    hidden = KDTree(mirrored).query(np.c_[known.lon, known.lat])[0] < 0.006
+    rest, test = known.isel(site=~hidden), known.isel(site=hidden)
     for covariance in ("exponential", "matern32"):
         for anisotropy in (False, True):
-            model = sb.models.kriging(split(0.1)[0], FORMULA, covariance, anisotropy=anisotropy)
-            print(covariance, anisotropy, f"AIC {sb.mle(model).aic:.0f}", flush=True)
+            model = sb.models.kriging(rest, FORMULA, covariance, anisotropy=anisotropy)
+            found = sb.mle(model)
+            error = test["temperature"] - sb.blup(model, test, found.params)["mean"]
+            rmse = np.sqrt(np.mean(error.values**2))
+            print(
+                f"{covariance}, anisotropy {anisotropy}: AIC {found.aic:.0f}, RMSE {rmse:.4f}",
+                flush=True,
+            )
 
 
 def run(share):

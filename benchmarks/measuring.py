@@ -54,7 +54,9 @@ def textbook(model, names, seed=1, chains=4, tune=400, draws=1000):
     compiled = nutpie.compile_pymc_model(model, var_names=names)
     cpu = time.process_time()
     with threadpool_limits(1):  # idle BLAS threads would count as its CPU time
-        trace = nutpie.sample(compiled, chains=chains, tune=tune, draws=draws, seed=seed, progress_bar=False)
+        trace = nutpie.sample(
+            compiled, chains=chains, tune=tune, draws=draws, seed=seed, progress_bar=False
+        )
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     table = az.summary(trace, var_names=names, round_to="none")
     divergences = int(trace["sample_stats"]["diverging"].sum())

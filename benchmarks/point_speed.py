@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pymc as pm
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from benchmarks import measuring, surveys
@@ -19,7 +19,7 @@ def textbook_parts(fit, covariates):
     coef = pm.Normal("coef", np.eye(len(widths))[0] * at_mean["mu"], widths)
     sd = pm.HalfNormal("field_sd", **priors["field_sd"].parameters)
     length = pm.LogNormal("lengthscale", **priors["lengthscale"].parameters)
-    return x @ coef, sd, pm.math.exp(-distance_matrix(places, places) / length)
+    return x @ coef, sd, pm.math.exp(-cdist(places, places) / length)
 
 
 def meuse():
@@ -44,10 +44,14 @@ def counts(name, file, response, covariates, exposure=None):
         trend, sd, correlation = textbook_parts(fit, [data[c].values for c in covariates])
         root = pm.math.cholesky(correlation + 1e-6 * np.eye(size))
         rate = pm.math.exp(trend + sd * root @ pm.Normal("z", shape=size))
-        pm.Poisson("y", rate * (data[exposure].values if exposure else 1), observed=data[response].values)
+        pm.Poisson(
+            "y", rate * (data[exposure].values if exposure else 1), observed=data[response].values
+        )
     # On rongelap nearly every trajectory takes 1,023 steps, so a full run would take hours.
     short = {"chains": 2, "tune": 150, "draws": 150} if exposure else {}
-    print(f"ratio: {ours / measuring.textbook(model, ['coef', 'field_sd', 'lengthscale'], **short):.1f}")
+    print(
+        f"ratio: {ours / measuring.textbook(model, ['coef', 'field_sd', 'lengthscale'], **short):.1f}"
+    )
 
 
 def large():

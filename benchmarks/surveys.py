@@ -12,7 +12,9 @@ def counts(size, seed=1):
     """Poisson counts with a mean near 3, scattered over the unit square."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(rng.uniform(size=(size, 3)), columns=["x", "y", "forest"])
-    model = sb.models.glmm(sb.data.points(frame.assign(count=rng.poisson(3, size))), "count ~ forest")
+    model = sb.models.glmm(
+        sb.data.points(frame.assign(count=rng.poisson(3, size))), "count ~ forest"
+    )
     truth = {"coef[Intercept]": 0.0, "coef[forest]": 1.0, "field_sd": 1.0, "lengthscale": 0.1}
     return sb.simulate(model, truth, seed=seed), truth
 
@@ -22,7 +24,9 @@ def birds(routes=120, seed=1):
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(0, [400, 250], (routes, 2)).T.round(1)
     forest = np.clip(0.5 + 0.25 * np.sin(x / 60) + rng.normal(0, 0.15, routes), 0, 1).round(2)
-    frame = pd.DataFrame({"x": x, "y": y, "forest": forest, "observer": rng.integers(1, 31, routes)})
+    frame = pd.DataFrame(
+        {"x": x, "y": y, "forest": forest, "observer": rng.integers(1, 31, routes)}
+    )
     data = sb.data.points(frame.assign(count=rng.poisson(3, routes)))
     model = sb.models.glmm(data, "count ~ forest", groups=["observer"])
     truth = {"coef": [-0.5, 3.0], "field_sd": 0.9, "lengthscale": 40.0, "group_observer_sd": 0.3}
@@ -39,7 +43,9 @@ def soils(size=90, seed=1):
     truth |= {f"{name}_noise_sd": 0.2 for name in ("zinc", "lead")}
     truth |= {"field_correlation": [0.9], "noise_correlation": [0.5]}
     drawn = sb.simulate(sb.models.cokriging(data, ["zinc ~ 1", "lead ~ 1"]), truth, seed=seed)
-    return frame.assign(zinc=drawn["zinc"].where(drawn["site"] % 3 == 0), lead=drawn["lead"]).round(3)
+    return frame.assign(zinc=drawn["zinc"].where(drawn["site"] % 3 == 0), lead=drawn["lead"]).round(
+        3
+    )
 
 
 if __name__ == "__main__":

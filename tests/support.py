@@ -34,7 +34,9 @@ def frame(boxes=BOXES, crs=None, **columns):
 
 def shaped(points):
     table = points.drop_vars("spatial_ref").to_dataframe()
-    return gpd.GeoDataFrame(table, geometry=shapely.points(table[["x", "y"]]), crs=points["x"].rio.crs)
+    return gpd.GeoDataFrame(
+        table, geometry=shapely.points(table[["x", "y"]]), crs=points["x"].rio.crs
+    )
 
 
 def layer(values, step=1.0, corner=(0.0, 0.0), crs=None):

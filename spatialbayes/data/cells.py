@@ -69,11 +69,7 @@ def like(data: xr.Dataset, axes: dict[str, str]) -> xr.Dataset:
 
 def require_same_coordinates(fitted: xr.Dataset, new: xr.Dataset, covariates: list[str]) -> None:
     """A coordinate used as a covariate means something else in another CRS."""
-    used = [
-        name
-        for name in covariates
-        if name in fitted.coords and _is_axis(fitted[name])
-    ]
+    used = [name for name in covariates if name in fitted.coords and _is_axis(fitted[name])]
     if used and earth.crs_of(fitted) != earth.crs_of(new):
         raise DataError(
             f"The formula uses the coordinates {examples(used)}, so the new data must be in the "

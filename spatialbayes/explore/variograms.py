@@ -59,7 +59,10 @@ def variogram(
         raise DataError(f"tolerance must be above 0 and at most 90 degrees, not {tolerance!r}.")
     angles = [None] if directions is None else np.ravel(directions).astype(float).tolist()
     table = np.stack(
-        [pairs.semivariogram(points, first[known], second[known], edges, a, tolerance) for a in angles],
+        [
+            pairs.semivariogram(points, first[known], second[known], edges, a, tolerance)
+            for a in angles
+        ],
         axis=1,
     )
     dims = "direction", "bin"
@@ -72,4 +75,8 @@ def variogram(
         {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])},
         {"long_name": "semivariance" if other is None else "cross semivariance"},
     )
-    return result.squeeze("direction") if directions is None else result.assign_coords(direction=angles)
+    return (
+        result.squeeze("direction")
+        if directions is None
+        else result.assign_coords(direction=angles)
+    )

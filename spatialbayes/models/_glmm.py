@@ -125,7 +125,9 @@ class Glmm(Specification):
             Rows.of(self.data, parsed.response),
         )
         self._groups = groups
-        self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=[*groups, *([] if time is None else [time])])
+        self.seen = seen = Observations(
+            rows.inside(), parsed, kind, size, also=[*groups, *([] if time is None else [time])]
+        )
         if field == "auto" and rows.place_dims == SITES:
             field = self.arguments["field"] = "exponential"
         elif field == "auto":
@@ -140,10 +142,15 @@ class Glmm(Specification):
         latent = None
         if field in SHAPES:
             if time is not None:
-                raise DataError("time= needs areas or a grid. For points in time, use sb.models.kriging.")
+                raise DataError(
+                    "time= needs areas or a grid. For points in time, use sb.models.kriging."
+                )
             choose("site_effect", site_effect, (True, False))
             latent = Latent(seen.rows, seen.observed, field, site_effect, neighbours, priors, unit)
-            self.arguments["neighbours"], self.hidden = latent.neighbours, (covariance.NAME, following.TABULATED)
+            self.arguments["neighbours"], self.hidden = (
+                latent.neighbours,
+                (covariance.NAME, following.TABULATED),
+            )
         elif site_effect or neighbours != "auto":
             raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
         self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit, latent)
@@ -170,7 +177,9 @@ class Glmm(Specification):
             lambda coef: (matrix @ coef, matrix), *coefficients.standard_prior
         )
         if self.structure.latent is not None:
-            standard, effects, values = following.add_predictor(regression, pilot, self.structure.latent.covariance)
+            standard, effects, values = following.add_predictor(
+                regression, pilot, self.structure.latent.covariance
+            )
         else:
             steering = Steering(regression, pilot)
             guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())

@@ -101,6 +101,20 @@ def correlations(gaps: Array, found: Array, count: int, c: Any) -> None:
         found[j] = correlation(gaps[0, j], gaps[1, j], gaps[2, j], gaps[3, j], c)[0]
 
 
+@numba.njit(fastmath=FUSED, error_model="numpy")
+def _row(at: Array, others: Array, c: Any, values: Array, slopes: Array) -> None:
+    """From one point to as many others as there are ``values``; ``slopes`` may be empty."""
+    x, y, z, t = at[0], at[1], at[2], at[3]
+    if len(slopes):
+        for j in range(len(values)):
+            gap = others[0, j] - x, others[1, j] - y, others[2, j] - z, others[3, j] - t
+            values[j], slopes[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)
+    else:
+        for j in range(len(values)):
+            gap = others[0, j] - x, others[1, j] - y, others[2, j] - z, others[3, j] - t
+            values[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)[0]
+
+
 @numba.njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
 def _between(
     points: Array,
@@ -116,12 +130,9 @@ def _between(
     lower: bool,
 ) -> Array:
     matrix, c = np.zeros((len(sample), len(other_sample))), constants(shape, metric)
-    xs, ys, zs, ts = others[0], others[1], others[2], others[3]
     for i in range(len(sample)):
-        x, y, z, t = points[0, i], points[1, i], points[2, i], points[3, i]
         row, own, count = matrix[i], variable[i], i if lower else len(other_sample)
-        for j in range(count):
-            row[j] = correlation(xs[j] - x, ys[j] - y, zs[j] - z, ts[j] - t, c)[0]
+        _row(points[:, i], others, c, row[:count], row[:0])
         if len(field) == 1:
             variance = field[0, 0]
             for j in range(count):
@@ -147,11 +158,16 @@ def log_density(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The exact log density of noisy observations, then its gradient in the first four inputs."""
     size, c = len(residual), constants(shape, metric)
-    sites = points, variable, sample
-    matrix = _between(*sites, *sites, shape, metric, field, noise, True)
+    matrix, values, slopes = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
     for i in range(size):
-        own = variable[i]
-        matrix[i, i] = field[own, own] * (1.0 + JITTER) + noise[own, own]
+        row, own = matrix[i], variable[i]
+        _row(points[:, i], points, c, values[i, :i], slopes[i, :i])
+        for j in range(i):
+            row[j] = values[i, j] * field[own, variable[j]]
+        for j in range(i if len(field) > 1 else 0):
+            if sample[j] == sample[i]:
+                row[j] += noise[own, variable[j]]
+        row[i] = field[own, own] * (1.0 + JITTER) + noise[own, own]
     log_determinant, solved = lapack.invert(matrix), np.zeros(size)
     for i in range(size):
         row, value, total = matrix[i], residual[i], 0.0
@@ -161,7 +177,7 @@ def log_density(
         solved[i] += total + row[i] * value
     by_metric, by_field, by_noise = np.zeros(5), np.zeros(field.shape), np.zeros(noise.shape)
     xs, ys, zs, ts = points[0], points[1], points[2], points[3]
-    values, scaled = np.empty(size), np.empty(size)
+    scaled = np.empty(size)
     for i in range(size):
         row, own = matrix[i], variable[i]
         diagonal = 0.5 * (solved[i] ** 2 - row[i])
@@ -174,8 +190,7 @@ def log_density(
         xx, xy, yy, zz, tt = 0.0, 0.0, 0.0, 0.0, 0.0
         for j in range(i):
             dx, dy, dz, dt = xs[j] - x, ys[j] - y, zs[j] - z, ts[j] - t
-            value, slope = correlation(dx, dy, dz, dt, c)
-            values[j], slope = value, slope * scaled[j]
+            value, slope = values[i, j], slopes[i, j] * scaled[j]
             xx, xy, yy = xx + slope * dx * dx, xy + slope * dx * dy, yy + slope * dy * dy
             zz, tt = zz + slope * dz * dz, tt - scaled[j] * value * abs(dt)
         for k, total in enumerate((xx, xy, yy, zz, tt)):
@@ -184,7 +199,7 @@ def log_density(
             by_own, by_shared = 0.0, 0.0
             for j in range(i):
                 weight = row[j] if variable[j] == other else 0.0
-                by_own += weight * values[j]
+                by_own += weight * values[i, j]
                 by_shared += weight if sample[j] == sample[i] else 0.0
             by_field[own, other] += by_own
             by_noise[own, other] += by_shared

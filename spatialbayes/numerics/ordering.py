@@ -91,4 +91,6 @@ def nearest_graph(points: Array, count: int = 6) -> sp.csr_array:
     """Links from each of some distinct points to its nearest, made mutual."""
     found = KDTree(points).query(points, range(1, min(count + 1, len(points)) + 1))[1]
     own = np.repeat(np.arange(len(points)), found.shape[1])
-    return graphs.from_edges(own[own != found.ravel()], found.ravel()[own != found.ravel()], len(points))
+    return graphs.from_edges(
+        own[own != found.ravel()], found.ravel()[own != found.ravel()], len(points)
+    )

@@ -54,7 +54,9 @@ class Polynomial:
         return self._coefficients[: len(self)]
 
     def __call__(self, points: Array, outputs: slice = slice(None)) -> Array:
-        return np.asarray(_all_terms(points, self.degrees, self.nodes) @ self.coefficients[:, outputs])
+        return np.asarray(
+            _all_terms(points, self.degrees, self.nodes) @ self.coefficients[:, outputs]
+        )
 
     def grow(self, count: int) -> None:
         while len(self) < count and self._waiting:
@@ -74,7 +76,8 @@ class Polynomial:
         self._degrees[count], self._coefficients[count] = degrees, surplus
         # One coefficient can vanish by symmetry, so part of its parents' size is passed on.
         inherited = 0.1 * min((self._sizes[parent] for parent in parents), default=0.0)
-        self._sizes[degrees] = size = max(self._size(surplus), inherited) if count else 1e3
+        self._sizes[degrees] = self._size(surplus) if count else np.inf
+        size = max(self._sizes[degrees], inherited)
         for axis, degree in enumerate(degrees):
             if degree < MOST_DEGREE:
                 heapq.heappush(self._waiting, (-size, _stepped(degrees, axis, 1)))
@@ -88,7 +91,10 @@ def _stepped(degrees: Degrees, axis: int, step: int) -> Degrees:
 def terms(point: Array, degrees: Array, nodes: Array) -> tuple[Array, Array]:
     """The basis at a point, and its derivative along each axis."""
     count, dimension = degrees.shape
-    single, slope = np.ones((dimension, degrees.max() + 1)), np.zeros((dimension, degrees.max() + 1))
+    single, slope = (
+        np.ones((dimension, degrees.max() + 1)),
+        np.zeros((dimension, degrees.max() + 1)),
+    )
     for axis in range(dimension):
         for k in range(1, single.shape[1]):
             gap = point[axis] - nodes[0, k - 1]

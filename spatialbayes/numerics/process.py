@@ -29,7 +29,9 @@ class Process(Gmrf):
         )
         self.pattern = self.solver_of_sites.pattern
         self._root = lru_cache(4)(lambda length: self.pattern.root(self.factor(length)))
-        super().__init__([abs(self.pattern.root(np.ones(len(self.pattern.indices) + sites.size)))], None)
+        super().__init__(
+            [abs(self.pattern.root(np.ones(len(self.pattern.indices) + sites.size)))], None
+        )
 
     def covariance(self, length: float) -> Covariance:
         metric = np.array([1.0, 0.0, 1.0, 1.0, 0.0]) / length**2
@@ -53,10 +55,14 @@ class Process(Gmrf):
         return 2.0 * np.log(self._root(length)[np.arange(self.size), self.pattern.order] / sd).sum()
 
     def noise(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(self._root(weights[1]).T @ rng.standard_normal((self.size, count)) / weights[0])
+        return np.asarray(
+            self._root(weights[1]).T @ rng.standard_normal((self.size, count)) / weights[0]
+        )
 
     def draw(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(weights[0] * self.solver_of_sites.draw(self.covariance(weights[1]), rng, count))
+        return np.asarray(
+            weights[0] * self.solver_of_sites.draw(self.covariance(weights[1]), rng, count)
+        )
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,11 @@ def _means(
     """Posterior means by conjugate gradients, and their innovations under the prior."""
     means, white = np.zeros(columns.shape), np.empty(columns.shape)
     for k in range(len(columns)):
-        residual, direction, previous = information * columns[k], np.zeros(len(information)), math.inf
+        residual, direction, previous = (
+            information * columns[k],
+            np.zeros(len(information)),
+            math.inf,
+        )
         for _ in range(100):
             half = sequences.unroll_transposed(residual, residual, residual, given, *pattern)[0]
             length = np.sum(half**2)  # about the squared error, in posterior sds

@@ -52,7 +52,9 @@ class Solver:
         raise NotImplementedError
 
 
-def neighbours_for(given: Any, count: int, most_exact: int, usual: int, most_dense: int) -> int | None:
+def neighbours_for(
+    given: Any, count: int, most_exact: int, usual: int, most_dense: int
+) -> int | None:
     """The number that ``neighbours=`` stands for, or None for the exact likelihood."""
     if given == "auto":
         return None if count <= most_exact else usual

@@ -33,7 +33,9 @@ def climb(height: Height, starts: Iterable[Array], tolerance: float) -> tuple[Ar
     point, top, root = found.x, height(found.x), 0.1 * np.eye(len(point))
     for attempt in range(8):
         slope, curvature = _derivatives(height, point, top, root, min(0.3, 30 * tolerance**0.5))
-        values, vectors = np.linalg.eigh(np.linalg.solve(root.T, np.linalg.solve(root.T, curvature).T))
+        values, vectors = np.linalg.eigh(
+            np.linalg.solve(root.T, np.linalg.solve(root.T, curvature).T)
+        )
         covariance = vectors / np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T
         slope, root = np.linalg.solve(root.T, slope), np.linalg.cholesky(covariance)
         step, before = covariance @ slope, top

@@ -72,7 +72,9 @@ def tabulate(subject: Subject, starts: list[Array], most_terms: int) -> Tabulati
             u *= 1.35
         return min(u, most)
 
-    box = Box(centre, root, *(sign * np.array([reach(sign * c) for c in root.T]) for sign in (-1, 1)))
+    box = Box(
+        centre, root, *(sign * np.array([reach(sign * c) for c in root.T]) for sign in (-1, 1))
+    )
     tests: list[tuple[Array, Array, float]] = []  # u, exact outputs, drop
     table = _polynomial(subject, box, summit)
     while True:
@@ -129,7 +131,9 @@ def _explore(
     u = np.clip(rng.normal(0, _HEAT**0.5, (walkers, dimension)), box.low, box.high)
     now, visited, heights = height(u), [], []
     for _ in range(12 * dimension):
-        ahead = u + rng.uniform(0, 3 / dimension**0.5, (walkers, 1)) * (rng.permutation(u) - rng.permutation(u))
+        ahead = u + rng.uniform(0, 3 / dimension**0.5, (walkers, 1)) * (
+            rng.permutation(u) - rng.permutation(u)
+        )
         then = height(ahead)
         moves = then - now > -_HEAT * rng.exponential(size=walkers)
         u, now = np.where(moves[:, None], ahead, u), np.where(moves, then, now)

@@ -115,7 +115,9 @@ def following(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
     return np.concatenate([mean, -np.log(np.diag(upper)), matrix.ravel()])
 
 
-def follow(blocks: Sequence[tuple[Coefficients, slice]], guide: Tensor, spread: Tensor = 1.0) -> Tensor:
+def follow(
+    blocks: Sequence[tuple[Coefficients, slice]], guide: Tensor, spread: Tensor = 1.0
+) -> Tensor:
     """Add coefficients whose guide depends on other variables; return their standard form."""
     width = blocks[-1][1].stop
     mean, sds = guide[:width], pt.exp(guide[width : 2 * width]) * spread
@@ -136,7 +138,11 @@ class _Normal(GuidedLaw):
     label = "Normal"
 
     def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients, self.shape, self.rank = coefficients, coefficients.shape, coefficients.shape[0]
+        self.coefficients, self.shape, self.rank = (
+            coefficients,
+            coefficients.shape,
+            coefficients.shape[0],
+        )
         self.prior = [shared(part) for part in coefficients.standard_score]
         self.to_user = shared(coefficients.to_user)
 

@@ -48,5 +48,9 @@ class Correlations(Parameter):
         try:
             root = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError as error:
-            raise DataError(f"No variables can have the {self.name} {value}. Correct it.") from error
-        return np.asarray(root[..., b, a] / np.sqrt(1 - np.cumsum(root**2, -1) + root**2)[..., b, a])
+            raise DataError(
+                f"No variables can have the {self.name} {value}. Correct it."
+            ) from error
+        return np.asarray(
+            root[..., b, a] / np.sqrt(1 - np.cumsum(root**2, -1) + root**2)[..., b, a]
+        )

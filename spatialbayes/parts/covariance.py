@@ -26,6 +26,10 @@ from spatialbayes.parts.priors import POSITIVE, REAL, UNIT, Parameter, Prior, Pr
 NAME = "covariance_coordinates"
 _HALF_TURN = Prior("Uniform", lower=0, upper=180)
 
+type Last = Callable[
+    [Tensor], tuple[Tensor, Tensor]
+]  # the last entry's mean and sd, given the rest
+
 
 class _Ratio(Parameter):
     """At least 1, with the prior on its logarithm."""
@@ -73,7 +77,9 @@ class CovarianceParameters:
             self.time = priors.parameter("time_correlation", Prior("Beta", alpha=1, beta=1), UNIT)
         self.stretch: list[Parameter] = []
         if anisotropy:
-            prior = priors.parameter("anisotropy_log_ratio", Prior("Gamma", alpha=2, beta=2.5)).prior
+            prior = priors.parameter(
+                "anisotropy_log_ratio", Prior("Gamma", alpha=2, beta=2.5)
+            ).prior
             self.stretch = [
                 _Ratio("anisotropy_ratio", prior, "anisotropy_log_ratio", POSITIVE),
                 Parameter("anisotropy_angle", _HALF_TURN, "anisotropy_angle", REAL),
@@ -86,18 +92,18 @@ class CovarianceParameters:
 
     def values(self, point: Any, xp: Any = np) -> tuple[dict[str, Any], Any]:
         """The parameters, also as their priors take them, and the log Jacobian of the latter."""
-        entries, values, jacobian = iter([point[..., k] for k in range(self.size)]), {}, 0.0
+        entries, values, slopes = iter([point[..., k] for k in range(self.size)]), {}, []
         for parameter in self._own:
             parts = [parameter.bounded(next(entries), xp) for _ in parameter.labels or [None]]
             own = [part[0] for part in parts]
             values[parameter.sampled] = xp.stack(own, axis=-1) if parameter.labels else own[0]
-            jacobian = sum((part[1] for part in parts), jacobian)
+            slopes += [part[1] for part in parts]
         if self.stretch:
             a, b, turn = next(entries), next(entries), np.radians(2 * self.middle_angle)
             along, across = a * np.cos(turn) + b * np.sin(turn), b * np.cos(turn) - a * np.sin(turn)
             values["anisotropy_log_ratio"] = radius = xp.sqrt(a**2 + b**2 + 1e-300)
             values["anisotropy_angle"] = self.middle_angle + 90 / np.pi * xp.arctan2(across, along)
-            jacobian = jacobian + np.log(90 / np.pi) - xp.log(radius)
+            slopes.append(np.log(90 / np.pi) - xp.log(radius))
         for k, field in enumerate(self.field):
             logs = [point[..., -1] + (next(entries) if k else 0.0)]
             if self.noise:
@@ -106,11 +112,11 @@ class CovarianceParameters:
             for parameter, log_sd in zip([field, *self.noise[k:]], logs, strict=False):
                 power = 1.0 if parameter.sampled == parameter.name else 2.0
                 values[parameter.sampled] = xp.exp(power * log_sd)
-                jacobian = jacobian + power * log_sd + np.log(power)
+                slopes.append(power * log_sd + np.log(power))
         for parameter in self.parameters:
             if parameter.name != parameter.sampled:
                 values[parameter.name] = parameter._from_sampled(values[parameter.sampled], xp)
-        return values, jacobian
+        return values, xp.stack(slopes).sum(axis=0)
 
     def point(self, values: Values) -> Array:
         """The inverse of ``values``."""
@@ -119,7 +125,10 @@ class CovarianceParameters:
             own = parameter.unbounded(values[parameter.name])
             entries += list(np.moveaxis(own, -1, 0)) if parameter.labels else [own]
         if self.stretch:
-            radius, turn = np.log(values["anisotropy_ratio"]), np.radians(2 * values["anisotropy_angle"])
+            radius, turn = (
+                np.log(values["anisotropy_ratio"]),
+                np.radians(2 * values["anisotropy_angle"]),
+            )
             entries += [radius * np.cos(turn), radius * np.sin(turn)]
         totals = []
         for k, field in enumerate(self.field):
@@ -167,17 +176,14 @@ class CovarianceParameters:
             total = total + (density.sum(axis=-1) if parameter.labels else density)
         return total - np.log(180.0) * bool(self.stretch)
 
-    def add(
-        self, centre: Array, root: Array, scale: Callable[[Tensor], Tensor] | None = None
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+    def add(self, centre: Array, root: Array, last: Last) -> tuple[Tensor, dict[str, Tensor]]:
         """Add the vector and its parameters to the model in context.
 
-        The sampler moves z in ``centre + root @ z``. With ``scale``, that is the vector less its
-        last entry, whose mean and log sd ``scale`` gives from the rest.
+        The sampler moves z. The vector less its last entry is ``centre + root @ z[:-1]``.
         """
         model = pm.modelcontext(None)
         model.add_coord(f"{NAME}_index", range(self.size))
-        point = _Vector(self, centre, root, scale).add(NAME, [], (f"{NAME}_index",))
+        point = _Vector(self, centre, root, last).add(NAME, [], (f"{NAME}_index",))
         values = self.values(point, pt)[0]
         for parameter in self.parameters:
             dims = f"{parameter.name}_index" if parameter.labels else None
@@ -200,10 +206,13 @@ def _sd(priors: Priors, name: str, width: float) -> Parameter:
 class _Vector(GuidedLaw):
     label = "CovariancePrior"
 
-    def __init__(self, owner: CovarianceParameters, centre: Array, root: Array, scale: Any) -> None:
-        self.owner, self.scale, self.shape, self.rank = owner, scale, (owner.size,), owner.size
+    def __init__(self, owner: CovarianceParameters, centre: Array, root: Array, last: Last) -> None:
+        self.owner, self.last, self.shape, self.rank = owner, last, (owner.size,), owner.size
         self.centre, self.root = shared(centre), shared(root)
-        self.inverse, self.log_volume = shared(np.linalg.inv(root)), shared(np.linalg.slogdet(root)[1])
+        self.inverse, self.log_volume = (
+            shared(np.linalg.inv(root)),
+            shared(np.linalg.slogdet(root)[1]),
+        )
         self.priors = {
             p.sampled: getattr(pm, p.prior.distribution).dist(
                 **{name: shared(value) for name, value in p.prior.parameters.items()}
@@ -215,21 +224,26 @@ class _Vector(GuidedLaw):
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         values, total = self.owner.values(value, pt)
         total = total - np.log(180.0) * bool(self.owner.stretch)
-        return sum((pm.logp(prior, values[name]).sum() for name, prior in self.priors.items()), total)
+        return sum(
+            (pm.logp(prior, values[name]).sum() for name, prior in self.priors.items()), total
+        )
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         return self.owner.point({p.name: p.draw(rng, {}) for p in self.owner.parameters})
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        if self.scale is None:
-            return self.centre + ops.times(z, self.root), self.log_volume
         rest = self.centre + ops.times(z[:-1], self.root)
-        guide = self.scale(rest)
-        last = guide[:1] + pt.exp(guide[1:]) * z[-1:]
-        return pt.concatenate([rest, last]), self.log_volume + guide[1]
+        mean, sd = self.last(rest)
+        # Linear in the sd itself, until near zero. On the log scale an sd that may vanish has a
+        # long tail on one side and a wall on the other.
+        soft, middle = (pt.softplus(1 / sd + at) for at in (z[-1], 0.0))
+        log_slope = -pt.softplus(-1 / sd - z[-1]) - pt.log(soft)
+        return pt.concatenate(
+            [rest, (mean + pt.log(soft / middle))[None]]
+        ), self.log_volume + log_slope
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        if self.scale is None:
-            return ops.times(value - self.centre, self.inverse)
-        guide, rest = self.scale(value[:-1]), ops.times(value[:-1] - self.centre, self.inverse)
-        return pt.concatenate([rest, (value[-1:] - guide[:1]) * pt.exp(-guide[1:])])
+        mean, sd = self.last(value[:-1])
+        soft = pt.exp(value[-1:] - mean) * pt.softplus(1 / sd)
+        rest = ops.times(value[:-1] - self.centre, self.inverse)
+        return pt.concatenate([rest, soft + pt.log1mexp(-soft) - 1 / sd])

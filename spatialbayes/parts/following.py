@@ -16,7 +16,7 @@ from spatialbayes.numerics.pilot import Pilot
 from spatialbayes.numerics.process import Process
 from spatialbayes.parts import ops
 from spatialbayes.parts.coefficients import follow, following
-from spatialbayes.parts.covariance import CovarianceParameters
+from spatialbayes.parts.covariance import CovarianceParameters, Last
 from spatialbayes.parts.laws import GuidedLaw
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared, table
@@ -60,7 +60,9 @@ def add_predictor(
 
 
 class _Tables:
-    def __init__(self, regression: Regression, pilot: Pilot, covariance: CovarianceParameters) -> None:
+    def __init__(
+        self, regression: Regression, pilot: Pilot, covariance: CovarianceParameters
+    ) -> None:
         effect = regression.effects[0]
         assert isinstance(effect.field, Process)
         self.field, self.pilot = effect.field, pilot
@@ -73,12 +75,17 @@ class _Tables:
         # Large data have room for few nodes, but they also keep the posterior near the pilot.
         blurred = bool(covariance.noise or regression.family.scatter(pilot.values))
         reach = np.array([[below, above], [15, 14 if blurred else 6]])
-        while np.prod(reach.sum(axis=1) + 1) * self.priors.shape[1] > _MOST_VALUES and reach.max() > 2:
+        while (
+            np.prod(reach.sum(axis=1) + 1) * self.priors.shape[1] > _MOST_VALUES and reach.max() > 2
+        ):
             reach = np.minimum(reach, np.maximum(reach.max() - 1, 2))
         self.skipped, self.origin = below - reach[0, 0], middle - _STEPS * reach[:, 0]
         sds = np.exp(self.origin[1] + _STEPS[1] * np.arange(reach[1].sum() + 1))
 
-        weight, node = row_weights(regression, pilot, 0, pilot.values)[0], effect.node[regression.observed]
+        weight, node = (
+            row_weights(regression, pilot, 0, pilot.values)[0],
+            effect.node[regression.observed],
+        )
         sums = graphs.selector(node, self.field.size).T
         information, mean = sums @ weight, np.c_[pilot.latent, pilot.response][: self.field.size]
         # Data that would give the process its pilot mean, and that mean's slope in each coefficient.
@@ -86,7 +93,10 @@ class _Tables:
         columns = np.ascontiguousarray((mean + precision @ mean / information[:, None]).T)
         used = self.priors[self.skipped : self.skipped + reach[0].sum() + 1]
         self.found = process.posteriors(self.field, used, sds, information, columns)
-        within = pilot.jacobian - (sums @ (weight[:, None] * pilot.jacobian) / information[:, None])[node]
+        within = (
+            pilot.jacobian
+            - (sums @ (weight[:, None] * pilot.jacobian) / information[:, None])[node]
+        )
         rest = within.T @ (weight[:, None] * within) + regression.coefficients.standard_prior[1]
         self.guides, self.evidence = self._coefficients(rest, tuple(reach[:, 0]))
 
@@ -101,12 +111,15 @@ class _Tables:
         values, vectors = np.linalg.eigh(np.linalg.inv(pilot.coef_precision) - covariances[home])
         precisions = np.linalg.inv(covariances + vectors * np.maximum(values, 0.0) @ vectors.T)
         blocks = [slice(0, len(rest))]
-        guides = [following(pilot.coef + moved[at], precisions[at], blocks) for at in np.ndindex(misfit.shape)]
+        guides = [
+            following(pilot.coef + moved[at], precisions[at], blocks)
+            for at in np.ndindex(misfit.shape)
+        ]
         evidence = 0.5 * (self.found.log_determinants - misfit)
         return np.reshape(guides, (*misfit.shape, -1)), evidence[..., None]
 
-    def guide_for(self, covariance: CovarianceParameters) -> tuple[Array, Array]:
-        """A centre and root whose first column runs along the ridge of lengthscale and sd."""
+    def guide_for(self, covariance: CovarianceParameters) -> tuple[Array, Array, Last]:
+        """Coordinates whose first runs along the ridge of lengthscale and sd."""
 
         def point(logs: Array) -> Array:
             length, sd = np.exp(logs)
@@ -121,10 +134,12 @@ class _Tables:
 
         start = np.log(self.field.weights(self.pilot.values))[::-1]
         top, spread = summits.climb(height, [start], 0.01)
-        root = np.diag([*np.full(covariance.size - 1, 0.3), spread[1, 1]])
-        ridge = (point(top + 1e-3 * spread[:, 0]) - point(top)) / 1e-3
-        root[:, 0] = ridge if ridge[0] > 0 else root[:, 0]
-        return point(top), root / max(1.0, np.abs(root).max())
+        centre, root = point(top), 0.3 * np.eye(covariance.size)
+        ridge = (point(top + 1e-3 * spread[:, 0]) - centre) / 1e-3
+        root[:, 0] = ridge / max(1.0, ridge[0]) if ridge[0] > 0 else root[:, 0]
+        slope = root[-1, 0] / root[0, 0]
+        line = shared([centre[-1] - slope * centre[0], slope, min(spread[1, 1], 1.0)])
+        return centre[:-1], root[:-1, :-1], lambda rest: (line[0] + line[1] * rest[0], line[2])
 
 
 class _Field(GuidedLaw):

@@ -64,7 +64,9 @@ class Geostatistical(Specification):
             if len(matrix) < matrix.shape[1] + 3:
                 raise DataError(f"{seen.response!r} has only {len(matrix)} values. It needs more.")
             coefficients.append(
-                Coefficients(f"{prefix}coef", seen.design.terms, matrix, priors, seen.y.mean(), units[prefix])
+                Coefficients(
+                    f"{prefix}coef", seen.design.terms, matrix, priors, seen.y.mean(), units[prefix]
+                )
             )
             matrices.append(coefficients[-1].standardise(matrix))
         self._describe = partial(
@@ -124,12 +126,16 @@ class Geostatistical(Specification):
         """The rows of new data, as sites and as rows of the whole standardised design."""
         seen, coefficients = self.seen[which], self.marginal.coefficients
         timing = [] if self.clock is None else [self.clock.name]
-        rows = seen.usable(seen.rows.alike(new, [*seen.needed, *(n for n in timing if n in new.variables)]))
+        rows = seen.usable(
+            seen.rows.alike(new, [*seen.needed, *(n for n in timing if n in new.variables)])
+        )
         targets = Sites.at(self._points(rows), which)
         if (open_ := self._lacking[which]).any():
             unit = np.r_[np.full(3, space.extent(self.sites.points)), 1.0]
             gap, nearest = KDTree(self.sites.points.T[open_] / unit).query(targets.points.T / unit)
-            targets = targets._replace(sample=np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1))
+            targets = targets._replace(
+                sample=np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1)
+            )
         blocks = [np.zeros((len(rows), *c.shape)) for c in coefficients]
         blocks[which] = coefficients[which].standardise(seen.at(rows)[1])
         if new is not self.data:
@@ -160,7 +166,11 @@ class Geostatistical(Specification):
             )
         found = kriged.Kriged(self.marginal, draws, targets, matrix)
         latent = partial(found.joint, noisy=False)
-        joint = {"observation": partial(found.joint, noisy=True), "expected": latent, "link": latent}
+        joint = {
+            "observation": partial(found.joint, noisy=True),
+            "expected": latent,
+            "link": latent,
+        }
         return Surface(rows, self.names[which], found.block, joint)
 
     def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
@@ -193,7 +203,11 @@ class Geostatistical(Specification):
     def checks(self, draws: Draws) -> list[Check]:
         marginal, solver, checks = self.marginal, self.marginal.solver, []
         picked = np.linspace(0, len(draws["lengthscale"]) - 1, 6).astype(int)
-        extremes = [f(draws[p.name]) for p in (self.covariance.length, self.covariance.noise[0]) for f in (np.argmin, np.argmax)]
+        extremes = [
+            f(draws[p.name])
+            for p in (self.covariance.length, self.covariance.noise[0])
+            for f in (np.argmin, np.argmax)
+        ]
         chosen = [{name: values[k] for name, values in draws.items()} for k in (*picked, *extremes)]
         exact = np.array([marginal.log_density(values) for values in chosen])
         if TABULATED in draws:
@@ -226,5 +240,7 @@ class Geostatistical(Specification):
                 )
             )
         if self.clock is not None:
-            checks.append(Check("time step", "pass", f"time_correlation is per step of {self.clock}."))
+            checks.append(
+                Check("time step", "pass", f"time_correlation is per step of {self.clock}.")
+            )
         return checks

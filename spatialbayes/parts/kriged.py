@@ -94,7 +94,10 @@ class Kriged:
         moments = self._paired if (targets.sample >= 0).any() else self._field
         starts = range(0, targets.size, 500)
         values = np.hstack([moments(slice(start, start + 500))[0][keep] for start in starts])
-        errors, owner = solvers.prediction_errors(self.marginal.solver, targets), self.chosen.owner[keep]
+        errors, owner = (
+            solvers.prediction_errors(self.marginal.solver, targets),
+            self.chosen.owner[keep],
+        )
         for k in np.unique(owner):
             values[owner == k] += errors(self.chosen.covariances[k], rng, int(np.sum(owner == k))).T
         if noisy:

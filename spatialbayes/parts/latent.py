@@ -27,7 +27,14 @@ class Latent:
     """Its nodes are the places that have a response. Everywhere else is predicted by kriging."""
 
     def __init__(
-        self, rows: Rows, observed: Array, kind: str, site_effect: bool, neighbours: Any, priors: Priors, unit: float
+        self,
+        rows: Rows,
+        observed: Array,
+        kind: str,
+        site_effect: bool,
+        neighbours: Any,
+        priors: Priors,
+        unit: float,
     ) -> None:
         seen, self.data = rows.keep(observed), rows.data
         self.space, node = Space.of(seen), np.full(len(rows), -1)
@@ -37,7 +44,9 @@ class Latent:
         self.covariance = CovarianceParameters(
             priors, kind, self.extent, {"": unit}, "site_sd" if site_effect else None
         )
-        self.neighbours = solvers.neighbours_for(neighbours, len(first), MOST_EXACT, NEIGHBOURS, MOST_DENSE)
+        self.neighbours = solvers.neighbours_for(
+            neighbours, len(first), MOST_EXACT, NEIGHBOURS, MOST_DENSE
+        )
         self.process = Process(self.positions, self.covariance.shape, self.neighbours)
         coords = {"place": seen.labels[first]}
         self.effects = [Effect("field", coords, self.process, node)]
@@ -53,11 +62,15 @@ class Latent:
 
     def checks(self, draws: Draws) -> list[Check]:
         lengths, process = draws["lengthscale"], self.process
-        picked = np.argsort(lengths)[(np.array([0.005, 0.25, 0.5, 0.75, 0.995]) * len(lengths)).astype(int)]
+        picked = np.argsort(lengths)[
+            (np.array([0.005, 0.25, 0.5, 0.75, 0.995]) * len(lengths)).astype(int)
+        ]
         errors = []
         for k in picked:
             sd, factor = draws["field_sd"][k], process.factor(lengths[k])
-            exact = sequences.log_density(draws["field"][k].astype(float) / sd, factor, *process.pattern)
+            exact = sequences.log_density(
+                draws["field"][k].astype(float) / sd, factor, *process.pattern
+            )
             errors.append(abs(exact[0][0] - process.size * np.log(sd) - draws[TABULATED][k]))
         checks = [
             Check.of(
@@ -69,8 +82,13 @@ class Latent:
             )
         ]
         if self.neighbours is not None:
-            finer, length = Process(self.positions, process.shape, 2 * self.neighbours), np.median(lengths)
-            gain = np.mean(process.factor(length)[-process.size :] - finer.factor(length)[-process.size :])
+            finer, length = (
+                Process(self.positions, process.shape, 2 * self.neighbours),
+                np.median(lengths),
+            )
+            gain = np.mean(
+                process.factor(length)[-process.size :] - finer.factor(length)[-process.size :]
+            )
             checks.append(
                 Check.of(
                     "neighbours",
@@ -90,7 +108,10 @@ class Predicted:
     def __init__(self, latent: Latent, positions: Array, draws: Draws, with_sites: bool) -> None:
         self.process, self.draws, self.with_sites = latent.process, draws, with_sites
         gap, node = KDTree(latent.positions.T).query(positions.T)
-        self.node, self.targets = np.where(gap < 1e-8 * latent.extent, node, -1), Sites.at(positions)
+        self.node, self.targets = (
+            np.where(gap < 1e-8 * latent.extent, node, -1),
+            Sites.at(positions),
+        )
         self.bins = np.round(np.log(draws["lengthscale"] / latent.extent) / _BIN)
         self.lengths = {k: latent.extent * np.exp(k * _BIN) for k in np.unique(self.bins)}
 
@@ -104,7 +125,9 @@ class Predicted:
             predict = self.process.solver_of_sites.predictor(self.targets.take(units).take(new))
             for k in np.unique(self.bins[keep]):
                 own = np.flatnonzero(self.bins[keep] == k)
-                found, variance = predict(self.process.covariance(self.lengths[k]), field[keep[own]].T)
+                found, variance = predict(
+                    self.process.covariance(self.lengths[k]), field[keep[own]].T
+                )
                 mean[np.ix_(own, new)], sd[np.ix_(own, new)] = found.T, np.sqrt(variance)
         return mean, sd * self.draws["field_sd"][keep, None], node < 0
 

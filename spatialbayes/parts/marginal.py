@@ -77,7 +77,9 @@ class Marginal:
         units = np.linalg.slogdet(self._to_standard)[1]  # REML's constant depends on them
 
         def profile(point: Array) -> tuple[float, Array, float]:
-            log_determinant, upper = self.triangle(plain.covariance(plain.values(np.r_[point, 0])[0]))
+            log_determinant, upper = self.triangle(
+                plain.covariance(plain.values(np.r_[point, 0])[0])
+            )
             variance = upper[-1, -1] ** 2 / freedom
             penalty = restricted * (np.log(np.abs(np.diag(upper)[:-1])).sum() + units)
             total = log_determinant + freedom * np.log(2 * np.pi * np.e * variance)
@@ -145,6 +147,13 @@ class Marginal:
 
     @property
     def most_terms(self) -> int:
+        """Few data in many dimensions defeat a table, so there it only guides the sampler."""
+        if (
+            self.solver.neighbours is None
+            and self.count < 60 * self.covariance.size
+            and self.covariance.size > 4
+        ):
+            return 30 * self.covariance.size
         return 4000 if self.count < 20_000 else 1000
 
     @cached_property
@@ -178,9 +187,11 @@ class Marginal:
             inside = pt.clip(u, low, high)
             return ops.terms(b * pt.arcsinh(a * inside) + c, degrees, nodes)[0], u - inside
 
-        point, values = covariance.add(
-            box.centre, box.root, lambda rest: ops.combine(basis(rest)[0], scales)
-        )
+        def last(rest: Tensor) -> tuple[Tensor, Tensor]:
+            guide = ops.combine(basis(rest)[0], scales)
+            return guide[0], pt.exp(guide[1])
+
+        point, values = covariance.add(box.centre, box.root, last)
         weights, beyond = basis(point[:-1])
         found = ops.combine(weights, outputs)
         change = follow(self._blocks, found[self._triangle_end :]) - shared(self.origin)

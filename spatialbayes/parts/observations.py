@@ -59,7 +59,7 @@ class Observations:
             )
         cells.require_same_coordinates(self.rows.data, rows.data, self._covariates)
         needed = [name for name in self.needed if name not in excused]
-        needed += ([self._size] if isinstance(self._size, str) else [])
+        needed += [self._size] if isinstance(self._size, str) else []
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")
 

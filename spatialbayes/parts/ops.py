@@ -16,7 +16,18 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
-from spatialbayes.numerics import Array, car, coordinates, covariances, gmrf, polynomials, products, sequences, splines, whitening
+from spatialbayes.numerics import (
+    Array,
+    car,
+    coordinates,
+    covariances,
+    gmrf,
+    polynomials,
+    products,
+    sequences,
+    splines,
+    whitening,
+)
 from spatialbayes.numerics import shares as sharing
 from spatialbayes.parts.pools import shared
 
@@ -155,7 +166,9 @@ innovations = Kernel(sequences.innovations, (1,))
 _unroll_transposed = Kernel(sequences.unroll_transposed, (1, 1))
 unroll = Kernel(sequences.unroll, (1,), lambda x, out, by: _unroll_transposed(by[0], out[0], *x))
 _interpolate_transposed = Kernel(splines.interpolate_transposed, (1,))
-interpolate = Kernel(splines.interpolate, (1,), lambda x, _, by: [_interpolate_transposed(by[0], *x)])
+interpolate = Kernel(
+    splines.interpolate, (1,), lambda x, _, by: [_interpolate_transposed(by[0], *x)]
+)
 
 
 @numba.njit(cache=True)

@@ -60,7 +60,9 @@ class Steering:
         rest = max(total - then, 1e-6 * total)
         return pt.sqrt((shared(rest) + variance(self.values)) / shared(rest + then))
 
-    def add_effects(self, change: Tensor, curved: Tensor = None, first: Tensor = None) -> tuple[Tensor, list[Tensor]]:
+    def add_effects(
+        self, change: Tensor, curved: Tensor = None, first: Tensor = None
+    ) -> tuple[Tensor, list[Tensor]]:
         """Add the effects; return their sum at the observed rows, and each one whole.
 
         ``change`` is how far the predictor's arguments are from the pilot's. A predictor that is
@@ -174,7 +176,9 @@ class Steering:
         )
 
 
-def row_weights(regression: Regression, pilot: Pilot, position: int, values: Values) -> tuple[Array, Any]:
+def row_weights(
+    regression: Regression, pilot: Pilot, position: int, values: Values
+) -> tuple[Array, Any]:
     """Each row's precision as an effect sees it, and how the parameters scale them all.
 
     Later independent effects that are nested in this one blur its data like extra noise.

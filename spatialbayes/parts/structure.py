@@ -67,18 +67,31 @@ class Structure:
         self, rows: Rows, draws: Draws, field_only: bool
     ) -> tuple[Rows, Callable[[slice], Array], Joint | None]:
         """The rows that can be predicted; the effects' sum there; and at points, joint draws of it."""
-        absent = [] if field_only else [n for n, g in self._groups.items() if columns.match(g, rows.data.variables) is None]
+        absent = (
+            []
+            if field_only
+            else [
+                n for n, g in self._groups.items() if columns.match(g, rows.data.variables) is None
+            ]
+        )
         if absent:
             warn(
                 f"The new data lack {examples(self._groups[name] for name in absent)}, so the "
                 "prediction is for a level that the fit has not seen, with that added uncertainty."
             )
-        names = [n for n in self._locators if n not in absent and (n in self.spatial or not field_only)]
-        lowest = np.min([np.zeros(len(rows)), *(self._locators[name](rows) for name in names)], axis=0)
+        names = [
+            n for n in self._locators if n not in absent and (n in self.spatial or not field_only)
+        ]
+        lowest = np.min(
+            [np.zeros(len(rows)), *(self._locators[name](rows) for name in names)], axis=0
+        )
         rows = surfaces.within(rows, lowest, self.rows.data)[0]
         nodes, count = {name: self._locators[name](rows) for name in names}, len(draws["coef"])
         unseen = sum(
-            (draws[f"{name}_sd"] * surfaces.common_normals(count, k) for k, name in enumerate(absent, 1)),
+            (
+                draws[f"{name}_sd"] * surfaces.common_normals(count, k)
+                for k, name in enumerate(absent, 1)
+            ),
             np.zeros(count),
         )[:, None]
 

@@ -27,7 +27,11 @@ def curves(marginal: Marginal, draws: Draws, names: list[str], unit: str) -> lis
     by_sample[sites.variable, sites.sample] = marginal.columns[:, -1]
     points = sites.points[:, np.unique(sites.sample, return_index=True)[1]]
     for a, b in combinations_with_replacement(range(len(names)), 2):
-        label = f"semivariance of {names[a]}" if a == b else f"cross semivariance, {names[a]} and {names[b]}"
+        label = (
+            f"semivariance of {names[a]}"
+            if a == b
+            else f"cross semivariance, {names[a]} and {names[b]}"
+        )
         for direction in directions:
             east, north = np.sin(np.radians(direction or 0)), np.cos(np.radians(direction or 0))
             values = []
@@ -35,9 +39,18 @@ def curves(marginal: Marginal, draws: Draws, names: list[str], unit: str) -> lis
                 step = np.sqrt(c.metric[:3] @ [east**2, east * north, north**2])
                 rise = 1 - covariances.profile(c.shape, step * distance)
                 values.append(c.noise[a, b] + c.field[a, b] * rise)
-            _, lag, found = pairs.semivariogram(points, by_sample[a], by_sample[b], edges, direction)
+            _, lag, found = pairs.semivariogram(
+                points, by_sample[a], by_sample[b], edges, direction
+            )
             along = "" if direction is None else f" towards {direction:.0f}°"
             result.append(
-                Curve(f"distance{along} ({unit})", label, distance, np.array(values), (lag, found), "least-squares residuals")
+                Curve(
+                    f"distance{along} ({unit})",
+                    label,
+                    distance,
+                    np.array(values),
+                    (lag, found),
+                    "least-squares residuals",
+                )
             )
     return result

@@ -21,7 +21,11 @@ def literal(text: str) -> str:
 
 
 def drawable(layer: xr.DataArray | xr.Dataset) -> bool:
-    return {"y", "x"} <= set(layer.dims) or "site" in layer.dims or ("area" in layer.dims and "geometry" in layer.coords)
+    return (
+        {"y", "x"} <= set(layer.dims)
+        or "site" in layer.dims
+        or ("area" in layer.dims and "geometry" in layer.coords)
+    )
 
 
 def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -> None:
@@ -43,7 +47,16 @@ def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -
         if crs is not None and crs.is_geographic:
             x = earth.near_longitude(x, earth.central_longitude(x))
         size = np.clip(8000 / len(x), 0.8, 45)
-        axes.scatter(x, y, size, layer.values, cmap=colours, norm=norm, edgecolors="0.4", linewidths=0.3 * (size > 9))
+        axes.scatter(
+            x,
+            y,
+            size,
+            layer.values,
+            cmap=colours,
+            norm=norm,
+            edgecolors="0.4",
+            linewidths=0.3 * (size > 9),
+        )
     else:
         grid = Cells.of(layer)
         image, corner = grid.north_up(layer.transpose("y", "x").values), grid.transform

@@ -21,7 +21,9 @@ def positions(data):
 
 @pytest.mark.parametrize("form", ["csv", "semicolons", "xlsx", "gpkg", "geo"])
 def test_every_source_gives_the_same_points(form, tmp_path):
-    shaped = gpd.GeoDataFrame(FRAME[["zinc"]], geometry=shapely.points(FRAME[["x", "y"]]), crs=28992)
+    shaped = gpd.GeoDataFrame(
+        FRAME[["zinc"]], geometry=shapely.points(FRAME[["x", "y"]]), crs=28992
+    )
     source = shaped if form == "geo" else tmp_path / f"p.{form.replace('semicolons', 'csv')}"
     if form == "gpkg":
         shaped.to_file(source)
@@ -35,17 +37,24 @@ def test_every_source_gives_the_same_points(form, tmp_path):
 
 
 def test_columns_named_y_or_site_keep_their_meaning():
-    frame = FRAME.rename(columns={"x": "east", "y": "north", "zinc": "y"}).assign(site=["07", "b", "b"])
+    frame = FRAME.rename(columns={"x": "east", "y": "north", "zinc": "y"}).assign(
+        site=["07", "b", "b"]
+    )
     data = sb.data.points(frame, "east", "north")
     np.testing.assert_array_equal(data["y"], FRAME["zinc"])
     assert list(data["site"].values) == ["07", "b", "b"]
-    np.testing.assert_allclose(pdist(positions(data.where(data["y"] > 4))), pdist(FRAME[["x", "y"]]))
+    np.testing.assert_allclose(
+        pdist(positions(data.where(data["y"] > 4))), pdist(FRAME[["x", "y"]])
+    )
 
 
 def test_degrees_give_true_kilometres_across_the_date_line():
     lon, lat = [179.5, -179.2, 178.9], [-60.0, -60.5, -61.2]
     data = sb.data.points(pd.DataFrame({"lon": lon, "lat": lat}), "lon", "lat", "EPSG:4326")
-    true = [pyproj.Geod(ellps="WGS84").inv(lon[a], lat[a], lon[b], lat[b])[2] for a, b in [(0, 1), (0, 2), (1, 2)]]
+    true = [
+        pyproj.Geod(ellps="WGS84").inv(lon[a], lat[a], lon[b], lat[b])[2]
+        for a, b in [(0, 1), (0, 2), (1, 2)]
+    ]
     np.testing.assert_allclose(pdist(positions(data)), np.divide(true, 1000), rtol=1e-4)
     east, north, _ = positions(data)[1] - positions(data)[0]
     assert east > 0 > north

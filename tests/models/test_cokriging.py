@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import support
 from scipy import stats
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.parts.marginal import Marginal
@@ -52,7 +52,7 @@ def test_the_density_of_three_responses(rng, no_table):
     frame.loc[:2, "a"] = frame.loc[7:, "c"] = np.nan
     model = sb.models.cokriging(sb.data.points(frame), ["a ~ 1", "b ~ u", "c ~ 1"])
     density, specification = support.Density(model, deterministics=True), model._specification
-    y, distance = frame[[*"abc"]].values.T.ravel(), distance_matrix(*[frame[["x", "y"]]] * 2)
+    y, distance = frame[[*"abc"]].values.T.ravel(), cdist(*[frame[["x", "y"]]] * 2)
 
     def matrix(v, part):
         correlation, sds = np.eye(3), [v[f"{name}_{part}_sd"] for name in "abc"]
@@ -60,14 +60,31 @@ def test_the_density_of_three_responses(rng, no_table):
         return np.outer(sds, sds) * (correlation + correlation.T - np.eye(3))
 
     def formula(v):
-        joint = np.kron(matrix(v, "field"), np.exp(-distance / v["lengthscale"])) + np.kron(matrix(v, "noise"), np.eye(9))
-        mean = np.r_[np.full(9, v["a_coef"]), v["b_coef"][0] + v["b_coef"][1] * frame.u, np.full(9, v["c_coef"])]
-        known, at = ~np.isnan(y), v | {f"{name}_coef_at_mean": v[f"{name}_coef"][0] for name in "ac"}
+        joint = np.kron(matrix(v, "field"), np.exp(-distance / v["lengthscale"])) + np.kron(
+            matrix(v, "noise"), np.eye(9)
+        )
+        mean = np.r_[
+            np.full(9, v["a_coef"]),
+            v["b_coef"][0] + v["b_coef"][1] * frame.u,
+            np.full(9, v["c_coef"]),
+        ]
+        known, at = (
+            ~np.isnan(y),
+            v | {f"{name}_coef_at_mean": v[f"{name}_coef"][0] for name in "ac"},
+        )
         at |= {"b_coef_at_mean": mean[9:18].mean(), "b_coef[u]": v["b_coef"][1]}
-        priors = sum(support.twin(prior).logpdf(at[name]).sum() for name, prior in specification.priors.items())
-        return priors + stats.multivariate_normal(mean[known], joint[np.ix_(known, known)]).logpdf(y[known])
+        priors = sum(
+            support.twin(prior).logpdf(at[name]).sum()
+            for name, prior in specification.priors.items()
+        )
+        return priors + stats.multivariate_normal(mean[known], joint[np.ix_(known, known)]).logpdf(
+            y[known]
+        )
 
-    density.names, position = [p.sampled for p in specification.parameters], rng.normal(0, 0.5, density.size)
+    density.names, position = (
+        [p.sampled for p in specification.parameters],
+        rng.normal(0, 0.5, density.size),
+    )
     density.assert_equals(formula, position)
     values = density.values(position)
     back = specification.covariance.point(values)
@@ -76,16 +93,24 @@ def test_the_density_of_three_responses(rng, no_table):
 
 def test_the_cross_variogram_follows_from_those_of_the_sum_and_difference(meuse):
     a, b = meuse["log_zinc"], meuse["log_lead"]
-    plus, minus, cross = (sb.explore.variogram(*v)["semivariance"] for v in ([a + b], [a - b], [a, b]))
+    plus, minus, cross = (
+        sb.explore.variogram(*v)["semivariance"] for v in ([a + b], [a - b], [a, b])
+    )
     np.testing.assert_allclose(cross, (plus - minus) / 4)
     halves = sb.explore.variogram(a, directions=[10, 100], tolerance=45)
-    np.testing.assert_array_equal(halves["pairs"].sum("direction"), sb.explore.variogram(a)["pairs"])
+    np.testing.assert_array_equal(
+        halves["pairs"].sum("direction"), sb.explore.variogram(a)["pairs"]
+    )
     assert len(sb.plot.variogram(halves).axes[0].get_legend().texts) == 2
 
 
 @pytest.mark.parametrize(
     ("formulas", "message"),
-    [("zinc ~ 1", "list of 2"), (["zinc ~ lead", "lead ~ 1"], "another formula"), (["zinc ~ 1"] * 2, "another formula")],
+    [
+        ("zinc ~ 1", "list of 2"),
+        (["zinc ~ lead", "lead ~ 1"], "another formula"),
+        (["zinc ~ 1"] * 2, "another formula"),
+    ],
 )
 def test_bad_formulas_are_refused(meuse, formulas, message):
     with pytest.raises(sb.DataError, match=message):

@@ -5,7 +5,7 @@ import pytest
 import support
 import xarray as xr
 from scipy import stats
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.parts.marginal import Marginal
@@ -22,14 +22,19 @@ def fit(meuse):
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_maximum_likelihood_matches_nlme(fit, reference, method):
     found, known = sb.mle(fit.model, method), reference("meuse")["likelihood"][method]
-    expected = [*known["beta"].values(), known["sigma2"] ** 0.5, known["tau2"] ** 0.5, known["range"]]
+    expected = [
+        *known["beta"].values(),
+        known["sigma2"] ** 0.5,
+        known["tau2"] ** 0.5,
+        known["range"],
+    ]
     np.testing.assert_allclose(found.params, expected, rtol=1e-4)
     assert (found.loglik, found.aic) == pytest.approx((known["loglik"], known["aic"]), abs=1e-6)
 
 
 def test_variograms_match_gstat(meuse, reference):
     known, design = reference("meuse")["variogram"], np.c_[np.ones(155), np.sqrt(meuse["dist"])]
-    residual = meuse["log_zinc"] - design @ np.linalg.lstsq(design, meuse["log_zinc"])[0]
+    residual = meuse["log_zinc"] - design @ np.linalg.lstsq(design, meuse["log_zinc"].values)[0]
     for name, values in {"log_zinc": meuse["log_zinc"], "residual": residual}.items():
         found = sb.explore.variogram(values, bins=known["bin_edges"])
         for ours, theirs in {"pairs": "np", "distance": "dist", "semivariance": "gamma"}.items():
@@ -38,7 +43,9 @@ def test_variograms_match_gstat(meuse, reference):
 
 def test_the_blup_matches_gstat(fit, meuse_cells, reference):
     found, known = sb.blup(fit.model, meuse_cells, FIXED), reference("meuse")["universal_kriging"]
-    np.testing.assert_allclose([found["mean"], found["sd"] ** 2], [known["mean"], known["variance"]], rtol=1e-8)
+    np.testing.assert_allclose(
+        [found["mean"], found["sd"] ** 2], [known["mean"], known["variance"]], rtol=1e-8
+    )
     with pytest.raises(sb.DataError, match="lacks 'noise_sd', 'lengthscale'"):
         sb.blup(fit.model, params={"field_sd": 1})
 
@@ -54,12 +61,22 @@ def test_the_tabulated_posterior_is_the_direct_gradient_one(fit, meuse, monkeypa
 
 
 def test_prediction_mixes_the_dense_formula_over_the_draws(fit, meuse, meuse_cells):
-    draws = fit.idata["posterior"].to_dataset().stack(sample=["chain", "draw"]).isel(sample=slice(0, None, 4))
+    draws = (
+        fit.idata["posterior"]
+        .to_dataset()
+        .stack(sample=["chain", "draw"])
+        .isel(sample=slice(0, None, 4))
+    )
     places = np.r_[np.c_[meuse.x, meuse.y], np.c_[meuse_cells.x, meuse_cells.y]]
-    distance, root = distance_matrix(places, places), np.sqrt(np.r_[meuse.dist, meuse_cells.dist])
+    distance, root = cdist(places, places), np.sqrt(np.r_[meuse.dist, meuse_cells.dist])
     means, covariance = [], 0.0
-    for coef, sd, noise, length in zip(draws["coef"].T.values, *(draws[n].values for n in FIXED), strict=True):
-        joint, trend = sd**2 * np.exp(-distance / length) + noise**2 * np.eye(175), coef[0] + coef[1] * root
+    for coef, sd, noise, length in zip(
+        draws["coef"].T.values, *(draws[n].values for n in FIXED), strict=True
+    ):
+        joint, trend = (
+            sd**2 * np.exp(-distance / length) + noise**2 * np.eye(175),
+            coef[0] + coef[1] * root,
+        )
         weights = np.linalg.solve(joint[:155, :155], joint[:155, 155:])
         means.append(trend[155:] + (meuse["log_zinc"].values - trend[:155]) @ weights)
         covariance += (joint[155:, 155:] - joint[155:, :155] @ weights) / 1000
@@ -73,7 +90,9 @@ def test_prediction_mixes_the_dense_formula_over_the_draws(fit, meuse, meuse_cel
 
 def test_a_place_is_predicted_alike_in_any_batch_layout_or_crs(fit, meuse_cells, shared_data):
     expected = fit.predict(meuse_cells)
-    xr.testing.assert_allclose(fit.predict(meuse_cells.isel(site=[7, 2])), expected.isel(site=[7, 2]))
+    xr.testing.assert_allclose(
+        fit.predict(meuse_cells.isel(site=[7, 2])), expected.isel(site=[7, 2])
+    )
     grid = sb.data.grid(shared_data / "meuse" / "grid.csv", crs="EPSG:28992")
     on_grid = fit.predict(grid)
     assert (int(on_grid["mean"].count()), on_grid["mean"].rio.crs) == (3103, "EPSG:28992")
@@ -94,24 +113,34 @@ def test_joint_draws_of_nearby_places_move_together(fit, meuse_cells):
 
 def test_pymc_simulates_from_the_fit(fit):
     with pytest.warns(UserWarning, match="object mode"):
-        drawn = pm.sample_posterior_predictive(fit.idata.isel(draw=slice(50)), fit.model, random_seed=1, progressbar=False)
+        drawn = pm.sample_posterior_predictive(
+            fit.idata.isel(draw=slice(50)), fit.model, random_seed=1, progressbar=False
+        )
     spread = fit.summary()["median"][["field_sd", "noise_sd"]]
-    assert drawn["posterior_predictive"]["response"].std(["chain", "draw"]).mean() == pytest.approx(np.hypot(*spread), rel=0.2)
+    assert drawn["posterior_predictive"]["response"].std(["chain", "draw"]).mean() == pytest.approx(
+        np.hypot(*spread), rel=0.2
+    )
 
 
 def test_the_variogram_band_holds_the_empirical_one(fit):
     (axes,) = fit.plot.variogram().axes
     median, empirical = axes.lines
     assert axes.get_xlabel() == "distance (m)"
-    np.testing.assert_allclose(np.interp(empirical.get_xdata(), *median.get_data()), empirical.get_ydata(), atol=0.08)
+    np.testing.assert_allclose(
+        np.interp(empirical.get_xdata(), *median.get_data()), empirical.get_ydata(), atol=0.08
+    )
 
 
 def test_units_and_row_order_do_not_change_the_fit(fit, meuse):
-    other = meuse.assign_coords(x=meuse.x / 1e3, y=meuse.y / 1e3).assign(log_zinc=1e6 * meuse.log_zinc)
+    other = meuse.assign_coords(x=meuse.x / 1e3, y=meuse.y / 1e3).assign(
+        log_zinc=1e6 * meuse.log_zinc
+    )
     model = sb.models.kriging(other.isel(site=slice(None, None, -1)), FORMULA)
     factors = np.array([1e6, 1e6, 1e6, 1e6, 1e-3])
     np.testing.assert_allclose(sb.mle(model).params / factors, sb.mle(fit.model).params, rtol=1e-3)
-    support.assert_recovers(support.quick_fit(model), (fit.summary()["mean"] * factors).to_dict(), 0.15)
+    support.assert_recovers(
+        support.quick_fit(model), (fit.summary()["mean"] * factors).to_dict(), 0.15
+    )
 
 
 @pytest.mark.parametrize("absent", ["noise_sd", "field_sd"])
@@ -140,7 +169,9 @@ def test_ozone_converges_and_forecasts(shared_data):
     assert ((tomorrow["lower"] < future["o3"]) & (future["o3"] < tomorrow["upper"])).mean() > 0.8
     later = fit.predict(future.assign_coords(date=future["date"] + np.timedelta64(60, "D")))
     assert (later["sd"] > 1.2 * tomorrow["sd"]).all()
-    np.testing.assert_allclose(later["mean"], fit.predict(future, target="trend")["mean"], atol=0.01)
+    np.testing.assert_allclose(
+        later["mean"], fit.predict(future, target="trend")["mean"], atol=0.01
+    )
     with pytest.raises(sb.DataError, match="need 'date'"):
         fit.predict(future.drop_vars("date"))
 
@@ -150,17 +181,31 @@ def test_the_density_in_time_with_anisotropy_and_replicates(tabulated, rng, monk
     monkeypatch.setattr(Marginal, "tabulated", tabulated)
     monkeypatch.setattr(Marginal, "most_terms", 60)
     places = np.tile(rng.uniform(size=(6, 2)), (4, 1))
-    frame = pd.DataFrame(places, columns=["x", "y"]).assign(t=np.repeat([1, 2, 2, 5], 6), z=rng.normal(size=24))
-    priors = {"noise_variance": sb.Prior("InverseGamma", alpha=3, beta=1), "lengthscale": sb.Prior("Uniform", lower=0.1, upper=2)}
-    model = sb.models.kriging(sb.data.points(frame, time="t"), "z ~ 1", anisotropy=True, priors=priors)
+    frame = pd.DataFrame(places, columns=["x", "y"]).assign(
+        t=np.repeat([1, 2, 2, 5], 6), z=rng.normal(size=24)
+    )
+    priors = {
+        "noise_variance": sb.Prior("InverseGamma", alpha=3, beta=1),
+        "lengthscale": sb.Prior("Uniform", lower=0.1, upper=2),
+    }
+    model = sb.models.kriging(
+        sb.data.points(frame, time="t"), "z ~ 1", anisotropy=True, priors=priors
+    )
     density, chosen = support.Density(model, deterministics=True), model._specification.priors
 
     def formula(v):
         angle, ratio = np.radians(v["anisotropy_angle"]), v["anisotropy_ratio"]
-        axes = np.array([[np.sin(angle), np.cos(angle)], [ratio * np.cos(angle), -ratio * np.sin(angle)]])
-        moved, lags = places @ axes.T / v["lengthscale"] / ratio**0.5, abs(frame.t.values[:, None] - frame.t.values)
-        field = v["field_sd"] ** 2 * np.exp(-distance_matrix(moved, moved)) * v["time_correlation"] ** lags
-        data = stats.multivariate_normal(np.full(24, v["coef"][0]), field + v["noise_variance"] * np.eye(24))
+        axes = np.array(
+            [[np.sin(angle), np.cos(angle)], [ratio * np.cos(angle), -ratio * np.sin(angle)]]
+        )
+        moved, lags = (
+            places @ axes.T / v["lengthscale"] / ratio**0.5,
+            abs(frame.t.values[:, None] - frame.t.values),
+        )
+        field = v["field_sd"] ** 2 * np.exp(-cdist(moved, moved)) * v["time_correlation"] ** lags
+        data = stats.multivariate_normal(
+            np.full(24, v["coef"][0]), field + v["noise_variance"] * np.eye(24)
+        )
         return (
             (v["tabulated_log_density"] if tabulated else data.logpdf(frame.z))
             + stats.norm(*chosen["coef_at_mean"].parameters.values()).logpdf(v["coef"][0])
@@ -176,7 +221,13 @@ def test_the_density_in_time_with_anisotropy_and_replicates(tabulated, rng, monk
 
 def test_anisotropy_is_recovered_across_north(rng):
     data = sb.data.points(pd.DataFrame(rng.uniform(size=(400, 3)), columns=[*"xyz"]))
-    truth = {"field_sd": 1, "noise_sd": 0.1, "lengthscale": 0.15, "anisotropy_ratio": 3, "anisotropy_angle": 0}
+    truth = {
+        "field_sd": 1,
+        "noise_sd": 0.1,
+        "lengthscale": 0.15,
+        "anisotropy_ratio": 3,
+        "anisotropy_angle": 0,
+    }
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Marginal, "most_terms", 1)  # simulation and maximum likelihood need no table
         simulated = sb.simulate(sb.models.kriging(data, "z ~ 1", anisotropy=True), truth, seed=1)
@@ -202,4 +253,6 @@ def test_anisotropy_is_recovered_across_north(rng):
 def test_bad_input_is_refused(change, options, message):
     data = sb.datasets.load("house")
     with pytest.raises(sb.DataError, match=message):
-        sb.models.kriging(change(data) if change else data.isel(site=slice(50)), "price ~ TLA", **options)
+        sb.models.kriging(
+            change(data) if change else data.isel(site=slice(50)), "price ~ TLA", **options
+        )

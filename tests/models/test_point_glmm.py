@@ -4,7 +4,7 @@ import pytest
 import support
 import xarray as xr
 from scipy import stats
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from benchmarks import surveys
@@ -54,9 +54,21 @@ def visits():
 
 @pytest.mark.parametrize(("family", "neighbours"), [("poisson", None), ("gaussian", 10)])
 def test_the_density_is_the_dense_formula(visits, family, neighbours, rng):
-    model = sb.models.glmm(sb.data.points(visits), "n ~ 1", family, "matern32", groups=["who"], site_effect=True, neighbours=neighbours)
-    density, seen, priors = support.Density(model, deterministics=True), visits.dropna(), model._specification.priors
-    distance, place = distance_matrix(*[seen[["x", "y"]][:11]] * 2), np.tile(np.arange(11), 2)
+    model = sb.models.glmm(
+        sb.data.points(visits),
+        "n ~ 1",
+        family,
+        "matern32",
+        groups=["who"],
+        site_effect=True,
+        neighbours=neighbours,
+    )
+    density, seen, priors = (
+        support.Density(model, deterministics=True),
+        visits.dropna(),
+        model._specification.priors,
+    )
+    distance, place = cdist(*[seen[["x", "y"]][:11]] * 2), np.tile(np.arange(11), 2)
 
     def process(v):
         d = 3**0.5 * distance / v["lengthscale"]
@@ -65,17 +77,29 @@ def test_the_density_is_the_dense_formula(visits, family, neighbours, rng):
 
     def formula(v):
         link = v["coef"] + (v["field"] + v["site_effect"])[place] + v["group_who"][seen.who]
-        data = stats.poisson(np.exp(link)).logpmf(seen.n) if family == "poisson" else stats.norm(link, v["noise_sd"]).logpdf(seen.n)
+        data = (
+            stats.poisson(np.exp(link)).logpmf(seen.n)
+            if family == "poisson"
+            else stats.norm(link, v["noise_sd"]).logpdf(seen.n)
+        )
         assert v["tabulated_log_density"] == pytest.approx(process(v), abs=0.01)
         return (
             data.sum()
             + v["tabulated_log_density"]
             + stats.norm(0, v["site_sd"]).logpdf(v["site_effect"]).sum()
             + stats.norm(0, v["group_who_sd"]).logpdf(v["group_who"]).sum()
-            + sum(support.twin(p).logpdf(v[name.removesuffix("_at_mean")]).sum() for name, p in priors.items())
+            + sum(
+                support.twin(p).logpdf(v[name.removesuffix("_at_mean")]).sum()
+                for name, p in priors.items()
+            )
         )
 
-    density.names = [*(p.sampled for p in model._specification.parameters), "field", "site_effect", "group_who"]
+    density.names = [
+        *(p.sampled for p in model._specification.parameters),
+        "field",
+        "site_effect",
+        "group_who",
+    ]
     density.assert_equals(formula, rng.normal(0, 0.5, density.size))
 
 
@@ -87,7 +111,7 @@ def test_maps_krige_each_draw_of_the_field(visits, tmp_path):
     places = np.r_[visits[["x", "y"]][:11], [[0.3, 0.4], [0.4, 0.4], [0.3, 0.5], [0.4, 0.5]]]
     draws, means, covariance = fit._draws, [], 0.0
     for k, field in enumerate(draws["field"]):
-        joint = draws["field_sd"][k] ** 2 * np.exp(-distance_matrix(places, places) / draws["lengthscale"][k])
+        joint = draws["field_sd"][k] ** 2 * np.exp(-cdist(places, places) / draws["lengthscale"][k])
         weights = np.linalg.solve(joint[:11, :11], joint[:11, 11:])
         means.append(draws["coef"][k] + field @ weights)
         own = draws["site_sd"][k] ** 2 * np.eye(4) + draws["group_who_sd"][k] ** 2

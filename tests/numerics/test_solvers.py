@@ -4,7 +4,7 @@ import support
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 from spatialbayes.numerics import covariances, ordering, sequences, solvers, splines
 from spatialbayes.numerics.covariances import SHAPES, Covariance, Sites
@@ -37,7 +37,7 @@ def problem(kind, seed=0, size=24):
     sites, g = Sites(points, np.arange(size) // (size // 2), sample), shear.T @ shear
     metric = np.array([g[0, 0], 2 * g[0, 1], g[1, 1], 1.0, -np.log(0.7)])
     moved, pairs = (shear @ points[:3]).T, np.ix_(sites.variable, sites.variable)
-    correlation = TEXTBOOK[kind](distance_matrix(moved, moved)) * 0.7 ** abs(points[3, :, None] - points[3])
+    correlation = TEXTBOOK[kind](cdist(moved, moved)) * 0.7 ** abs(points[3, :, None] - points[3])
     dense = FIELD[pairs] * correlation + NOISE[pairs] * (sample[:, None] == sample)
     return sites, Covariance(SHAPES[kind], metric, FIELD, NOISE), dense, rng.normal(size=(size, 2))
 
@@ -50,11 +50,15 @@ def test_exact_and_vecchia_with_all_neighbours_equal_the_dense_formulas(kind, se
     assert log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-6)
     np.testing.assert_allclose(white.T @ white, columns.T @ inverse @ columns, atol=1e-5)
     product, diagonal = solver.precision(covariance, columns)
-    np.testing.assert_allclose(np.c_[product, diagonal], np.c_[inverse @ columns, np.diag(inverse)], atol=1e-5)
+    np.testing.assert_allclose(
+        np.c_[product, diagonal], np.c_[inverse @ columns, np.diag(inverse)], atol=1e-5
+    )
     root = solver.pattern.root(solver.factor(covariance)).toarray()
     np.testing.assert_allclose(root.T @ root, inverse, atol=1e-5)
     rest = sites.take(slice(1, None))
-    predict = (solvers.Exact(rest) if exact else solvers.Vecchia(rest, 30)).predictor(sites.take([0]))
+    predict = (solvers.Exact(rest) if exact else solvers.Vecchia(rest, 30)).predictor(
+        sites.take([0])
+    )
     mean, variance = predict(covariance, columns[1:])
     np.testing.assert_allclose(mean[0], columns[0] - product[0] / diagonal[0], atol=1e-6)
     assert variance[0] == pytest.approx(1 / diagonal[0])
@@ -93,7 +97,7 @@ def test_neighbours_are_the_nearest_earlier_points_in_any_row_order(seed, count)
     order = ordering.coarse_to_fine(points)
     np.testing.assert_array_equal(shuffle[ordering.coarse_to_fine(points[shuffle])], order)
     found = ordering.earlier_neighbours(points[order], count, np.ones(60, bool))
-    for k, distances in enumerate(distance_matrix(points[order], points[order])):
+    for k, distances in enumerate(cdist(points[order], points[order])):
         assert set(found[k]) - {-1} == set(np.argsort(distances[:k])[:count])
 
 
@@ -102,7 +106,9 @@ def test_a_factor_given_data_is_the_posteriors(rng):
     solver, information = solvers.Vecchia(sites, 23), rng.gamma(1, 5, 24)
     given = sequences.given_data(solver.factor(covariance), information, *solver.pattern)
     root = solver.pattern.root(given).toarray()
-    np.testing.assert_allclose(root.T @ root, np.linalg.inv(dense) + np.diag(information), atol=1e-5)
+    np.testing.assert_allclose(
+        root.T @ root, np.linalg.inv(dense) + np.diag(information), atol=1e-5
+    )
 
 
 def test_interpolation_is_exact_for_cubics():
