@@ -7,6 +7,8 @@ from spatialbayes.errors import DataError, DataWarning, FitWarning
 
 if TYPE_CHECKING:
     from spatialbayes import data, datasets, explore, models, plot
+    from spatialbayes.exports import export
+    from spatialbayes.inference.comparison import compare
     from spatialbayes.inference.fits import Fit, load
     from spatialbayes.inference.likelihood import mle
     from spatialbayes.inference.plug_in import blup
@@ -22,9 +24,11 @@ __all__ = [
     "FitWarning",
     "Prior",
     "blup",
+    "compare",
     "data",
     "datasets",
     "explore",
+    "export",
     "fit",
     "load",
     "mle",
@@ -38,6 +42,8 @@ _HOMES = {
     "Fit": "inference.fits",
     "Prior": "parts.priors",
     "blup": "inference.plug_in",
+    "compare": "inference.comparison",
+    "export": "exports",
     "fit": "inference.sampling",
     "load": "inference.fits",
     "mle": "inference.likelihood",

@@ -22,11 +22,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "--out", type=Path, default=folder, help=f"folder to write (default: {folder})"
         )
         command.add_argument("--quiet", action="store_true", help="show no progress or summary")
+    compare = commands.add_parser("compare", help="rank saved fits of the same data")
+    compare.add_argument("fits", type=Path, nargs="+", metavar="FIT.nc")
+    compare.add_argument("--method", choices=("loo", "waic", "block"), default="loo")
+    compare.add_argument("--folds", default="5", help="for block: a number, or a column of labels")
+    compare.add_argument("--buffer", type=float, default=0.0, help="for block: a distance")
+    compare.add_argument("--out", type=Path, help="folder for comparison.csv and comparison.html")
     given = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _run(given)
+            (_compare if given.command == "compare" else _run)(given)
     except (sb.DataError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -38,6 +44,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _compare(given: argparse.Namespace) -> None:
+    from spatialbayes.report.tables import formatted
+
+    stems = [path.stem for path in given.fits]
+    names = stems if len(set(stems)) == len(stems) else list(map(str, given.fits))
+    fits = {name: sb.load(path) for name, path in zip(names, given.fits, strict=True)}
+    if given.out:
+        given.out.mkdir(parents=True, exist_ok=True)
+    table = sb.compare(
+        fits,
+        given.method,
+        folds=int(given.folds) if given.folds.isdecimal() else given.folds,
+        buffer=given.buffer,
+        report=given.out and given.out / "comparison.html",
+    )
+    print(formatted(table).to_string())
+    if given.out:
+        sb.export(table, given.out / "comparison.csv")
 
 
 def _run(given: argparse.Namespace) -> None:

@@ -1,6 +1,7 @@
 """Small simulated maps, and dense formulas to test against."""
 
 import warnings
+from types import SimpleNamespace
 
 import geopandas as gpd
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import linalg, stats
 
 import spatialbayes as sb
 from spatialbayes.parts.priors import twin  # noqa: F401 - for the tests
+from spatialbayes.parts.scores import Conditional
 
 # Four areas on a mainland, two on a second component, and an island. Borders cut through pixels.
 BOXES = {
@@ -160,3 +162,14 @@ def converged_fit(model, seed=1):
 def assert_recovers(fit, truth, within=3.5):
     table = fit.summary().loc[list(truth)].assign(truth=truth)
     assert (abs(table["mean"] - table["truth"]) < within * table["sd"]).all(), table
+
+
+def scored_by(log_density):
+    """A stand-in for a model whose conditional densities are this (draws, units) matrix."""
+    units = np.arange(log_density.shape[1])
+    return SimpleNamespace(
+        scored=[SimpleNamespace(y=units, rows=units)],
+        labels=units,
+        unit="one column",
+        conditionals=lambda _: [Conditional(units, log_density, lambda _: log_density)],
+    )

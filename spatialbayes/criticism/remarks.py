@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from spatialbayes.data.lattice import Lattice
-from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
 from spatialbayes.explore import autocorrelation
-from spatialbayes.numerics import Array
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.specification import Specification
-from spatialbayes.parts.surfaces import Draws, chunks, thinned
+from spatialbayes.parts.surfaces import Draws, thinned
 
 UNDECIDED_ABOVE = 0.5  # share of the prior that a 95% posterior interval still holds
 

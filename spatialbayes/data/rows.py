@@ -146,6 +146,11 @@ class Rows:
         spread = values.variable.set_dims(dict(zip(self.dims, self.shape, strict=True)))
         return flat_values(xr.DataArray(spread), name)[self.index]
 
+    def raw(self, name: str) -> Array:
+        """A coordinate's value at each row, in its own dtype."""
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        return np.asarray(self.data[name].variable.set_dims(sizes).values.ravel()[self.index])
+
     def table(self, names: Iterable[str]) -> dict[str, Array]:
         return {name: self.column(name) for name in names}
 

@@ -8,8 +8,8 @@ import pyproj
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns, earth
-from spatialbayes.data.rows import GRID, SITES, Rows
+from spatialbayes.data import columns, earth, vectors
+from spatialbayes.data.rows import AREAS, GRID, SITES, Rows
 from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array
 
@@ -27,8 +27,12 @@ def names(data: xr.Dataset | xr.DataArray) -> tuple[str, str]:
     return axis(data, "X") or "x", axis(data, "Y") or "y"
 
 
-def coordinates(rows: Rows) -> Array:
+def coordinates(rows: Rows, centroids: bool = False) -> Array:
     """x and y of each row, as (2, rows)."""
+    if centroids and rows.place_dims == AREAS:
+        return np.asarray(
+            shapely.get_coordinates(shapely.centroid(vectors.shapes_of(rows.data))[rows.places]).T
+        )
     if rows.place_dims not in (SITES, GRID):
         raise DataError(
             "This needs points or a grid, not areas. Read the areas' centroids with sb.data.points."
@@ -50,15 +54,16 @@ class Space:
 
     crs: pyproj.CRS | None
     middle: Array
+    centroids: bool = False  # whether areas may stand at theirs
 
     @classmethod
-    def of(cls, rows: Rows) -> "Space":
-        (x, y), crs = coordinates(rows), earth.crs_of(rows.data)
+    def of(cls, rows: Rows, centroids: bool = False) -> "Space":
+        (x, y), crs = coordinates(rows, centroids), earth.crs_of(rows.data)
         x, y = np.sort(x), np.sort(y)  # so that rounding does not depend on the rows' order
         if crs is not None and crs.is_geographic:
             earth.require_plausible(crs, x, y)
-            return cls(crs, np.array([earth.central_longitude(x), y.mean()]))
-        return cls(crs, np.array([x.mean(), y.mean()]))
+            return cls(crs, np.array([earth.central_longitude(x), y.mean()]), centroids)
+        return cls(crs, np.array([x.mean(), y.mean()]), centroids)
 
     @property
     def unit(self) -> str:
@@ -69,7 +74,7 @@ class Space:
 
     def positions(self, rows: Rows) -> Array:
         """As (3, rows). The rows may be in another CRS."""
-        places, crs = coordinates(rows), earth.crs_of(rows.data)
+        places, crs = coordinates(rows, self.centroids), earth.crs_of(rows.data)
         earth.require_both_or_neither(self.crs, crs, ("the fitted data", "the new data"))
         if crs != self.crs:
             moved = earth.reproject(shapely.points(places.T), crs, self.crs)
@@ -152,6 +157,5 @@ class Clock:
 
 
 def _raw(rows: Rows, name: str) -> Array:
-    sizes = dict(zip(rows.dims, rows.shape, strict=True))
-    values = rows.data[name].variable.set_dims(sizes).values.ravel()[rows.index]
-    return values.astype(float) if values.dtype.kind in "iu" else np.asarray(values)
+    values = rows.raw(name)
+    return values.astype(float) if values.dtype.kind in "iu" else values

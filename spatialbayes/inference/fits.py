@@ -3,24 +3,32 @@
 import warnings
 from functools import cached_property
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from spatialbayes import models
-from spatialbayes.criticism import checks, remarks, summaries
+from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
+from spatialbayes.criticism.folds import Folds
+from spatialbayes.criticism.pointwise import Loo, Pointwise, Waic
 from spatialbayes.data import cells
-from spatialbayes.errors import DataWarning, choose
+from spatialbayes.errors import DataWarning, choose, whole_number
 from spatialbayes.files import Target
 from spatialbayes.inference import prediction, storage, traces
+from spatialbayes.parts.descriptions import equations_html
 from spatialbayes.parts.priors import Prior
 from spatialbayes.parts.specification import SpatialModel, Specification
 from spatialbayes.parts.surfaces import Draws
-from spatialbayes.report import page
+from spatialbayes.report import page, tables
 from spatialbayes.report.plots import FitPlots
+
+if TYPE_CHECKING:
+    from spatialbayes.inference.refits import CrossValidation
 
 
 class Fit:
@@ -40,6 +48,8 @@ class Fit:
         model: pm.Model = None,
     ) -> None:
         self.idata, self._specification, self._model = idata, specification, model
+        self._refitted: dict[int, float] = {}
+        self._held_out: dict[Any, Any] = {}  # by folds, since refits are costly
         libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
         self._record: dict[str, Any] = {
             "versions": {name: version(name) for name in libraries}
@@ -125,8 +135,83 @@ class Fit:
             rows.spread(values).to_dataset(name="residual"), self._specification.axes
         )["residual"]
 
+    @cached_property
+    def _pointwise(self) -> Pointwise:
+        with threadpool_limits(1):
+            return Pointwise(self._specification, self._draws)
+
+    def loo(self, *, refit: bool | int = False, progress: bool = True) -> Loo:
+        """Leave-one-out cross-validation, as ArviZ's result. Its ``unit`` says what is left out.
+
+        It uses each observation's density given all the others, with any latent effect of its own
+        integrated out, and so measures interpolation among close neighbours.
+
+        Parameters
+        ----------
+        refit
+            Whether to fit again without each observation whose Pareto k is too high. True allows
+            20 such fits; a number allows that many, for the worst.
+        """
+        from spatialbayes.inference import refits  # which makes fits, and so imports this module
+
+        most = 20 * refit if isinstance(refit, bool) else whole_number("refit", refit, 0)
+        wanted = self._pointwise.doubtful[:most].tolist()
+        self._refitted |= refits.leave_out(
+            self, [u for u in wanted if u not in self._refitted], progress
+        )
+        return self._pointwise.loo({unit: self._refitted[unit] for unit in wanted})
+
+    def waic(self) -> Waic:
+        """WAIC on the log scale, from the same densities as `loo`. It warns when it is unreliable."""
+        return self._pointwise.waic()
+
+    def log_likelihood(self) -> xr.Dataset:
+        """The densities behind `loo`, by chain, draw and observation, for ArviZ.
+
+        After ``fit.idata["log_likelihood"] = fit.log_likelihood()``, ``az.loo`` gives valid results.
+        """
+        sizes, labels = self.idata["posterior"].sizes, self._specification.labels
+        values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
+        for part in self._specification.conditionals(self._draws):
+            values[:, part.units] = part.log_density
+        coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")} | {
+            "observation": labels
+        }
+        return xr.Dataset(
+            {"response": (list(coords), values.reshape(sizes["chain"], sizes["draw"], -1))}, coords
+        )
+
+    def loo_pit(self) -> xr.DataArray:
+        """Where each observation falls in its prediction from the others: uniform if calibrated."""
+        return self._pointwise.labelled(self._pointwise.pit.copy(), "loo_pit")
+
+    def predictive_checks(self) -> pd.DataFrame:
+        """Statistics of the data, their 95% range in replicates, and the share of those above.
+
+        Each replicated observation is drawn given the others, with a new effect of its own.
+        """
+        return self._pointwise.predictive_checks()
+
+    def cross_validate(
+        self, folds: Folds = 5, buffer: float = 0.0, *, progress: bool = True
+    ) -> "CrossValidation":
+        """Refit without each spatial block and predict it: elpd, RMSE, CRPS and coverage.
+
+        Parameters
+        ----------
+        folds
+            A number of compact blocks with equally many places, or your own labels as a column's
+            name or a DataArray.
+        buffer
+            Also hides the responses within this distance of a block, in the units of the
+            coordinates, or km for degrees. Areas stand at their centroids.
+        """
+        from spatialbayes.inference import refits
+
+        return refits.cross_validate(self, folds, buffer, progress)
+
     def report(self, path: Target) -> None:
-        """Write one self-contained HTML page with the summary, checks, priors and maps."""
+        """Write one self-contained HTML page with the model, summary, checks, maps and methods."""
         page.write(self, path, page.figures(self))
 
     def save(self, path: Target) -> None:
@@ -147,6 +232,17 @@ class Fit:
         return (
             f"<Fit of {self._specification.kind}: {sizes['chain']} x {sizes['draw']} draws{state}>"
         )
+
+    def _repr_html_(self) -> str:
+        specification, found = self._specification, self.check()
+        remarks = Checks([check for check in found if check.status != "pass"])
+        state = (
+            "The draws passed their checks."
+            if found.ok
+            else "<b>The draws failed their checks.</b>"
+        )
+        equations = equations_html(specification.describe())
+        return f"<b>{specification.title}</b>{equations}{tables.to_html(self.summary())}<p>{state}</p>{remarks._repr_html_()}"
 
 
 def load(path: Target) -> Fit:

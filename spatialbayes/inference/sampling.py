@@ -1,6 +1,7 @@
 """NUTS sampling of a model from the zoo."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, FitWarning, warn, whole_number
 from spatialbayes.inference import traces
-from spatialbayes.inference.compilation import compile_model
+from spatialbayes.inference.compilation import Compiled, compile_model
 from spatialbayes.inference.fits import Fit
 from spatialbayes.numerics.regressions import available_cores
 from spatialbayes.parts.specification import specification_of
@@ -49,16 +50,7 @@ def fit(
     target_accept
         Raise it towards 1 for shorter steps if there are divergences.
     """
-    specification = specification_of(model)
-    size = sum(effect.field.size for effect in specification.effects)
-    settings: dict[str, Any] = {"tune": TUNE, "thin": 1, **specification.sampler}
-    if size > LARGE_FIELD:
-        # Here dimension, not curvature, limits the step. Longer steps halve most trajectories.
-        settings |= {"tune": 250, "target_accept": 0.7}
-    settings["draws"], settings["chains"] = (
-        whole_number("draws", draws),
-        whole_number("chains", chains),
-    )
+    settings = settings_for(model, whole_number("draws", draws), whole_number("chains", chains))
     if tune is not None:
         settings["tune"] = whole_number("tune", tune)
     if target_accept is not None:
@@ -70,38 +62,10 @@ def fit(
         if seed is None
         else whole_number("seed", seed, 0)
     )
-    cores = min(chains, available_cores() if cores is None else whole_number("cores", cores))
-    if size * draws * chains > MOST_VALUES:
-        raise DataError(
-            f"{chains} x {draws} draws of {size} field values exceed the limit of {MOST_VALUES:,} "
-            "stored values. Ask for fewer draws, or use larger pixels (sb.data.coarsen)."
-        )
-    compiled, began = compile_model(model), (time.perf_counter(), time.process_time())
-
-    def run(settings: dict[str, Any], attempt: int) -> Fit:
-        stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
-        with threadpool_limits(1):
-            idata = traces.sample(
-                model, compiled, seed=stream, cores=cores, progress_bar=progress, **settings
-            )
-        sizes = idata["posterior"].sizes
-        record = settings | {
-            "seed": seed,
-            "attempt": attempt,
-            "interrupted": sizes["chain"] * sizes["draw"] < chains * draws,
-            "wall_seconds": time.perf_counter() - began[0],
-            "cpu_seconds": time.process_time() - began[1],
-        }
-        return Fit(idata, specification, record, model)
-
-    result = run(settings, 1)
-    at_defaults = tune is None and target_accept is None and draws >= 1000 and chains >= 4
+    cores = None if cores is None else whole_number("cores", cores)
+    retry = tune is None and target_accept is None
+    result = sample(model, compile_model(model), settings, seed, cores, progress, retry)
     try:
-        if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
-            if progress:
-                print("The draws failed a check, so sampling starts again with more effort.")
-            second = run(settings | effort, 2)
-            result = result if second._record["interrupted"] else second
         doubts = [
             f"{c.name}: {c.message} {c.advice}"
             for c in result.check()
@@ -111,6 +75,58 @@ def fit(
         doubts = ["Interrupted before the checks were done. Run fit.check() before you use it."]
     if doubts:
         warn("\n".join(doubts), FitWarning)
+    return result
+
+
+def settings_for(model: pm.Model, draws: int, chains: int) -> dict[str, Any]:
+    specification = specification_of(model)
+    size = sum(effect.field.size for effect in specification.effects)
+    if size * draws * chains > MOST_VALUES:
+        raise DataError(
+            f"{chains} x {draws} draws of {size} field values exceed the limit of {MOST_VALUES:,} "
+            "stored values. Ask for fewer draws, or use larger pixels (sb.data.coarsen)."
+        )
+    settings = {"tune": TUNE, "thin": 1, **specification.sampler, "draws": draws, "chains": chains}
+    # In a large field dimension, not curvature, limits the step. Longer ones halve most trajectories.
+    return settings | ({"tune": 250, "target_accept": 0.7} if size > LARGE_FIELD else {})
+
+
+def sample(
+    model: pm.Model,
+    compiled: Compiled,
+    settings: dict[str, Any],
+    seed: int,
+    cores: int | None = None,
+    progress: bool = False,
+    retry: bool = True,
+) -> Fit:
+    chains, began = settings["chains"], (time.perf_counter(), time.process_time())
+    threads = min(chains, cores or available_cores())
+
+    def run(settings: dict[str, Any], attempt: int) -> Fit:
+        stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
+        with threadpool_limits(1):
+            idata = traces.sample(
+                model, compiled, seed=stream, cores=threads, progress_bar=progress, **settings
+            )
+        sizes = idata["posterior"].sizes
+        record = settings | {
+            "seed": seed,
+            "attempt": attempt,
+            "interrupted": sizes["chain"] * sizes["draw"] < chains * settings["draws"],
+            "wall_seconds": time.perf_counter() - began[0],
+            "cpu_seconds": time.process_time() - began[1],
+        }
+        return Fit(idata, specification_of(model), record, model)
+
+    result = run(settings, 1)
+    at_defaults = retry and settings["draws"] >= 1000 and chains >= 4
+    with suppress(KeyboardInterrupt):  # the first run's draws are still worth having
+        if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
+            if progress:
+                print("The draws failed a check, so sampling starts again with more effort.")
+            second = run(settings | effort, 2)
+            result = result if second._record["interrupted"] else second
     return result
 
 

@@ -1,5 +1,6 @@
 """Linear regression with CAR errors."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from spatialbayes.data.rows import Rows
 from spatialbayes.numerics import Array
 from spatialbayes.parts import designs, ops, validation
 from spatialbayes.parts.coefficients import Coefficients, Guide
+from spatialbayes.parts.descriptions import Description, linear
 from spatialbayes.parts.families import Gaussian
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.noise import Noise, Profile, Trend
 from spatialbayes.parts.observations import Observations
 from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.scores import Conditional, given_neighbours
 from spatialbayes.parts.specification import Maximum, SpatialModel, Specification, Start
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface
 from spatialbayes.parts.syntax import Formula
 
 
@@ -61,10 +64,8 @@ class CarRegression(Specification):
         )
         self.noise = Noise(seen.rows, seen.observed, seen.y, True, priors, unit)
         self.parameters = [self.coefficients, *self.noise.parameters]
-        self.matrix, self.response = (
-            self.coefficients.standardise(matrix),
-            ("response", seen.response),
-        )
+        self.matrix, self.scored = self.coefficients.standardise(matrix), [seen.scored("response")]
+        self.unit, self.covariates = f"one {seen.rows.noun.removesuffix('s')}", seen.needed
 
     def _least_squares(self, phi: float) -> tuple[Array, Array, float]:
         """The standardised estimates, their Gram matrix, and the weighted sum of squares."""
@@ -117,3 +118,18 @@ class CarRegression(Specification):
 
     def checks(self, draws: Draws) -> list[Check]:
         return self.noise.checks(draws)
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        surface = self.surface("response", self.data, draws)
+        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return self.seen.partial_effects(draws["coef"])
+
+    def describe(self) -> Description:
+        name = self.seen.response
+        return Description(
+            [f"{name} = {linear('coef', self.seen.design.terms)} + error", self.noise.equation],
+            f"We modelled {name} by linear regression with conditional autoregressive errors "
+            "(Besag 1974).",
+        )

@@ -1,6 +1,6 @@
 """Forest fraction explained by population and relief."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.numerics import Array
 from spatialbayes.parts import forest, validation
+from spatialbayes.parts.descriptions import Description
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.noise import Noise, Trend
 from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.scores import Conditional, Scored, given_neighbours
 from spatialbayes.parts.specification import Maximum, SpatialModel, Specification, Start
 from spatialbayes.parts.surfaces import Curve, Draws, Surface, thinned
 from spatialbayes.parts.trend import ForestTrend
@@ -138,10 +140,9 @@ class Deforestation(Specification):
             self.treeless,
         )
         self.trend = ForestTrend(terms, (people, height), self.noise)
-        self.parameters, self.response = (
-            [*self.trend.parameters, *self.noise.parameters],
-            ("response", cover),
-        )
+        self.parameters, self.cover = [*self.trend.parameters, *self.noise.parameters], cover
+        self.scored, self.covariates = [Scored("response", cover, self.noise.seen)], self.layers
+        self.unit = f"one {rows.noun.removesuffix('s')}"
 
     def _inputs(self, rows: Rows) -> list[Array]:
         inputs = [validation.numbers(rows.column(name), name, rows.names) for name in self.layers]
@@ -180,12 +181,43 @@ class Deforestation(Specification):
         rows = rows.complete(
             self.layers, np.full(len(rows), new is not self.data), "are predicted as NaN"
         )
-        return self.noise.surface(rows, self.response[1], trend_at, draws, target == "response")
+        return self.noise.surface(rows, self.cover, trend_at, draws, target == "response")
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         drawn = self.trend.at(values, *self.inputs) + self.noise.draw(values, rng)
-        return self.data.assign(
-            {self.response[1]: self.noise.seen.replaced(self.response[1], drawn)}
+        return self.data.assign({self.cover: self.noise.seen.replaced(self.cover, drawn)})
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        surface = self.surface("response", self.data, draws)
+        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
+
+    def describe(self) -> Description:
+        (people, relief), forms = self.layers, self.arguments
+        power = {"power": "^cohort_spurt", "linear": "", "quadratic": "²"}.get(forms["g"])
+        g = (
+            f"baseline_cover · exp(-base_trend · N{power})"
+            if power is not None
+            else "baseline_cover + population_step[N's interval]"
+        )
+        h = {
+            "log_ratio": "relief_gain · log(R / relief_threshold) above that threshold, else 0",
+            "log_shift": "relief_gain · log(R - relief_threshold + 1) above that threshold, else 0",
+            "steps": "relief_step[R's interval]",
+        }[forms["h"]]
+        errors = (
+            "independent errors"
+            if self.noise.car is None
+            else "conditional autoregressive errors (Besag 1974)"
+        )
+        return Description(
+            [
+                f"{self.cover} = min(1, g({people}) + h({relief})) + error",
+                f"g(N) = {g}",
+                f"h(R) = {h}",
+                self.noise.equation,
+            ],
+            f"We modelled {self.cover} as a nonlinear function of {people} and {relief} (Tanaka and "
+            f"Nishii), with {errors}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:
@@ -198,7 +230,7 @@ class Deforestation(Specification):
             middles = np.array([np.median(x[interval == k]) for k in range(len(edges) + 1)])
             points = middles, self.trend.step_estimates(which, edges, means)
             values = term(self._as_columns(draws), term.features(grid))
-            label = f"{'gh'[which]}: contribution to {self.response[1]}"
+            label = f"{'gh'[which]}: contribution to {self.cover}"
             curves.append(
                 Curve(self.layers[which], label, grid, values, points, "step estimates", which == 0)
             )

@@ -1,16 +1,20 @@
 """Area totals shared among pixels by a Poisson regression."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from spatialbayes.parts import leaving
+from spatialbayes.parts.descriptions import Description
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.population import Population
 from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.scores import Conditional, Scored
 from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface
 
 
 def disaggregation(data: xr.Dataset, formula: str, *, priors: PriorMap | None = None) -> pm.Model:
@@ -44,11 +48,14 @@ class Disaggregation(Specification):
     kind, title = "disaggregation", "Disaggregation regression"
     targets = ("population", "overlaps", "totals", "field")
     maps = ("population", "field")
+    unit, discrete = "one area's total", True
 
     def read(self, priors: Priors, formula: str) -> None:
         self.stage = Population(self.data, formula, priors, "")
         self.parameters, self.effects = self.stage.parameters, [self.stage.effect]
-        self.response = "totals", self.stage.response
+        counted = self.stage.pieces.areas.keep(self.stage.regression.observed)
+        self.scored = [Scored("totals", self.stage.response, counted)]
+        self.covariates = self.stage.formula.covariates
 
     def build(self) -> dict[str, Start]:
         self.stage.add("population", self.stage.slope_belief())
@@ -62,3 +69,19 @@ class Disaggregation(Specification):
 
     def checks(self, draws: Draws) -> list[Check]:
         return self.stage.checks()
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        stage = self.stage
+        rates = stage.imputation(draws, self.data).log_rate - np.log(stage.sizes)
+        observed = stage.regression.observed
+        return leaving.conditionals(stage.regression, draws, lambda rows: rates[:, observed[rows]])
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return self.stage.partial_effects(draws)
+
+    def describe(self) -> Description:
+        return Description(
+            self.stage.equations(),
+            f"We shared each area's {self.stage.response} among pixels by a Poisson regression "
+            "(Agarwal et al. 2002) with an intrinsic CAR field over the areas (Besag et al. 1991).",
+        )

@@ -1,6 +1,6 @@
 """Generalised linear mixed models on areas, grids and points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,21 @@ from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.numerics.covariances import SHAPES
-from spatialbayes.parts import covariance, designs, following, ops, surfaces
+from spatialbayes.parts import covariance, designs, following, leaving, ops, surfaces
 from spatialbayes.parts.coefficients import Coefficients, Guide
+from spatialbayes.parts.descriptions import Description, linear
 from spatialbayes.parts.families import FAMILIES
 from spatialbayes.parts.findings import Check
+from spatialbayes.parts.latent import Latent
 from spatialbayes.parts.observations import Observations, Size, size_for
 from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import PriorMap, Priors
 from spatialbayes.parts.regression import Regression
+from spatialbayes.parts.scores import Conditional
 from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
 from spatialbayes.parts.steering import Steering
 from spatialbayes.parts.structure import FIELDS, Structure
-from spatialbayes.parts.surfaces import Block, Draws, Surface
-from spatialbayes.parts.latent import Latent
+from spatialbayes.parts.surfaces import Block, Curve, Draws, Surface
 from spatialbayes.parts.syntax import Formula
 
 
@@ -162,7 +164,9 @@ class Glmm(Specification):
             structure.effects,
         )
         self.targets = self.maps = ["response", *(["field"] if field else [])]
-        self.response = "response", seen.response
+        self.scored, self.covariates = [seen.scored("response")], seen.needed
+        self.unit = f"one {seen.rows.noun.removesuffix('s')}"
+        self.discrete, self.ordinal = self.family.discrete, self.regression.ordinal
         # Small maps leave scales uncertain, which needs shorter steps. The data say little about
         # how BYM2's two parts share the work over time, so that mixes slowly.
         self.sampler = {
@@ -238,3 +242,19 @@ class Glmm(Specification):
 
     def checks(self, draws: Draws) -> list[Check]:
         return self.structure.checks(draws)
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        blocks = self.scored[0].blocks(self.surface("response", self.data, draws))
+        return leaving.conditionals(self.regression, draws, lambda rows: blocks(rows).link)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return self.seen.partial_effects(draws["coef"], self.family.link)
+
+    def describe(self) -> Description:
+        terms, equations, words = self.structure.describe()
+        predictor = " + ".join([linear("coef", self.seen.design.terms), *terms])
+        return Description(
+            [self.seen.equation(self.family), f"η = {predictor}", *equations],
+            f"We modelled {self.seen.response} by {self.arguments['family'].replace('_', ' ')} "
+            f"regression with the {self.family.link} link{' and ' * bool(words)}{', and '.join(words)}.",
+        )

@@ -1,5 +1,6 @@
 """Population counted in areas and land cover seen in pixels, in one posterior."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,17 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.errors import choose
+from spatialbayes.parts import leaving
 from spatialbayes.parts.cover import Cover
+from spatialbayes.parts.descriptions import Description
 from spatialbayes.parts.families import FAMILIES
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.observations import Size, size_for
 from spatialbayes.parts.population import Population
 from spatialbayes.parts.priors import PriorMap, Priors
+from spatialbayes.parts.scores import Conditional
 from spatialbayes.parts.specification import SpatialModel, Specification, Start, starts_at
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface
 
 
 def two_stage(
@@ -80,6 +84,7 @@ def two_stage(
 
 class TwoStage(Specification):
     kind, title = "two_stage", "Two-stage regression of cover on misaligned population"
+    unit, discrete = "one pixel's cover, with all population totals kept", True
 
     def read(
         self,
@@ -96,7 +101,15 @@ class TwoStage(Specification):
         self.second = Cover(
             self.first, cover, family, size_for(family, trials=trials), cover_field, priors
         )
-        self.response = "cover", self.second.seen.response
+        self.scored, self.ordinal = (
+            [self.second.seen.scored("cover")],
+            self.second.regression.ordinal,
+        )
+        self.covariates = [
+            self.first.response,
+            *self.first.formula.covariates,
+            *self.second.seen.needed,
+        ]
         self.parameters = [*self.first.parameters, *self.second.parameters]
         self.effects = [self.first.effect, *self.second.effects]
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
@@ -117,3 +130,23 @@ class TwoStage(Specification):
 
     def checks(self, draws: Draws) -> list[Check]:
         return [*self.first.checks(), *self.second.checks(draws)]
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        blocks = self.scored[0].blocks(self.surface("cover", self.data, draws))
+        return leaving.conditionals(self.second.regression, draws, lambda rows: blocks(rows).link)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return [*self.first.partial_effects(draws), *self.second.partial_effects(draws)]
+
+    def describe(self) -> Description:
+        people, fields = (
+            self.first.response,
+            "Both stages have" if self.second.effects else "The first stage has",
+        )
+        return Description(
+            [*self.first.equations(), *self.second.equations()],
+            f"We shared each area's {people} among pixels by a Poisson regression, and in the same "
+            f"posterior regressed {self.second.seen.response} on covariates, using each pixel's "
+            f"expected {people} given the totals (Agarwal et al. 2002). {fields} an intrinsic CAR "
+            "field (Besag et al. 1991).",
+        )

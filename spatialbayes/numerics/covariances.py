@@ -19,6 +19,13 @@ SHAPES = {
     "gaussian": np.array([0, 0, 0, 0, 1, _FAR]),
     "spherical": np.array([-1.5, 0, 0.5, 0, 0, 1]),
 }
+FORMULAS = {
+    "exponential": "exp(-d)",
+    "matern32": "(1 + √3 d) exp(-√3 d)",
+    "matern52": "(1 + √5 d + 5 d² / 3) exp(-√5 d)",
+    "gaussian": "exp(-d²)",
+    "spherical": "(1 - 1.5 d + 0.5 d³ up to d = 1, then 0)",
+}
 # In lengthscales, the distance at which the correlation has fallen to 0.05 (or to 0).
 REACH = {"exponential": 3.0, "matern32": 2.7, "matern52": 2.6, "gaussian": 1.7, "spherical": 1.0}
 JITTER = 1e-9  # of the field's variance, so that a smooth field without noise can be factored

@@ -1,6 +1,6 @@
 """Gaussian Markov random fields whose precision is a weighted sum of fixed sparse pieces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.factor import ConstrainedSolver
 
 type Values = Mapping[str, Any]
+type Lines = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Gmrf:
@@ -58,6 +59,30 @@ class Gmrf:
             for weight, root in zip(weights, self.roots, strict=True)
         ]
         return np.sum(parts, axis=0)
+
+    def lines(self, values: Values, x: Array) -> Lines:
+        """For draws ``x``: ``d' Q x`` and ``d' Q d`` as (draws, nodes), given nodes and their shares.
+
+        The direction d is 1 at a node, less its share on every node of its constraint. With u the
+        indicator of those, ``Q u`` lies in the constraints' span for all our fields, so ``u' Q x = 0``.
+        """
+        weights = np.broadcast_arrays(*self.weights(values))
+        members = sp.csr_array(self.constraints != 0).astype(float)
+        own = [(members.T * (piece @ members.T)).sum(axis=1) for piece in self.pieces]
+        whole = [members.T @ (members @ part) for part in own]
+        diagonals = [piece.diagonal() for piece in self.pieces]
+
+        def along(nodes: Array, share: Array) -> tuple[Array, Array]:
+            rows = [piece[nodes] for piece in self.pieces]
+            used = np.unique(np.concatenate([part.indices for part in rows]))
+            near, pull, precision = x[:, used].T.astype(float), 0.0, 0.0
+            for k, weight in enumerate(weights):
+                bend = diagonals[k][nodes] + share * (share * whole[k][nodes] - 2 * own[k][nodes])
+                pull = pull + weight[:, None] * (rows[k][:, used] @ near).T
+                precision = precision + weight[:, None] * bend
+            return np.asarray(pull), np.asarray(precision)
+
+        return along
 
     def measured_log_determinant(self, weights: Sequence[float] | Array) -> float:
         """``log_determinant`` by factorisation, for fields that have no closed form."""

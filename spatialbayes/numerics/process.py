@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from spatialbayes.numerics import Array, sequences, solvers
 from spatialbayes.numerics.covariances import Covariance, Sites
-from spatialbayes.numerics.gmrf import Gmrf, Values
+from spatialbayes.numerics.gmrf import Gmrf, Lines, Values
 from spatialbayes.numerics.regressions import available_cores
 
 ROUGHNESS = 1e-6  # independent variance, which lets a smooth process be held in single precision
@@ -53,6 +53,18 @@ class Process(Gmrf):
     def log_determinant(self, values: Values, xp: Any = np) -> Any:
         sd, length = self.weights(values)
         return 2.0 * np.log(self._root(length)[np.arange(self.size), self.pattern.order] / sd).sum()
+
+    def lines(self, values: Values, x: Array) -> Lines:
+        """Draws whose lengthscales are within 0.25% of a common one share its precision."""
+        bins, found = (
+            np.round(200 * np.log(values["lengthscale"])),
+            np.empty((2, *x.shape), x.dtype),
+        )
+        for k in np.unique(bins):
+            own, root = bins == k, self._root(np.exp(k / 200))
+            found[0, own], found[1, own] = (root.T @ (root @ x[own].T)).T, (root**2).sum(axis=0)
+        scale = values["field_sd"][:, None] ** -2
+        return lambda nodes, _: (scale * found[0][:, nodes], scale * found[1][:, nodes])
 
     def noise(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
         return np.asarray(

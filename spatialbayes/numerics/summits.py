@@ -28,10 +28,10 @@ def climb(height: Height, starts: Iterable[Array], tolerance: float) -> tuple[Ar
         point,
         method="L-BFGS-B",
         bounds=list(zip(low, high, strict=True)),
-        options={"eps": 1e-6, "ftol": 0.1 * tolerance / unit, "gtol": 0.0, "maxiter": 60},
+        options={"eps": 1e-6, "ftol": 0.1 * tolerance / unit, "gtol": 0.0, "maxiter": 12},
     )
     point, top, root = found.x, height(found.x), 0.1 * np.eye(len(point))
-    for attempt in range(8):
+    for attempt in range(30):
         slope, curvature = _derivatives(height, point, top, root, min(0.3, 30 * tolerance**0.5))
         values, vectors = np.linalg.eigh(
             np.linalg.solve(root.T, np.linalg.solve(root.T, curvature).T)

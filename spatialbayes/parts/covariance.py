@@ -5,6 +5,7 @@ response's log ratio of noise to field, and last the log of the first response's
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ import pytensor.tensor as pt
 
 from spatialbayes.errors import DataError, choose
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.covariances import REACH, SHAPES, Covariance
+from spatialbayes.numerics.covariances import FORMULAS, REACH, SHAPES, Covariance
 from spatialbayes.numerics.gmrf import Values
+from spatialbayes.numerics.tabulation import NORMAL_REACH
 from spatialbayes.parts import ops
 from spatialbayes.parts.coefficients import PRIOR_WIDTH
 from spatialbayes.parts.correlations import Correlations
@@ -26,9 +28,19 @@ from spatialbayes.parts.priors import POSITIVE, REAL, UNIT, Parameter, Prior, Pr
 NAME = "covariance_coordinates"
 _HALF_TURN = Prior("Uniform", lower=0, upper=180)
 
-type Last = Callable[
-    [Tensor], tuple[Tensor, Tensor]
-]  # the last entry's mean and sd, given the rest
+
+@dataclass(frozen=True)
+class Guide:
+    """The vector less its last entry is near ``centre + root @ u``.
+
+    Each entry of u rarely leaves its column of ``reach``, which is -5.5 and 5.5 for a standard
+    normal. ``last`` gives the last entry's mean and sd from the rest.
+    """
+
+    centre: Array
+    root: Array
+    reach: Array
+    last: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class _Ratio(Parameter):
@@ -60,7 +72,7 @@ class CovarianceParameters:
         anisotropy: bool = False,
         timed: bool = False,
     ) -> None:
-        self.shape = SHAPES[choose("covariance", kind, SHAPES)]
+        self.kind, self.shape = kind, SHAPES[choose("covariance", kind, SHAPES)]
         self.field = [_sd(priors, f"{a}field_sd", PRIOR_WIDTH * u) for a, u in units.items()]
         self.noise = [_sd(priors, f"{a}{noise}", u) for a, u in units.items() if noise]
         self.typical = 0.3 * extent / REACH[kind]
@@ -169,6 +181,27 @@ class CovarianceParameters:
         metric = xp.stack([*(entry / values["lengthscale"] ** 2 for entry in metric), decay])
         return Covariance(self.shape, metric, *matrices)
 
+    def equations(self, unit: str) -> list[str]:
+        size, times = "field_sd²", " · time_correlation^steps" * bool(self.time)
+        lines = [
+            f"{p.name.removesuffix('_sd').replace('site', 'site_effect')} ~ Normal(0, {p.name}²)"
+            for p in self.noise
+        ]
+        if len(self.field) > 1:
+            size = "a_field_sd · b_field_sd · field_correlation[a, b]"
+            lines = [
+                "noise of a ~ Normal(0, a_noise_sd²)"
+                + ", with noise_correlation[a, b] in one sample" * ("noise" in self.correlations)
+            ]
+        stretch = ", on an ellipse whose long axis is at anisotropy_angle from north" * bool(
+            self.stretch
+        )
+        return [
+            f"Cov(field) = {size} · {FORMULAS[self.kind]}{times}",
+            f"d = distance / lengthscale, in {unit}{stretch}",
+            *lines,
+        ]
+
     def log_prior(self, point: Array) -> Any:
         values, total = self.values(point)
         for parameter in self.parameters[: -1 if self.stretch else None]:
@@ -176,14 +209,11 @@ class CovarianceParameters:
             total = total + (density.sum(axis=-1) if parameter.labels else density)
         return total - np.log(180.0) * bool(self.stretch)
 
-    def add(self, centre: Array, root: Array, last: Last) -> tuple[Tensor, dict[str, Tensor]]:
-        """Add the vector and its parameters to the model in context.
-
-        The sampler moves z. The vector less its last entry is ``centre + root @ z[:-1]``.
-        """
+    def add(self, guide: Guide) -> tuple[Tensor, dict[str, Tensor]]:
+        """Add the vector and its parameters to the model in context."""
         model = pm.modelcontext(None)
         model.add_coord(f"{NAME}_index", range(self.size))
-        point = _Vector(self, centre, root, last).add(NAME, [], (f"{NAME}_index",))
+        point = _Vector(self, guide).add(NAME, [], (f"{NAME}_index",))
         values = self.values(point, pt)[0]
         for parameter in self.parameters:
             dims = f"{parameter.name}_index" if parameter.labels else None
@@ -206,13 +236,15 @@ def _sd(priors: Priors, name: str, width: float) -> Parameter:
 class _Vector(GuidedLaw):
     label = "CovariancePrior"
 
-    def __init__(self, owner: CovarianceParameters, centre: Array, root: Array, last: Last) -> None:
-        self.owner, self.last, self.shape, self.rank = owner, last, (owner.size,), owner.size
-        self.centre, self.root = shared(centre), shared(root)
-        self.inverse, self.log_volume = (
-            shared(np.linalg.inv(root)),
-            shared(np.linalg.slogdet(root)[1]),
-        )
+    def __init__(self, owner: CovarianceParameters, guide: Guide) -> None:
+        self.owner, self.last, self.shape, self.rank = owner, guide.last, (owner.size,), owner.size
+        self.centre, self.root = shared(guide.centre), shared(guide.root)
+        self.inverse = shared(np.linalg.inv(guide.root))
+        # u = sinh(tail * arcsinh(z) + skew) gives a normal z the reach of u.
+        low, high = np.arcsinh(guide.reach)
+        tail = (high - low) / (2 * np.arcsinh(NORMAL_REACH))
+        self.tail, self.skew = shared(tail), shared((high + low) / 2)
+        self.log_volume = shared(np.linalg.slogdet(guide.root)[1] + np.log(tail).sum())
         self.priors = {
             p.sampled: getattr(pm, p.prior.distribution).dist(
                 **{name: shared(value) for name, value in p.prior.parameters.items()}
@@ -224,26 +256,26 @@ class _Vector(GuidedLaw):
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         values, total = self.owner.values(value, pt)
         total = total - np.log(180.0) * bool(self.owner.stretch)
-        return sum(
-            (pm.logp(prior, values[name]).sum() for name, prior in self.priors.items()), total
-        )
+        priors = [pm.logp(prior, values[name]).sum() for name, prior in self.priors.items()]
+        return total + pt.stack(priors).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         return self.owner.point({p.name: p.draw(rng, {}) for p in self.owner.parameters})
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        rest = self.centre + ops.times(z[:-1], self.root)
+        bent = self.tail * pt.arcsinh(z[:-1]) + self.skew
+        rest = self.centre + ops.times(pt.sinh(bent), self.root)
+        volume = self.log_volume + (pt.log(pt.cosh(bent)) - 0.5 * pt.log1p(z[:-1] ** 2)).sum()
         mean, sd = self.last(rest)
         # Linear in the sd itself, until near zero. On the log scale an sd that may vanish has a
         # long tail on one side and a wall on the other.
         soft, middle = (pt.softplus(1 / sd + at) for at in (z[-1], 0.0))
         log_slope = -pt.softplus(-1 / sd - z[-1]) - pt.log(soft)
-        return pt.concatenate(
-            [rest, (mean + pt.log(soft / middle))[None]]
-        ), self.log_volume + log_slope
+        return pt.concatenate([rest, (mean + pt.log(soft / middle))[None]]), volume + log_slope
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self.last(value[:-1])
         soft = pt.exp(value[-1:] - mean) * pt.softplus(1 / sd)
-        rest = ops.times(value[:-1] - self.centre, self.inverse)
+        u = ops.times(value[:-1] - self.centre, self.inverse)
+        rest = pt.sinh((pt.arcsinh(u) - self.skew) / self.tail)
         return pt.concatenate([rest, soft + pt.log1mexp(-soft) - 1 / sd])

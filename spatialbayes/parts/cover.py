@@ -17,8 +17,9 @@ from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import Icar
 from spatialbayes.numerics.pilot import Pilot
-from spatialbayes.parts import designs, ops, surfaces
+from spatialbayes.parts import designs, ops, partials, surfaces
 from spatialbayes.parts.coefficients import PRIOR_WIDTH, Coefficients, Guide
+from spatialbayes.parts.descriptions import linear
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.families import Family
 from spatialbayes.parts.findings import Check, graph_check
@@ -28,7 +29,7 @@ from spatialbayes.parts.population import Built, Population
 from spatialbayes.parts.priors import Parameter, Prior, Priors
 from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.steering import Steering
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface, Units
 from spatialbayes.parts.syntax import Formula
 
 # The spread left out acts like extra noise; a tenth more variance widens intervals by 5%.
@@ -58,7 +59,7 @@ class Cover:
         density = np.nan_to_num(
             first.totals / first.sizes, nan=np.exp(first.regression.family.level())
         )
-        even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
+        self._even = even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
         matrix = designs.require_finite(self._matrix(even), self.design.terms, seen.rows.names)
         designs.require_full_rank(matrix[seen.observed], self.design.terms)
         self.family = family(seen.y, seen.size[seen.observed], priors, "cover_")
@@ -163,7 +164,7 @@ class Cover:
         imputed = self.first.imputation(draws, new if coincident else data)
         pixel = np.searchsorted(imputed.pieces.cells.index, self.lattice.index[node])
 
-        def link(units: slice) -> Array:
+        def link(units: Units) -> Array:
             part = {name: values[units] for name, values in table.items()}
             return self._link(
                 draws, matrix[units], part, node[units], imputed.pixels(pixel[units]).mean
@@ -187,6 +188,24 @@ class Cover:
         predictor = (predictor + self.regression.draw_effects(values, rng))[self.seen.observed]
         drawn = self.family.draw(rng, predictor, self.family.size, self.family.shape(values))
         return self.seen.rows.keep(self.seen.observed).replaced(self.seen.response, drawn)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        table, people = dict(self.seen.table), self.first.response
+        if people in self.design.formula.covariates:
+            table[people] = self._even[self.pixel]
+        label = f"logit of {self.seen.response}"
+        return partials.partial_effects(
+            self.design, table, draws["cover_coef"], label, self.design.multipliers
+        )
+
+    def equations(self) -> list[str]:
+        terms = [linear("cover_coef", self.design.terms), *(effect.name for effect in self.effects)]
+        field = "cover_field ~ intrinsic CAR over the pixels, with conditional sd cover_field_sd / √neighbours"
+        return [
+            self.seen.equation(self.family),
+            f"η = {' + '.join(terms)}",
+            *[field] * len(self.effects),
+        ]
 
     def checks(self, draws: Draws) -> list[Check]:
         graph = [graph_check("pixel graph", self.lattice, intrinsic=True)] if self.effects else []

@@ -1,5 +1,6 @@
 """Response distributions given a linear predictor."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -29,10 +30,12 @@ class Family:
     label: ClassVar[str]
     link: ClassVar[str]
     kernel: ClassVar[Any]
+    equation: ClassVar[str]  # given the predictor η
     sized_by: ClassVar[str | None] = None  # "trials" or "exposure"
     discrete = True
     noise: str | None = None  # the name of the sd, if the family is Gaussian
     unit = 1.0  # a large effect on the link scale
+    longest_step = 1.5  # that Newton's method may take on that scale
 
     def __init__(self, y: Array, size: Array, priors: Priors, prefix: str) -> None:
         self.y, self.size = y, size
@@ -83,6 +86,23 @@ class Family:
         size, shape = self.kernel_size(self.size), self.shape(values)
         return np.array([type(self).kernel(row, self.y, size, shape)[0] for row in predictors])
 
+    def terms(self, y: Array, size: Array, shape: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """From predictors of shape (draws, *y.shape) to the log density and its slope."""
+        kernel, y, size = type(self).kernel, y.ravel() * 1.0, self.kernel_size(size).ravel()
+        shapes, tiled = np.ascontiguousarray(shape.T), list[Array]()
+
+        def at(predictor: Array) -> tuple[Array, Array]:
+            flat = np.ascontiguousarray(predictor).reshape(len(predictor), -1)
+            if shape.size:
+                rows = zip(flat, shapes, strict=True)
+                found = np.swapaxes([kernel(row, y, size, own)[:2] for row, own in rows], 0, 1)
+            else:
+                tiled[:] = tiled or [np.tile(part, len(flat)) for part in (y, size)]
+                found = kernel(flat.ravel(), *tiled, shape)
+            return found[0].reshape(predictor.shape), found[1].reshape(predictor.shape)
+
+        return at
+
     def observe(self, name: str, predictor: Tensor, values: Values, dim: str) -> None:
         """Add the response to the model in context."""
         law = _Response(self)
@@ -105,6 +125,7 @@ class _Response(Law):
 
 class Binomial(Family):
     label, link, kernel, sized_by = "Binomial", "logit", likelihoods.binomial, "trials"
+    equation = "Binomial({size}, logistic(η))"
 
     @classmethod
     def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
@@ -133,6 +154,7 @@ def poisson_draw(rng: np.random.Generator, mean: Array) -> Array:
 
 class Poisson(Family):
     label, link, kernel, sized_by = "Poisson", "log", likelihoods.poisson, "exposure"
+    equation = "Poisson({size} · exp(η))"
 
     def guess(self) -> tuple[Array, Array]:
         # Shrunk towards the overall rate, so that a zero at a tiny exposure implies no huge rate.
@@ -152,6 +174,7 @@ class Poisson(Family):
 
 class NegativeBinomial(Poisson):
     label, kernel = "NegativeBinomial", likelihoods.negative_binomial
+    equation = "NegativeBinomial(mean = {size} · exp(η), variance = mean + overdispersion · mean²)"
 
     def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
         return [priors.parameter(f"{prefix}overdispersion", Prior("Exponential", lam=1.0))]
@@ -173,6 +196,7 @@ class NegativeBinomial(Poisson):
 
 class ZeroInflatedPoisson(Poisson):
     label, kernel = "ZeroInflatedPoisson", likelihoods.zero_inflated_poisson
+    equation = "0 with zero_probability, else Poisson({size} · exp(η))"
 
     def describe(self, priors: Priors, prefix: str) -> list[Parameter]:
         return [priors.parameter(f"{prefix}zero_probability", Prior("Beta", alpha=1, beta=1), UNIT)]
@@ -191,6 +215,8 @@ class ZeroInflatedPoisson(Poisson):
 
 class Gaussian(Family):
     label, link, kernel, discrete = "Normal", "identity", likelihoods.gaussian, False
+    equation = "Normal(η, noise_sd²)"
+    longest_step = np.inf
 
     @classmethod
     def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
@@ -223,6 +249,7 @@ class Ordinal(Family):
     """
 
     label, link, kernel = "OrderedLogistic", "logit", likelihoods.ordinal
+    equation = "the class whose cutpoints enclose η + logistic noise; the first is 0"
 
     @classmethod
     def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:

@@ -14,9 +14,10 @@ import pytensor.tensor as pt
 from spatialbayes.numerics import Array, graphs, process, sequences, splines, summits
 from spatialbayes.numerics.pilot import Pilot
 from spatialbayes.numerics.process import Process
+from spatialbayes.numerics.tabulation import NORMAL_REACH
 from spatialbayes.parts import ops
 from spatialbayes.parts.coefficients import follow, following
-from spatialbayes.parts.covariance import CovarianceParameters, Last
+from spatialbayes.parts.covariance import CovarianceParameters, Guide
 from spatialbayes.parts.laws import GuidedLaw
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared, table
@@ -35,7 +36,7 @@ def add_predictor(
     """Add all but the response. Returns the standardised coefficients, the effects' sum by
     observed row, and the other parameters."""
     tables = _Tables(regression, pilot, covariance)
-    values = covariance.add(*tables.guide_for(covariance))[1]
+    values = covariance.add(tables.guide_for(covariance))[1]
     steering = Steering(regression, pilot, {p.name: values[p.name] for p in covariance.parameters})
     # More precise data act as a larger sd does, so one table serves for both.
     trust = pt.as_tensor(row_weights(regression, pilot, 0, steering.values)[1])
@@ -118,7 +119,7 @@ class _Tables:
         evidence = 0.5 * (self.found.log_determinants - misfit)
         return np.reshape(guides, (*misfit.shape, -1)), evidence[..., None]
 
-    def guide_for(self, covariance: CovarianceParameters) -> tuple[Array, Array, Last]:
+    def guide_for(self, covariance: CovarianceParameters) -> Guide:
         """Coordinates whose first runs along the ridge of lengthscale and sd."""
 
         def point(logs: Array) -> Array:
@@ -139,7 +140,11 @@ class _Tables:
         root[:, 0] = ridge / max(1.0, ridge[0]) if ridge[0] > 0 else root[:, 0]
         slope = root[-1, 0] / root[0, 0]
         line = shared([centre[-1] - slope * centre[0], slope, min(spread[1, 1], 1.0)])
-        return centre[:-1], root[:-1, :-1], lambda rest: (line[0] + line[1] * rest[0], line[2])
+        reach = np.outer([-NORMAL_REACH, NORMAL_REACH], np.ones(covariance.size - 1))
+        reach[:, 1:] *= [[3.0], [2.0]]  # the site effect or the process may vanish
+        return Guide(
+            centre[:-1], root[:-1, :-1], reach, lambda x: (line[0] + line[1] * x[0], line[2])
+        )
 
 
 class _Field(GuidedLaw):

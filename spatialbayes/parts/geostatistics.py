@@ -1,6 +1,6 @@
 """What kriging and cokriging share: linear trends, a Gaussian process and a nugget."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from spatialbayes.data import columns, space
 from spatialbayes.data.rows import Rows
 from spatialbayes.data.space import Clock, Space
-from spatialbayes.errors import DataError, choose, warn, whole_number
+from spatialbayes.errors import DataError, choose, warn
 from spatialbayes.numerics import Array, ordering, solvers
 from spatialbayes.numerics.covariances import Sites
 from spatialbayes.numerics.gmrf import Values
@@ -21,11 +21,13 @@ from spatialbayes.parts import covariance as covariances
 from spatialbayes.parts import designs, kriged, validation, variography
 from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.covariance import CovarianceParameters
+from spatialbayes.parts.descriptions import Description, linear
 from spatialbayes.parts.families import Gaussian
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.marginal import TABULATED, Marginal
 from spatialbayes.parts.observations import Observations
 from spatialbayes.parts.priors import Priors
+from spatialbayes.parts.scores import Conditional
 from spatialbayes.parts.specification import Maximum, Specification, Start, variable_name
 from spatialbayes.parts.surfaces import Block, Curve, Draws, Surface, thinned
 from spatialbayes.parts.syntax import Formula
@@ -88,8 +90,11 @@ class Geostatistical(Specification):
         self.parameters = [*coefficients, *self.covariance.parameters]
         self.maps = self.names if several else ["response"]
         self.targets = [*self.maps, *(f"{prefix}trend" for prefix in prefixes)]
-        self.response = self.targets[0], self.names[0]
-        self.sampler = {"target_accept": 0.9}
+        self.scored = [
+            seen.scored(target) for seen, target in zip(self.seen, self.maps, strict=True)
+        ]
+        self.unit = f"one {'response at one site' if several else 'site'}{' at one time' * bool(self.clock)}"
+        self.covariates = [name for seen in self.seen for name in seen.table]
 
     def _points(self, rows: Rows) -> Array:
         steps = np.zeros(len(rows)) if self.clock is None else self.clock.steps(rows)
@@ -105,17 +110,13 @@ class Geostatistical(Specification):
         sample = np.unique(np.where(single, place, len(counts) + row), return_inverse=True)[1]
         return Sites(points, variable, sample)
 
-    @property
-    def labels(self) -> Array:
-        """Of the observations."""
-        if len(self.known) == 1:
-            return self.known[0].labels
-        pairs = zip(self.names, self.known, strict=True)
-        return np.array([f"{name}: {label}" for name, rows in pairs for label in rows.labels])
-
     def build(self) -> dict[str, Start]:
         pm.modelcontext(None).add_coord("observation", self.labels)
         self.marginal.observe("response", "observation")
+        # A field that may vanish, or pass for noise, bends the posterior and needs shorter steps.
+        box = self.marginal.table.box
+        weak = np.any((box.high * np.diag(box.root))[1:] > 8) and self.marginal.tabulated
+        self.sampler = {"target_accept": 0.98 if weak else 0.9}
         return {}
 
     def maximise(self, method: str) -> Maximum:
@@ -195,6 +196,33 @@ class Geostatistical(Specification):
                 name: rows.replaced(name, drawn[self.sites.variable == k])
                 for k, (name, rows) in enumerate(zip(self.names, self.known, strict=True))
             }
+        )
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        return kriged.conditionals(self.marginal, draws)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        pairs = zip(self.seen, self.marginal.coefficients, strict=True)
+        return [curve for seen, c in pairs for curve in seen.partial_effects(draws[c.name])]
+
+    def describe(self) -> Description:
+        several, count = len(self.seen) > 1, self.marginal.solver.neighbours
+        equations = [
+            f"{name} = {linear(c.name, c.labels)} + field + noise"
+            for name, c in zip(self.names, self.marginal.coefficients, strict=True)
+        ]
+        equations += self.covariance.equations(self.space.unit)
+        if self.clock is not None:
+            equations.append(f"A step is {self.clock}.")
+        approximation = (
+            f", with each value conditioned on {count} neighbours (Vecchia 1988)" * bool(count)
+        )
+        return Description(
+            equations,
+            f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process with "
+            f"{self.arguments['covariance']} covariance and a nugget (Wikle and Royle)"
+            f"{', by a linear model of coregionalisation' * several}. The process was integrated "
+            f"out{approximation}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:

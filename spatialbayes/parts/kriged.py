@@ -1,6 +1,6 @@
 """Predictions of a Gaussian process model at new sites, for all posterior draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from spatialbayes.numerics import Array, solvers
 from spatialbayes.numerics.covariances import Covariance, Sites
 from spatialbayes.parts.marginal import Marginal
-from spatialbayes.parts.surfaces import Block, Draws, common_normals
+from spatialbayes.parts.scores import Conditional, batches
+from spatialbayes.parts.surfaces import Block, Draws, Units, common_normals
 
 _HELD = 10_000_000  # values of the representatives' predictions
 
@@ -50,21 +51,22 @@ class Kriged:
         self._latent = targets._replace(sample=np.full(targets.size, -1))
         self._field = self._moments(self._latent)
 
-    def _moments(self, targets: Sites) -> Callable[[slice], tuple[Array, Array]]:
+    def _moments(self, targets: Sites) -> Callable[[Units], tuple[Array, Array]]:
         """Mean and variance as (draws, units). Many chunks share one factorisation."""
         marginal, chosen = self.marginal, self.chosen
         span = min(50_000, _HELD // (len(chosen.covariances) * (marginal.width + 2)))
-        held, predictions = slice(0, 0), []
+        held, predictions = np.zeros(0, int), []
 
-        def moments(units: slice) -> tuple[Array, Array]:
+        def moments(units: Units) -> tuple[Array, Array]:
             nonlocal held, predictions
-            start, stop, _ = units.indices(targets.size)
-            if start < held.start or stop > held.stop:
-                held = slice(start, max(stop, start + span))
+            wanted = np.arange(*units.indices(targets.size)) if isinstance(units, slice) else units
+            if not np.isin(wanted, held).all():
+                ahead = np.arange(wanted[0], min(targets.size, wanted[0] + span))
+                held = np.union1d(wanted, ahead) if isinstance(units, slice) else np.unique(wanted)
                 predict = marginal.solver.predictor(targets.take(held))
                 predictions = [predict(c, marginal.columns) for c in chosen.covariances]
-            part, matrix = slice(start - held.start, stop - held.start), self.matrix[units]
-            mean, variance = np.empty((2, len(self.change), stop - start))
+            part, matrix = np.searchsorted(held, wanted), self.matrix[units]
+            mean, variance = np.empty((2, len(self.change), len(wanted)))
             for own, (columns, spread) in zip(chosen.members, predictions, strict=True):
                 base = matrix @ marginal.origin + columns[part, -1]
                 mean[own] = base + self.change[own] @ (matrix - columns[part, :-1]).T
@@ -74,10 +76,10 @@ class Kriged:
         return moments
 
     @cached_property
-    def _paired(self) -> Callable[[slice], tuple[Array, Array]]:
+    def _paired(self) -> Callable[[Units], tuple[Array, Array]]:
         return self._moments(self.targets)
 
-    def block(self, units: slice) -> Block:
+    def block(self, units: Units) -> Block:
         mean, variance = self._field(units)
         link = mean + np.sqrt(variance) * common_normals(len(mean))[:, None]
         variance += self.noise_sd[:, None] ** 2
@@ -103,6 +105,24 @@ class Kriged:
         if noisy:
             values += rng.normal(0, self.noise_sd[keep, None] * (targets.sample < 0))
         return values
+
+
+def conditionals(marginal: Marginal, draws: Draws) -> Iterator[Conditional]:
+    """Each value given all the others, from a row of the precision matrix."""
+    exact, count, change = (
+        marginal.solver.neighbours is None,
+        marginal.count,
+        marginal.change(draws),
+    )
+    most = np.clip(2e8 / count**2, 32, 4000) if exact else np.clip(2e6 / count, 16, 400)
+    chosen = Representatives(marginal, draws, int(most))
+    rows = [marginal.solver.precision(c, marginal.columns) for c in chosen.covariances]
+    pulls, precisions = (np.array(part) for part in zip(*rows, strict=True))
+    weights = np.column_stack([-change, np.ones(len(change))])
+    for units in batches(count, len(change)):
+        precision, y = precisions[:, units][chosen.owner], marginal.y[units]
+        pull = np.einsum("duk,dk->du", pulls[:, units][chosen.owner], weights)
+        yield Conditional.normal(units, y, y - pull / precision, 1 / precision)
 
 
 def blup(marginal: Marginal, covariance: Covariance, targets: Sites, matrix: Array) -> Array:

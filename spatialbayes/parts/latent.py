@@ -17,7 +17,7 @@ from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.following import TABULATED
 from spatialbayes.parts.priors import Priors
-from spatialbayes.parts.surfaces import Draws
+from spatialbayes.parts.surfaces import Draws, Units
 
 MOST_EXACT, NEIGHBOURS, MOST_DENSE = 250, 15, 600
 _BIN = 0.05  # of log lengthscale; the draws in one share their kriging weights
@@ -115,7 +115,7 @@ class Predicted:
         self.bins = np.round(np.log(draws["lengthscale"] / latent.extent) / _BIN)
         self.lengths = {k: latent.extent * np.exp(k * _BIN) for k in np.unique(self.bins)}
 
-    def _at(self, units: slice, keep: Array) -> tuple[Array, Array, Array]:
+    def _at(self, units: Units, keep: Array) -> tuple[Array, Array, Array]:
         """Mean and sd of the process given each kept draw, and which units are new places."""
         node, field = self.node[units], self.draws["field"]
         names = ["field", "site_effect"][: 1 + self.with_sites]
@@ -131,7 +131,7 @@ class Predicted:
                 mean[np.ix_(own, new)], sd[np.ix_(own, new)] = found.T, np.sqrt(variance)
         return mean, sd * self.draws["field_sd"][keep, None], node < 0
 
-    def __call__(self, units: slice) -> Array:
+    def __call__(self, units: Units) -> Array:
         mean, sd, new = self._at(units, np.arange(len(self.bins)))
         if self.with_sites:
             sd = np.hypot(sd, self.draws["site_sd"][:, None] * new)

@@ -22,7 +22,7 @@ from spatialbayes.numerics.gmrf import Values
 from spatialbayes.numerics.solvers import Solver
 from spatialbayes.parts import ops
 from spatialbayes.parts.coefficients import Coefficients, follow, following
-from spatialbayes.parts.covariance import CovarianceParameters
+from spatialbayes.parts.covariance import CovarianceParameters, Guide
 from spatialbayes.parts.laws import Law
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
@@ -179,19 +179,21 @@ class Marginal:
         )
         scales = shared(polynomial.coefficients[:terms, 1:3], pooled=False)
         centre, inverse = shared(box.centre), shared(np.linalg.inv(box.root))
-        (a, b, c), low, high = map(shared, box.warp), shared(box.low), shared(box.high)
+        warp, low, high = list(map(shared, box.warp)), shared(box.low), shared(box.high)
         nodes = shared(polynomial.nodes)
 
         def basis(point: Tensor) -> tuple[Tensor, Tensor]:
             u = ops.times(point - centre, inverse)
             inside = pt.clip(u, low, high)
-            return ops.terms(b * pt.arcsinh(a * inside) + c, degrees, nodes)[0], u - inside
+            return ops.terms(tabulation.to_cube(inside, warp, pt), degrees, nodes)[0], u - inside
 
         def last(rest: Tensor) -> tuple[Tensor, Tensor]:
             guide = ops.combine(basis(rest)[0], scales)
             return guide[0], pt.exp(guide[1])
 
-        point, values = covariance.add(box.centre, box.root, last)
+        point, values = covariance.add(
+            Guide(box.centre, box.root, np.array([box.low, box.high]), last)
+        )
         weights, beyond = basis(point[:-1])
         found = ops.combine(weights, outputs)
         change = follow(self._blocks, found[self._triangle_end :]) - shared(self.origin)

@@ -24,9 +24,9 @@ from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Prior, Priors
 from spatialbayes.parts.specification import Start
-from spatialbayes.parts.surfaces import Block, Draws, Surface
+from spatialbayes.parts.surfaces import Block, Draws, Surface, Units
 
-type Trend = Callable[[slice], Array]  # at some rows, as (draws, rows)
+type Trend = Callable[[Units], Array]  # at some rows, as (draws, rows)
 
 _recent: dict[bytes, Car] = {}
 
@@ -146,7 +146,7 @@ class Noise:
             pull = _Neighbours(self.car, self._position[node], self.y, trend_at(self.seen), draws)
         trend = trend_at(rows)
 
-        def block(units: slice) -> Block:
+        def block(units: Units) -> Block:
             link = trend(units)
             mean = link if pull is None else link + pull.mean(units)
             return Block(
@@ -164,6 +164,12 @@ class Noise:
             )
 
         return Surface(rows, label, block, {} if pull is None else {"observation": joint})
+
+    @property
+    def equation(self) -> str:
+        if self.car is None:
+            return "error ~ Normal(0, noise_sd²)"
+        return "error ~ Normal(0, precision (I - dependence · W) / noise_sd²), with W the adjacency"
 
     def checks(self, draws: Draws) -> list[Check]:
         if self.car is None:
@@ -193,10 +199,10 @@ class _Neighbours:
     def _errors(self, nodes: Array) -> Array:
         """At nodes in increasing order."""
         seen = nodes[nodes < self.car.observed]
-        residuals = self.y[seen] - self.trend(seen)  # type: ignore[arg-type]
+        residuals = self.y[seen] - self.trend(seen)
         return np.hstack([residuals, self.hidden[:, nodes[len(seen) :] - self.car.observed]])
 
-    def mean(self, units: slice) -> Array:
+    def mean(self, units: Units) -> Array:
         links = self.car.adjacency[self.nodes[units]]
         used = np.unique(links.indices)
         return np.asarray(self.phi[:, None] * (links[:, used] @ self._errors(used).T).T)

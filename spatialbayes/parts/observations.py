@@ -8,9 +8,11 @@ from spatialbayes.data import cells, columns
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
-from spatialbayes.parts import validation
+from spatialbayes.parts import partials, validation
 from spatialbayes.parts.designs import Design
 from spatialbayes.parts.families import Family
+from spatialbayes.parts.scores import Scored
+from spatialbayes.parts.surfaces import Curve
 from spatialbayes.parts.syntax import Formula
 
 type Size = str | float | None
@@ -49,6 +51,21 @@ class Observations:
         self.y = family.validate(y, self.size, self.response, rows.names)[self.observed]
         self.table = rows.table(self._covariates)
         self.design = Design(formula, self.table, len(rows), rows.names, latent)
+
+    def equation(self, family: Family) -> str:
+        law = (
+            family.equation.format(size=self._size or 1)
+            .replace("(1 · ", "(")
+            .replace("= 1 · ", "= ")
+        )
+        return f"{self.response} ~ {law}"
+
+    def scored(self, target: str) -> Scored:
+        return Scored(target, self.response, self.rows.keep(self.observed))
+
+    def partial_effects(self, coef: Array, link: str = "identity") -> list[Curve]:
+        label = self.response if link == "identity" else f"{link} of {self.response}"
+        return partials.partial_effects(self.design, self.table, coef, label)
 
     def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
         """The rows of new data that can be predicted."""

@@ -19,8 +19,9 @@ from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gmrf import Icar
 from spatialbayes.numerics.pilot import Pilot
 from spatialbayes.numerics.shares import shares
-from spatialbayes.parts import designs, ops, surfaces, validation
+from spatialbayes.parts import designs, ops, partials, surfaces, validation
 from spatialbayes.parts.coefficients import PRIOR_WIDTH, Coefficients, Guide
+from spatialbayes.parts.descriptions import linear
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.families import Poisson, poisson_draw
 from spatialbayes.parts.findings import Check, graph_check
@@ -30,7 +31,7 @@ from spatialbayes.parts.pools import shared
 from spatialbayes.parts.priors import Parameter, Prior, Priors
 from spatialbayes.parts.regression import Regression
 from spatialbayes.parts.steering import Steering
-from spatialbayes.parts.surfaces import Draws, Surface
+from spatialbayes.parts.surfaces import Curve, Draws, Surface
 from spatialbayes.parts.syntax import Formula
 
 
@@ -236,4 +237,16 @@ class Population:
         return [
             graph_check("area graph", self.lattice, intrinsic=True),
             Check.of("coverage", not low.size, "note", message, advice),
+        ]
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        coef, label = draws[self.coefficients.name], f"log density of {self.response}"
+        return partials.partial_effects(self.design, self.pieces.table, coef, label)
+
+    def equations(self) -> list[str]:
+        predictor, field = linear(self.coefficients.name, self.design.terms), self.effect.name
+        return [
+            f"{self.response} in a pixel ~ Poisson(size · exp({predictor} + {field}))",
+            "Only their sums by area are observed.",
+            f"{field} ~ intrinsic CAR over the areas, with conditional sd {field}_sd / √neighbours",
         ]

@@ -11,7 +11,7 @@ from spatialbayes.numerics import pilot as piloting
 from spatialbayes.numerics.pilot import Pilot
 from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.effects import Effect
-from spatialbayes.parts.families import Family
+from spatialbayes.parts.families import Family, Ordinal
 from spatialbayes.parts.priors import Parameter
 
 
@@ -48,6 +48,10 @@ class Regression:
                 noise=family.noise,
             )
         )
+
+    @property
+    def ordinal(self) -> bool:
+        return isinstance(self.family, Ordinal)
 
     def draw_effects(self, values: dict[str, Any], rng: np.random.Generator) -> Any:
         """The effects' sum by row, drawing those that ``values`` does not hold into it."""

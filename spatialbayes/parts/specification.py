@@ -1,6 +1,6 @@
 """The protocol through which the rest of the library samples, predicts and checks a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,9 +15,11 @@ from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts.coefficients import Coefficients
+from spatialbayes.parts.descriptions import Description, equations_html, pairs_html
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.priors import Parameter, Prior, PriorMap, Priors
+from spatialbayes.parts.scores import Conditional, Scored
 from spatialbayes.parts.surfaces import Curve, Draws, Surface, chunks
 
 
@@ -64,8 +66,11 @@ class Specification:
     effects: Sequence[Effect] = ()
     targets: Sequence[str]  # what can be predicted, the default first
     maps: Sequence[str]  # the targets that a report shows
-    response: tuple[str, str]  # the target that has residuals, and its column
-
+    scored: Sequence[Scored]  # the responses that LOO leaves out; the first has the residuals
+    unit: str  # one of their observations, in words
+    discrete = False  # whether they have probabilities, not densities
+    ordinal = False  # whether the classes that occur decide the parameters
+    covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
 
     def __init_subclass__(cls) -> None:
@@ -96,6 +101,24 @@ class Specification:
         """New responses, given every parameter and perhaps some effects."""
         raise NotImplementedError
 
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        """Each scored observation's density given all the others, in any order."""
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        raise NotImplementedError
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        """Of each covariate in a formula."""
+        return []
+
+    @property
+    def labels(self) -> Array:
+        """Of the scored observations."""
+        if len(self.scored) == 1:
+            return self.scored[0].rows.labels
+        return np.array([f"{s.column}: {label}" for s in self.scored for label in s.rows.labels])
+
     def checks(self, draws: Draws) -> list[Check]:
         """What only this model knows to check."""
         return []
@@ -115,9 +138,8 @@ class Specification:
 
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """The response less its posterior mean, over its sd given the parameters."""
-        target, name = self.response
-        surface = self.surface(target, self.data, draws)
-        values = surface.rows.column(name)
+        surface = self.surface(self.scored[0].target, self.data, draws)
+        values = surface.rows.column(self.scored[0].column)
         for units in chunks(surface, draws):
             block = surface.block(units)
             with np.errstate(invalid="ignore"):
@@ -164,6 +186,15 @@ class SpatialModel(pm.Model):
         # The number of BLAS threads changes rounding, and so would change a seeded chain.
         with threadpool_limits(1):
             self._starts = specification.build()
+
+    def __repr__(self) -> str:
+        own = self._specification
+        priors = [f"{name} ~ {prior}" for name, prior in own.priors.items()]
+        return "\n  ".join([own.title, *own.describe().equations, *priors])
+
+    def _repr_html_(self) -> str:
+        own = self._specification
+        return f"<b>{own.title}</b>{equations_html(own.describe())}Priors:{pairs_html(own.priors)}"
 
 
 def specification_of(model: Any) -> Specification:

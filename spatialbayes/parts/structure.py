@@ -14,16 +14,34 @@ from spatialbayes.data.rows import AREAS, Rows
 from spatialbayes.errors import DataError, examples, suggest, warn
 from spatialbayes.numerics import Array, fields, graphs
 from spatialbayes.numerics.gmrf import Gmrf, Icar
+from spatialbayes.parts import surfaces
 from spatialbayes.parts.coefficients import PRIOR_WIDTH
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check, graph_check, table_check
-from spatialbayes.parts.priors import UNIT, Parameter, Prior, Priors
-from spatialbayes.parts import surfaces
 from spatialbayes.parts.latent import Latent
+from spatialbayes.parts.priors import UNIT, Parameter, Prior, Priors
 from spatialbayes.parts.specification import variable_name
-from spatialbayes.parts.surfaces import Draws, Joint
+from spatialbayes.parts.surfaces import Draws, Joint, Units
 
-FIELDS = ("bym2", "icar", "leroux", "car")
+# Each one's equation, with W the adjacency and D its row sums, and its name in a sentence.
+FIELDS = {
+    "bym2": (
+        "field = field_sd · (√spatial_share · scaled ICAR + √(1 - spatial_share) · Normal(0, 1))",
+        "a BYM2 field (Riebler et al. 2016)",
+    ),
+    "icar": (
+        "field ~ Normal(0, precision (D - W) / field_sd²)",
+        "an intrinsic CAR field (Besag et al. 1991)",
+    ),
+    "leroux": (
+        "field ~ Normal(0, precision (dependence · (D - W) + (1 - dependence) · I) / field_sd²)",
+        "a Leroux field (Leroux et al. 2000)",
+    ),
+    "car": (
+        "field ~ Normal(0, precision (D - dependence · W) / field_sd²)",
+        "a proper CAR field (Besag 1974)",
+    ),
+}
 
 
 class Structure:
@@ -65,7 +83,7 @@ class Structure:
 
     def predicted(
         self, rows: Rows, draws: Draws, field_only: bool
-    ) -> tuple[Rows, Callable[[slice], Array], Joint | None]:
+    ) -> tuple[Rows, Callable[[Units], Array], Joint | None]:
         """The rows that can be predicted; the effects' sum there; and at points, joint draws of it."""
         absent = (
             []
@@ -95,7 +113,7 @@ class Structure:
             np.zeros(count),
         )[:, None]
 
-        def stored(units: slice, keep: Any = slice(None)) -> Array:
+        def stored(units: Units, keep: Any = slice(None)) -> Array:
             parts = (surfaces.take(draws[name][keep], node[units]) for name, node in nodes.items())
             return np.asarray(sum(parts, unseen[keep]))
 
@@ -195,6 +213,30 @@ class Structure:
         sd, self._groups[name] = self._scale(f"{name}_sd", 1.0), group
         field = fields.Independent(len(levels), lambda values: values[sd] ** 2)
         self._add(name, {f"{name}_level": levels.to_numpy()}, field, locate)
+
+    def describe(self) -> tuple[list[str], list[str], list[str]]:
+        """The predictor's terms, their equations, and their names in a sentence."""
+        terms = [e.name for e in self.effects if not e.name.startswith("field")]
+        equations, words = [], []
+        if self.latent is not None:
+            equations = self.latent.covariance.equations(self.latent.space.unit)
+            count = self.latent.neighbours
+            words = [f"a Gaussian process with {self.field} covariance (Diggle et al. 1998)"]
+            words[0] += f", conditioned on {count} neighbours (Datta et al. 2016)" * bool(count)
+            words += ["an independent effect of each site"] * ("site_effect" in terms)
+        elif self.field is not None:
+            equation, word = FIELDS[self.field]
+            equations, words = (
+                [equation],
+                [word + f" that follows an AR(1) in {self.time}" * bool(self.time)],
+            )
+            equations += ["W is the adjacency and D its row sums."] * (self.field != "bym2")
+        if self.time is not None:
+            equations.append("Cor(field one step apart) = time_correlation")
+            equations.append("time_effect is a random walk with steps of sd time_sd.")
+        equations += [f"{name} ~ Normal(0, {name}_sd²)" for name in self._groups]
+        words += [f"an independent effect of each {group}" for group in self._groups.values()]
+        return ["field"] * bool(self.field) + terms, equations, words
 
     def checks(self, draws: Draws) -> list[Check]:
         if self.latent is not None:

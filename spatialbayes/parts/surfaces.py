@@ -1,23 +1,25 @@
 """What a model hands over to be predicted: posterior draws for a few units at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import warn
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, quadrature
 from spatialbayes.parts.families import Family
 
+type Units = slice | Array
 type Draws = Mapping[str, Array]  # by variable, with the draws along the first axis
 
 SCALES = ("observation", "expected", "link")
+_BLUR = 0.06  # share of a predictor's variance
 _CHUNK = 2_000_000  # draws times units held at once
 
 
@@ -30,6 +32,13 @@ class Block:
     variance: Array
     draw: Callable[[int, np.random.Generator], Array]  # one unit's new observation, by draw
     expected: Array | None = None  # where `mean` has a latent field integrated out
+    density: Callable[[Array], Array] | None = None  # where an observation is not normal
+
+    def log_density(self, y: Array) -> Array:
+        """Of a new observation, by draw."""
+        if self.density is not None:
+            return self.density(y)
+        return np.asarray(stats.norm.logpdf(y, self.mean, np.sqrt(self.variance)))
 
     @classmethod
     def certain(cls, values: Array) -> "Block":
@@ -49,21 +58,24 @@ type Joint = Callable[[Array, np.random.Generator], Array]
 class Surface:
     rows: Rows
     label: str
-    block: Callable[[slice], Block]
+    block: Callable[[Units], Block]
     # By scale: chosen draws of all units at once, where they are dependent even given a draw.
     joint: Mapping[str, Joint] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A fitted function as (draws, x), with ``points`` that estimate it without its form."""
+    """A fitted function as (draws, x), perhaps with ``points`` that estimate it without its form.
+
+    Where x is text, it names categories.
+    """
 
     x_label: str
     y_label: str
     x: Array
     values: Array
-    points: tuple[Array, Array]
-    points_label: str
+    points: tuple[Array, Array] | None = None
+    points_label: str = ""
     logarithmic: bool = False
 
 
@@ -82,7 +94,7 @@ def chunks(surface: Surface, draws: Draws) -> list[slice]:
 def response_surface(
     rows: Rows,
     label: str,
-    link: Callable[[slice], Array],
+    link: Callable[[Units], Array],
     family: Family,
     size: Array,
     draws: Draws,
@@ -90,7 +102,7 @@ def response_surface(
 ) -> Surface:
     shape = family.shape(draws)
 
-    def block(units: slice) -> Block:
+    def block(units: Units) -> Block:
         predictor, own = link(units), size[units]
         mean, variance = family.moments(predictor, own, shape[..., None])
         return Block(
@@ -98,6 +110,7 @@ def response_surface(
             mean,
             variance,
             lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape),
+            density=lambda y: _smoothed_density(family, predictor, family.encode(y), own, shape),
         )
 
     if joint_link is None:
@@ -111,6 +124,24 @@ def response_surface(
 
     joint = {"link": joint_link, "expected": expected, "observation": observation}
     return Surface(rows, label, block, joint)
+
+
+def _smoothed_density(
+    family: Family, predictor: Array, y: Array, size: Array, shape: Array
+) -> Array:
+    """Few draws fall within a large count's narrow likelihood, so each stands for a small normal.
+
+    The draws shrink to keep their mean and variance.
+    """
+    middle, variance = predictor.mean(axis=0), predictor.var(axis=0) + 1e-12 * family.unit**2
+    terms, centres = (
+        family.terms(y, size, shape),
+        middle + (1 - _BLUR) ** 0.5 * (predictor - middle),
+    )
+    zeros = np.zeros(centres.shape)
+    return quadrature.integrate(
+        lambda shift: terms(centres + shift), zeros, zeros + _BLUR * variance, family.longest_step
+    ).log_value
 
 
 def _kept(shape: Array, keep: Array) -> Array:

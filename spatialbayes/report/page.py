@@ -1,81 +1,154 @@
-"""The HTML report: one file, with no scripts and no outside resources."""
+"""The HTML report of a fit."""
 
-import base64
+import warnings
 from collections.abc import Mapping
-from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from spatialbayes.files import Target, replacing
-from spatialbayes.report import maps, plots
-from spatialbayes.report.plots import Figure
+import numpy as np
+import pandas as pd
+
+from spatialbayes.criticism import folds, pointwise
+from spatialbayes.data import columns, earth
+from spatialbayes.errors import FitWarning
+from spatialbayes.files import Target
+from spatialbayes.parts import descriptions
+from spatialbayes.report import html, maps, plots, tables
+from spatialbayes.report.figures import Figure
 
 if TYPE_CHECKING:
     from spatialbayes.inference.fits import Fit
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse } img { max-width: 100% }
-th, td { padding: .25rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top }
-th { text-align: left } .numbers td, .numbers thead th { text-align: right }
-.alert { border-left: 4px solid #b00020; padding: .5rem 1rem; background: #fdf0f0 }
-"""
+MOST_SCORED = 20_000_000  # draws times observations; above it a report does not wait for LOO
+
+LOO_METHOD = (
+    "Leave-one-out cross-validation used Pareto-smoothed importance sampling (Vehtari et al. 2017) "
+    "on the density of each observation given the others (Bürkner et al. 2021), with any latent "
+    "effect of its own integrated out."
+)
+_CAPTIONS = {
+    "curves": "The posterior median with 50% and 95% bands.",
+    "effects": "The effect of each covariate with the others held at typical values: posterior medians with 50% and 95% intervals.",
+    "calibration": "Left: a calibrated model stays near zero. Right: how much each observation sways the fit.",
+}
 
 
 def figures(fit: "Fit") -> dict[str, Figure]:
     """The figures that a report shows, by name."""
-    result = {}
-    for target in fit._specification.maps:
+    specification, result = fit._specification, {}
+    for target in specification.maps:
         predicted = plots.by_place(fit, fit.predict(target=target, scale="expected"))
         if maps.drawable(predicted):
             result[target] = plots.map_figure(predicted)
-    if curves := fit._specification.curves(fit._draws):
-        result["curves"] = plots.curves_figure(curves)
+    for name, curves in (
+        ("effects", specification.partial_effects),
+        ("curves", specification.curves),
+    ):
+        if found := curves(fit._draws):
+            result[name] = plots.curves_figure(found)
+    if _is_scored(fit):
+        result["calibration"] = fit.plot.calibration()
     return result
 
 
+def _is_scored(fit: "Fit") -> bool:
+    sizes = fit.idata["posterior"].sizes
+    count = sizes["chain"] * sizes["draw"]
+    quick = count * len(fit._specification.labels) <= MOST_SCORED
+    return count >= pointwise.LEAST_DRAWS and (quick or "_pointwise" in vars(fit))
+
+
 def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
-    specification, record, checks = fit._specification, fit._record, fit.check()
-    formats = dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format) | {"r_hat": "{:.3f}".format}
-    summary = fit.summary().rename_axis(None)
-    run = {name: record[name] for name in ("chains", "draws", "tune", "thin", "seed")} | record[
-        "versions"
-    ]
+    specification, checks = fit._specification, fit.check()
+    description, scored = specification.describe(), _is_scored(fit)
+
+    def shown(*names: str) -> list[str]:
+        usual = "The posterior mean and standard deviation of the expected value."
+        return [html.image(pictures[n], _CAPTIONS.get(n, usual)) for n in names if n in pictures]
+
+    doubts = [check.name for check in checks if check.status == "warn"]
+    others = [name for name in pictures if name not in (*specification.maps, *_CAPTIONS)]
+    sections = {
+        "Model": [descriptions.equations_html(description)],
+        "Data": _data(fit),
+        "Priors": [
+            html.paragraph("In the units of the data.", "aside"),
+            descriptions.pairs_html(fit.priors),
+        ],
+        "Posterior summary": [
+            tables.to_html(fit.summary()),
+            html.paragraph(
+                "lower and upper bound an equal-tailed 95% interval. ess is the number of independent "
+                "draws that the chains are worth, and r_hat is near 1 if they agree.",
+                "aside",
+            ),
+        ],
+        "Checks": [checks._repr_html_()],
+        "Maps": shown(*specification.maps),
+        "Effects": shown("effects", "curves"),
+        "Predictive performance": _performance(fit) + shown("calibration") if scored else [],
+        "Exploration": [html.image(pictures[n], n.replace("_", " ").capitalize()) for n in others],
+    }
+    method = f"{description.method} The posterior was sampled by NUTS (Hoffman and Gelman 2014). {sampling(fit)}"
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        f"<title>{specification.title}</title><style>{_STYLE}</style><h1>{specification.title}</h1>",
-        "" if checks.ok else '<p class="alert">This fit failed its checks. Do not rely on it.</p>',
-        "<p>The response is simulated.</p>" if "simulated_from" in specification.data.attrs else "",
-        "<h2>Model</h2>",
-        _pairs(
-            {
-                name: value
-                for name, value in specification.arguments.items()
-                if value not in (None, [])
-            }
+        html.paragraph(
+            "" if checks.ok else "This fit failed its checks. Do not rely on it.", "alert"
         ),
-        "<h2>Posterior summary</h2><p>Lower and upper bound an equal-tailed 95% interval.</p>",
-        summary.to_html(
-            formatters=formats, float_format="{:.4g}".format, border=0, classes="numbers"
+        html.paragraph(
+            f"An approximation is in doubt: {', '.join(doubts)}." if doubts else "", "alert"
         ),
-        "<h2>Checks</h2>",
-        checks._repr_html_(),
-        *(_image(name, figure) for name, figure in pictures.items()),
-        "<h2>Priors</h2>",
-        _pairs(specification.priors),
-        "<h2>Sampling</h2>",
-        _pairs(run),
-        "</html>",
+        *(f"<h2>{title}</h2>" + "\n".join(own) for title, own in sections.items() if own),
+        html.methods(f"{method} {LOO_METHOD}" if scored else method),
     ]
-    with replacing(path) as scratch:
-        scratch.write_text("\n".join(parts), encoding="utf-8")
+    html.write(path, specification.title, parts)
 
 
-def _pairs(values: Mapping[str, Any]) -> str:
-    rows = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in values.items())
-    return f"<table>{''.join(rows)}</table>"
+def sampling(fit: "Fit") -> str:
+    record, table, sizes = fit._record, fit.summary(), fit.idata["posterior"].sizes
+    thinned = f", keeping one iteration in {record['thin']}" if record["thin"] > 1 else ""
+    versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
+    return (
+        f"{sizes['chain']} chains gave {sizes['draw']:,} draws each after {record['tune']} of warm-up"
+        f"{thinned}, from seed {record['seed']}. The largest R-hat was {table['r_hat'].max():.3f} and "
+        f"the smallest bulk effective sample size {table['ess_bulk'].min():.0f}. Software: {versions}."
+    )
 
 
-def _image(name: str, figure: Figure) -> str:
-    title = escape(name.replace("_", " ").capitalize())
-    encoded = base64.b64encode(figure._repr_png_()).decode()
-    return f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{encoded}">'
+def _data(fit: "Fit") -> list[str]:
+    specification = fit._specification
+    rows, crs, described = folds.observed_rows(specification), earth.crs_of(specification.data), {}
+    for name in dict.fromkeys(
+        [*(s.column for s in specification.scored), *specification.covariates]
+    ):
+        values = pd.Series(columns.variable(specification.data, name).values.ravel()).dropna()
+        described[name] = {"known": len(values), "distinct": values.nunique()}
+        if values.dtype.kind in "biuf":
+            described[name] |= (
+                values.astype(float)
+                .agg(["mean", "std", "min", "max"])
+                .rename({"std": "sd"})
+                .to_dict()
+            )
+    simulated = " The response is simulated." * ("simulated_from" in specification.data.attrs)
+    text = f"{len(rows):,} observations, each {specification.unit}. Coordinates: {crs.name if crs else 'no CRS'}."
+    return [html.paragraph(text + simulated), tables.to_html(pd.DataFrame(described).T)]
+
+
+def _performance(fit: "Fit") -> list[str]:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", FitWarning)
+        loo = fit.loo()
+    pit = fit.loo_pit().values
+    return [
+        html.paragraph(
+            f"Leaving out one observation at a time, the expected log predictive density is "
+            f"{loo.elpd:.1f} (standard error {loo.se:.1f}), with {loo.p:.1f} effective parameters. "
+            f"95% intervals hold {np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the observations left out."
+        ),
+        *(html.paragraph(str(w.message), "alert") for w in raised if w.category is FitWarning),
+        tables.to_html(fit.predictive_checks()),
+        html.paragraph(
+            "Statistics of the data beside the 95% range of replicates from the model. A p_above "
+            "near 0 or 1 marks a feature that the model misses.",
+            "aside",
+        ),
+    ]

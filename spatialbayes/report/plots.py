@@ -1,10 +1,8 @@
 """Figures of a fit. They are plain matplotlib figures that open no window."""
 
-import io
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import matplotlib.figure
 import numpy as np
 import xarray as xr
 
@@ -12,19 +10,11 @@ from spatialbayes.data import cells, lattice, space
 from spatialbayes.errors import DataError, choose
 from spatialbayes.parts.geostatistics import Geostatistical
 from spatialbayes.parts.surfaces import Curve
-from spatialbayes.report import maps
+from spatialbayes.report import maps, scores
+from spatialbayes.report.figures import Figure
 
 if TYPE_CHECKING:
     from spatialbayes.inference.fits import Fit
-
-
-class Figure(matplotlib.figure.Figure):
-    """Shows itself in Jupyter even if pyplot was never imported."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=110, metadata={"Software": None})
-        return image.getvalue()
 
 
 class FitPlots:
@@ -42,6 +32,17 @@ class FitPlots:
             raise DataError("This model has no nonlinear terms to draw. See fit.summary().")
         return curves_figure(curves)
 
+    def effects(self) -> Figure:
+        """How the linear predictor changes with each covariate, the others held at typical values."""
+        specification, draws = self._fit._specification, self._fit._draws
+        if not specification.covariates:
+            raise DataError("This model has no covariates. See fit.summary().")
+        return curves_figure(specification.partial_effects(draws) or specification.curves(draws))
+
+    def calibration(self) -> Figure:
+        """LOO-PIT values against the uniform distribution, and each observation's Pareto k."""
+        return scores.calibration(self._fit._pointwise)
+
     def variogram(self) -> Figure:
         """The posterior band of a kriging model's semivariograms, over those of its residuals."""
         if not isinstance(self._fit._specification, Geostatistical):
@@ -50,24 +51,38 @@ class FitPlots:
 
 
 def curves_figure(curves: Sequence[Curve]) -> Figure:
-    across = min(len(curves), 2)
-    down = -(-len(curves) // across)
-    figure = Figure(figsize=(5.5 * across, 3.8 * down), layout="constrained")
+    across = 3 if len(curves) > 4 or len(curves) == 3 else min(len(curves), 2)
+    down, width = -(-len(curves) // across), min(5.5, 11 / across)
+    figure = Figure(figsize=(width * across, 0.75 * width * down), layout="constrained")
     for position, curve in enumerate(curves, 1):
         axes = figure.add_subplot(down, across, position)
         low, lower, middle, upper, high = np.quantile(
             curve.values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
         )
-        axes.fill_between(curve.x, low, high, color="C0", alpha=0.2, linewidth=0, label="95%")
-        axes.fill_between(curve.x, lower, upper, color="C0", alpha=0.4, linewidth=0, label="50%")
-        axes.plot(curve.x, middle, color="C0", label="posterior median")
-        axes.plot(*curve.points, "s", color="black", markersize=4, label=curve.points_label)
+        if curve.x.dtype.kind == "O":
+            at, names = np.arange(len(curve.x)), [maps.literal(level) for level in curve.x]
+            axes.vlines(
+                np.tile(at, 2),
+                np.r_[low, lower],
+                np.r_[high, upper],
+                linewidths=np.repeat([1, 4], len(at)),
+            )
+            axes.plot(at, middle, "o", color="black", markersize=4)
+            axes.set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 25))
+        else:
+            axes.fill_between(curve.x, low, high, color="C0", alpha=0.2, linewidth=0, label="95%")
+            axes.fill_between(
+                curve.x, lower, upper, color="C0", alpha=0.4, linewidth=0, label="50%"
+            )
+            axes.plot(curve.x, middle, color="C0", label="posterior median")
+            axes.locator_params(axis="x", nbins=5)
         if curve.logarithmic:
             axes.set_xscale("symlog", linthresh=1.0)
-        axes.set(
-            xlabel=maps.literal(curve.x_label), ylabel=maps.literal(curve.y_label), xlim=(0, None)
-        )
-        axes.legend()
+        if curve.points is not None:
+            axes.plot(*curve.points, "s", color="black", markersize=4, label=curve.points_label)
+            axes.set_xlim(0, None)
+            axes.legend(fontsize="small")
+        axes.set(xlabel=maps.literal(curve.x_label), ylabel=maps.literal(curve.y_label))
     return figure
 
 

@@ -1,0 +1,87 @@
+"""Pairing the observations of several fits, and refusing fits that cannot be compared."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from spatialbayes.criticism.folds import Folds, divide, observed_rows
+from spatialbayes.data import columns, earth, space
+from spatialbayes.data.rows import AREAS
+from spatialbayes.errors import DataError
+from spatialbayes.numerics import Array
+from spatialbayes.parts.specification import Specification
+
+
+def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
+    """By fit, the order that puts its observations beside those of the others."""
+    (first, base), *others = specifications.items()
+    systems = [earth.crs_of(s.data) for s in specifications.values()]
+    tables = {
+        name: _keys(s, all(crs == systems[0] for crs in systems))
+        for name, s in specifications.items()
+    }
+    for name, other in others:
+        ours, theirs, both = tables[first], tables[name], f"{first!r} and {name!r}"
+        places = list(ours.columns[:-1])
+        if (
+            len(ours) != len(theirs)
+            or list(ours) != list(theirs)
+            or not np.array_equal(ours[places], theirs[places])
+        ):
+            raise DataError(
+                f"{both} were fitted to different data: {len(ours)} observations, each "
+                f"{base.unit}, against {len(theirs)}, each {other.unit}. Fit both to the same "
+                "units, without those that lack any covariate of either."
+            )
+        if not (same := np.isclose(ours["value"], theirs["value"], rtol=1e-6, atol=0)).all():
+            names = " and ".join(repr(s.scored[0].column) for s in (base, other))
+            raise DataError(
+                f"{both} have different responses or response scales: {names} differ in "
+                f"{np.sum(~same)} observations. Densities of transformed values are not comparable."
+            )
+        if base.discrete != other.discrete:
+            raise DataError(
+                f"{both} have different response scales: one gives probabilities of whole numbers "
+                "and the other a density. Compare the RMSE and CRPS of fit.cross_validate()."
+            )
+    return {name: table.index.to_numpy() for name, table in tables.items()}
+
+
+def _keys(specification: Specification, one_crs: bool) -> pd.DataFrame:
+    """Where and when each observation lies and then its value, sorted by those and its label."""
+    rows, scored = observed_rows(specification), specification.scored
+    keys: dict[str, Array] = {}
+    if len(scored) > 1:
+        keys["response"] = np.concatenate([np.full(len(s.rows), s.column) for s in scored])
+    if rows.place_dims == AREAS:
+        keys["area"] = columns.labels(rows.data["area"].values[rows.places])
+    elif one_crs:
+        for axis, values in zip("xy", space.coordinates(rows), strict=True):
+            keys[axis] = np.round(values / (np.ptp(values) or 1.0), 7)
+    else:
+        keys["label"] = columns.labels(rows.labels)
+    further = [dim for dim in rows.dims if dim not in (*rows.place_dims, "row")]
+    for name in [*further, *filter(None, [space.axis(rows.data, "T")])]:
+        keys[f"at {name}"] = rows.raw(name)
+    table = pd.DataFrame(keys | {"value": np.concatenate([s.y for s in scored])})
+    ties = columns.labels(rows.labels)
+    return table.assign(tie=ties).sort_values([*table, "tie"]).drop(columns="tie")
+
+
+def require_same_folds(
+    specifications: Mapping[str, Specification],
+    orders: Mapping[str, Array],
+    folds: Folds,
+    buffer: float,
+) -> None:
+    seen = []
+    for name, specification in specifications.items():
+        rank = np.argsort(orders[name])
+        divided = divide(specification, folds, buffer)
+        seen.append({(frozenset(rank[f.held]), frozenset(rank[f.hidden])) for f in divided})
+    if any(other != seen[0] for other in seen):
+        raise DataError(
+            "The folds differ between the fits, whose data differ in their CRS or that column. "
+            "Give folds= as one DataArray, and fit all in one CRS."
+        )

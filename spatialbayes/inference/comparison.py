@@ -1,0 +1,107 @@
+"""Ranking fits of the same data by how well they predict."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialbayes.criticism import alignment
+from spatialbayes.criticism.folds import Folds
+from spatialbayes.errors import DataError, FitWarning, choose, examples, warn
+from spatialbayes.files import Target
+from spatialbayes.inference.fits import Fit
+from spatialbayes.inference.refits import blocked_error
+from spatialbayes.report import comparison_page
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    method: str = "loo",
+    *,
+    refit: bool | int = False,
+    folds: Folds = 5,
+    buffer: float = 0.0,
+    report: Target | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """ArviZ's comparison table, best fit first, unrounded.
+
+    ``elpd_diff`` is each fit's shortfall in expected log predictive density, ``dse`` its standard
+    error, and ``weight`` the fit's share in the mixture that predicts best (stacking).
+
+    Parameters
+    ----------
+    method
+        ``"loo"`` and ``"waic"`` measure interpolation among close neighbours. ``"block"`` measures
+        prediction into new ground, and adds ``rmse``, ``crps`` and ``coverage``.
+    refit
+        As in ``fit.loo``.
+    folds, buffer
+        As in ``fit.cross_validate``.
+    report
+        An HTML file to write the comparison to.
+    """
+    choose("method", method, ("loo", "waic", "block"))
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise DataError("Pass two or more fits by name, as in sb.compare({'a': fit, 'b': other}).")
+    if (refit and method != "loo") or (
+        method != "block" and (buffer or not (isinstance(folds, int) and folds == 5))
+    ):
+        raise DataError(
+            "refit= goes with method='loo', and folds= and buffer= with method='block'."
+        )
+    orders = alignment.align({name: fit._specification for name, fit in fits.items()})
+    if method == "block":
+        alignment.require_same_folds(
+            {name: fit._specification for name, fit in fits.items()}, orders, folds, buffer
+        )
+    if failed := [name for name, fit in fits.items() if not fit.check().ok]:
+        warn(f"{examples(failed)} failed fit.check(), so the comparison is in doubt.", FitWarning)
+    results: dict[str, Any] = {
+        name: fit.cross_validate(folds, buffer, progress=progress)
+        if method == "block"
+        else fit.waic()
+        if method == "waic"
+        else fit.loo(refit=refit, progress=progress)
+        for name, fit in fits.items()
+    }
+    elpd = pd.DataFrame(
+        {name: result.elpd_i.values[orders[name]] for name, result in results.items()}
+    )
+    # Stacking exponentiates these, and a shift common to all fits keeps that from underflowing.
+    shifted = elpd.sub(elpd.max(axis=1), axis=0)
+    table = arviz_stats.compare(
+        {
+            name: replace(r, elpd_i=r.elpd_i.copy(data=shifted[name].to_numpy()))
+            for name, r in results.items()
+        },
+        round_to="none",
+    )
+    if method == "block":
+        best = table.index[0]
+        fold = results[best].pointwise["fold"].to_numpy()[orders[best]]
+        table["dse"] = [
+            blocked_error((elpd[name] - elpd[best]).to_numpy(), fold) for name in table.index
+        ]
+        with np.errstate(invalid="ignore"):
+            table["p_worse"] = stats.t.cdf(-table["elpd_diff"] / table["dse"], len(set(fold)) - 1)
+        for score in ("rmse", "crps", "coverage"):
+            table[score] = [getattr(results[name], score) for name in table.index]
+    else:
+        doubts = [
+            name
+            for name in table.index
+            if results[name].warning and not table.loc[name, "diag_elpd"]
+        ]
+        table.loc[doubts, "diag_elpd"] = "unreliable"
+    if report is not None:
+        comparison_page.write(table, fits, results, method, buffer, report)
+    return table

@@ -1,0 +1,49 @@
+"""Likelihoods integrated over a normal shift of their linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialbayes.numerics import Array
+
+NODES = 11
+
+type Likelihood = Callable[[Array], tuple[Array, Array]]  # shift -> log density, its slope
+
+
+@dataclass(frozen=True)
+class Integral:
+    """Its log value, and a normal approximation of the integrand."""
+
+    log_value: Array
+    mode: Array
+    sd: Array
+
+
+def integrate(
+    likelihood: Likelihood, mean: Array, variance: Array, longest: float, nodes: int = NODES
+) -> Integral:
+    """Gauss-Hermite quadrature around each integrand's own mode, elementwise.
+
+    A large count makes the likelihood far narrower than the normal, so fixed nodes would miss it.
+    The search starts at a shift of 0, in steps of at most ``longest``.
+    """
+    mode, nudge = np.zeros(mean.shape), 1e-4 * np.sqrt(variance)
+    for attempt in range(60):
+        slope = likelihood(mode)[1]
+        precision = np.maximum((slope - likelihood(mode + nudge)[1]) / nudge, 0.0) + 1 / variance
+        step = (slope + (mean - mode) / variance) / precision
+        limit = longest * 0.85 ** max(0, attempt - 8)  # Newton can cycle on a logistic curve
+        mode += np.clip(step, -limit, limit)
+        if np.max(step**2 * precision, initial=0.0) < 0.1:
+            break
+    sd, (points, weights) = precision**-0.5, np.polynomial.hermite_e.hermegauss(nodes)
+
+    def height(at: Array) -> Array:
+        return np.asarray(likelihood(at)[0] - 0.5 * (at - mean) ** 2 / variance)
+
+    top, total = height(mode), np.zeros(mean.shape)
+    for point, weight in zip(points, weights * np.exp(points**2 / 2), strict=True):
+        total += weight * (np.exp(height(mode + point * sd) - top) if point else 1.0)
+    return Integral(top + np.log(total * sd) - 0.5 * np.log(2 * np.pi * variance), mode, sd)

@@ -1,0 +1,90 @@
+"""The HTML report of a comparison."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from spatialbayes.files import Target
+from spatialbayes.parts import descriptions
+from spatialbayes.report import html, page, scores, tables
+
+if TYPE_CHECKING:
+    from spatialbayes.inference.fits import Fit
+
+_LOCAL = "It measures interpolation among close neighbours, not prediction into new ground."
+
+
+def write(
+    table: pd.DataFrame,
+    fits: Mapping[str, "Fit"],
+    results: Mapping[str, Any],
+    method: str,
+    buffer: float,
+    path: Target,
+) -> None:
+    first = results[table.index[0]]
+    units = f"{first.n_data_points:,} observations, each {first.unit}"
+    how = {
+        "loo": f"{page.LOO_METHOD} {_LOCAL}",
+        "waic": f"WAIC (Watanabe 2010) used the density of each observation given the others. {_LOCAL}",
+        "block": f"Each model was refitted without each of {getattr(first, 'n_folds', 0)} folds"
+        + (f" and a buffer of {buffer:g} around it" if buffer else "")
+        + ". Standard errors treat folds, not observations, as independent.",
+    }[method]
+    doubts = [
+        str(name) for name in table.index if results[name].warning or not fits[name].check().ok
+    ]
+    shown = table.drop(columns=["rank", "diag_diff", "diag_elpd"]).dropna(axis=1, how="all")
+    parts = [
+        html.paragraph(
+            f"The scores of {', '.join(doubts)} are in doubt; see below." * bool(doubts), "alert"
+        ),
+        html.paragraph(f"The fits were scored on the same {units}. {_verdict(table)}"),
+        tables.to_html(shown),
+        html.paragraph(
+            "elpd is the expected log predictive density: higher is better. elpd_diff is the "
+            "shortfall from the best fit, dse its standard error, and p_worse the chance that the fit "
+            "is really worse. weight is its share in the mixture that predicts best. "
+            + (
+                "coverage is that of 95% intervals."
+                if method == "block"
+                else "p is the effective number of parameters."
+            ),
+            "aside",
+        ),
+        html.image(
+            scores.differences(table), "Differences from the best fit, with two standard errors."
+        ),
+    ]
+    for name in table.index:
+        fit, doubt = fits[name], table.loc[name, "diag_elpd"]
+        failed = [f"{c.name}: {c.message}" for c in fit.check() if c.status in ("warn", "fail")]
+        failed += [f"The score is unreliable ({doubt or 'a refit failed its checks'})."] * results[
+            name
+        ].warning
+        parts += [
+            f"<h2>{escape(str(name))}: {fit._specification.title}</h2>",
+            descriptions.equations_html(fit._specification.describe()),
+            html.paragraph(" ".join(failed), "alert"),
+            tables.to_html(fit.summary()),
+            "<h3>Priors</h3>" + descriptions.pairs_html(fit.priors),
+            html.paragraph(page.sampling(fit), "aside"),
+        ]
+    models = " ".join(
+        f"{name}: {fits[name]._specification.describe().method}" for name in table.index
+    )
+    sampler = "All were sampled by NUTS (Hoffman and Gelman 2014)."
+    html.write(path, "Model comparison", [*parts, html.methods(f"{models} {sampler} {how}")])
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    best, second = table.index[:2]
+    gap, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
+    clear = (
+        "which is clear"
+        if gap > 4 and table["p_worse"].iloc[1] > 0.975
+        else "which is too little to choose between them"
+    )
+    return f"{best} predicts best. It leads {second} by {gap:.1f} with a standard error of {error:.1f}, {clear}."

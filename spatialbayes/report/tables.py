@@ -1,0 +1,44 @@
+"""Numbers as a reader wants them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "rank": 0, "n": 0, "known": 0, "missing": 0}
+_DECIMALS |= dict.fromkeys(("elpd", "elpd_diff", "se", "dse", "p"), 1)
+_DECIMALS |= dict.fromkeys(("weight", "p_worse", "p_above"), 2) | {"coverage": 3}
+_POSTERIOR = ("mean", "sd", "median", "lower", "upper")
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """As text. A posterior summary keeps the digits that reach the second of its sd."""
+    result = pd.DataFrame(
+        {name: [_text(v, _DECIMALS.get(name)) for v in table[name]] for name in table}
+    )
+    if set(_POSTERIOR) <= set(table):
+        with np.errstate(all="ignore"):
+            digits = 1 - np.floor(
+                np.log10(np.minimum(table["sd"], (table["upper"] - table["lower"]) / 3))
+            )
+        for name in _POSTERIOR:
+            result[name] = [
+                _text(v, max(0, int(d)) if d < 9 else None)
+                for v, d in zip(table[name], digits, strict=True)
+            ]
+    labels = [": ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in table.index]
+    return result.set_axis(pd.Index(labels, name=table.index.name))
+
+
+def _text(value: Any, decimals: int | None) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, int | float | np.number):
+        return str(value)
+    if decimals is None and 1e4 <= abs(value) < 1e12:
+        decimals = 0
+    return f"{value:.4g}" if decimals is None else f"{value:z.{decimals}f}"
+
+
+def to_html(table: pd.DataFrame) -> str:
+    return str(formatted(table).rename_axis(None).to_html(border=0, classes="numbers"))
