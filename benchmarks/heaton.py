@@ -52,7 +52,8 @@ def run(share):
     covered = (predicted["lower"] <= truth) & (truth <= predicted["upper"])
     print(fit.summary().round(3).to_string(), fit.check(), sep="\n")
     print(
-        f"{known.sizes['site']} + {held.sizes['site']} sites: RMSE {np.sqrt(np.mean(error**2)):.4f}, "
+        f"{known.sizes['site']} + {held.sizes['site']} sites: RMSE "
+        f"{np.sqrt(np.mean(error**2)):.4f}, "
         f"CRPS {measuring.normal_crps(error, predicted['sd'].values):.4f}, coverage "
         f"{float(covered.mean()):.3f}, {seconds:.0f} s, {measuring.peak_gigabytes():.2f} GB"
     )

@@ -25,6 +25,7 @@ def textbook_parts(fit, covariates):
 def meuse():
     data = sb.data.points(measuring.DATA / "meuse" / "points.csv")
     data["log_zinc"] = np.log(data["zinc"])
+    sb.models.kriging(data, "log_zinc ~ 1")  # loads numba's kernels, which is compilation
     fit, ours = measuring.ours("meuse", lambda: sb.models.kriging(data, "log_zinc ~ sqrt(dist)"))
     with pm.Model() as model:
         trend, sd, correlation = textbook_parts(fit, [np.sqrt(data["dist"].values)])
@@ -38,6 +39,7 @@ def meuse():
 def counts(name, file, response, covariates, exposure=None):
     data = sb.data.points(measuring.DATA / name / file)
     formula = f"{response} ~ {' + '.join(covariates) or 1}"
+    sb.models.glmm(data, f"{response} ~ 1", exposure=exposure)  # as above
     fit, ours = measuring.ours(name, lambda: sb.models.glmm(data, formula, exposure=exposure))
     size = data.sizes["site"]
     with pm.Model() as model:
@@ -48,9 +50,10 @@ def counts(name, file, response, covariates, exposure=None):
             "y", rate * (data[exposure].values if exposure else 1), observed=data[response].values
         )
     # On rongelap nearly every trajectory takes 1,023 steps, so a full run would take hours.
-    short = {"chains": 2, "tune": 150, "draws": 150} if exposure else {}
+    short = {"chains": 2, "tune": 100, "draws": 50} if exposure else {}
     print(
-        f"ratio: {ours / measuring.textbook(model, ['coef', 'field_sd', 'lengthscale'], **short):.1f}"
+        "ratio: "
+        f"{ours / measuring.textbook(model, ['coef', 'field_sd', 'lengthscale'], **short):.1f}"
     )
 
 

@@ -136,4 +136,7 @@ def _geopackage(result: xr.Dataset, path: Path) -> None:
         raise DataError(
             "These rows have no polygons or coordinates. Export to .csv, and join that by id."
         )
+    table = table.loc[
+        :, ~table.columns.str.casefold().duplicated()
+    ]  # as X and its alias x would be
     gpd.GeoDataFrame(table, geometry=shapes, crs=earth.crs_of(result)).to_file(path, driver="GPKG")

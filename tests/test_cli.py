@@ -46,6 +46,11 @@ def test_every_model_has_a_card_and_a_recipe_that_builds_it(name):
     )
 
 
+def test_the_bird_recipe_builds_a_process_on_points():
+    model = recipes.read(CATALOGUE / "glmm" / "birds.toml")[0]
+    assert {"lengthscale", "group_observer_sd"} <= set(model.named_vars)
+
+
 RECIPE = """
 model = "disaggregation"
 [data.areas]

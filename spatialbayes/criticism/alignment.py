@@ -17,8 +17,9 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     """By fit, the order that puts its observations beside those of the others."""
     (first, base), *others = specifications.items()
     systems = [earth.crs_of(s.data) for s in specifications.values()]
+    timed = all(space.axis(s.data, "T") for s in specifications.values())
     tables = {
-        name: _keys(s, all(crs == systems[0] for crs in systems))
+        name: _keys(s, all(crs == systems[0] for crs in systems), timed)
         for name, s in specifications.items()
     }
     for name, other in others:
@@ -48,7 +49,7 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     return {name: table.index.to_numpy() for name, table in tables.items()}
 
 
-def _keys(specification: Specification, one_crs: bool) -> pd.DataFrame:
+def _keys(specification: Specification, one_crs: bool, timed: bool) -> pd.DataFrame:
     """Where and when each observation lies and then its value, sorted by those and its label."""
     rows, scored = observed_rows(specification), specification.scored
     keys: dict[str, Array] = {}
@@ -62,8 +63,8 @@ def _keys(specification: Specification, one_crs: bool) -> pd.DataFrame:
     else:
         keys["label"] = columns.labels(rows.labels)
     further = [dim for dim in rows.dims if dim not in (*rows.place_dims, "row")]
-    for name in [*further, *filter(None, [space.axis(rows.data, "T")])]:
-        keys[f"at {name}"] = rows.raw(name)
+    for k, name in enumerate([*further, *([str(space.axis(rows.data, "T"))] if timed else [])]):
+        keys[f"time {k}"] = rows.raw(name)
     table = pd.DataFrame(keys | {"value": np.concatenate([s.y for s in scored])})
     ties = columns.labels(rows.labels)
     return table.assign(tie=ties).sort_values([*table, "tie"]).drop(columns="tie")

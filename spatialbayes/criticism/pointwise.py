@@ -117,8 +117,10 @@ class Pointwise:
         elpd[list(exact)], k[list(exact)] = list(exact.values()), 0.0
         if left := [unit for unit in self.doubtful if unit not in exact]:
             warn(
-                f"{len(left)} of {len(k)} observations have Pareto k above {self.good_k:.2g}, such as "
-                f"{examples(self.specification.labels[left])}, so their share of LOO is unreliable. "
+                f"{len(left)} of {len(k)} observations have Pareto k above {self.good_k:.2g}, "
+                "such as "
+                f"{examples(self.specification.labels[left])}, so their share of LOO is "
+                "unreliable. "
                 "fit.loo(refit=True) refits them; fit.cross_validate() needs no reweighting.",
                 FitWarning,
             )
@@ -137,7 +139,7 @@ class Pointwise:
                 f"{MOST_VARIANCE}, so WAIC is unreliable. Use fit.loo().",
                 FitWarning,
             )
-        return Waic(**self._shared(self.lppd - self.penalty), warning=doubtful > 0, good_k=None)
+        return Waic(**self._shared(self.lppd - self.penalty), warning=doubtful > 0, good_k=np.nan)
 
     def predictive_checks(self) -> pd.DataFrame:
         rows = {}

@@ -5,6 +5,7 @@ import numpy as np
 from spatialbayes.errors import DataError
 from spatialbayes.explore import autocorrelation
 from spatialbayes.parts.findings import Check
+from spatialbayes.parts.priors import Parameter
 from spatialbayes.parts.specification import Specification
 from spatialbayes.parts.surfaces import Draws, thinned
 
@@ -34,6 +35,7 @@ def identification(specification: Specification, draws: Draws) -> Check:
             draws[parameter.sampled],
             parameter.sampled_prior(np.random.default_rng(0), 4000),
         )
+        prior = parameter.aligned(prior, posterior) if isinstance(parameter, Parameter) else prior
         lower, upper = np.quantile(posterior, [0.025, 0.975], axis=0)
         held = np.ravel(np.mean((prior >= lower) & (prior <= upper), axis=0))
         labels = specification.labels_of(parameter)

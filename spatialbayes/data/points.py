@@ -48,22 +48,21 @@ def points(
     crs, label = earth.parse_crs(crs), columns.match("site", frame.columns)
     ids = columns.plain(frame[label] if label == "site" else frame.index.to_series())
     if isinstance(frame, gpd.GeoDataFrame):
-        crs, places = _agreed(crs, frame.crs), _from_shapes(frame, ids)
+        crs, found = _agreed(crs, frame.crs), _from_shapes(frame, ids)
         frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
-        places = _named(places, frame)
+        places = _named(found, frame)
     else:
         names = [columns.find(name, frame.columns) for name in (x, y)]
         if names[0] == names[1]:
             raise DataError(f"x and y are both {names[0]!r}. Name two columns.")
         places = {name: _coordinate(frame[name], name, ids) for name in names}
-    earth.require_plausible(crs, *places.values(), names=list(places))
+    east, north = places.values()
+    earth.require_plausible(crs, east, north, list(places))
     result = xr.Dataset(coords={"site": ids})
     for (name, values), axis in zip(places.items(), "XY", strict=True):
         result.coords[name] = ("site", values, {"axis": axis})
     if not {"x", "y"} & {*frame.columns, *places}:
-        result = result.assign_coords(
-            {axis: ("site", values) for axis, values in zip("xy", places.values(), strict=True)}
-        )
+        result = result.assign_coords(x=("site", east), y=("site", north))
     if time is not None:
         time = columns.find(time, [name for name in frame.columns if name not in result.coords])
         result.coords[time] = ("site", _times(frame[time], time, ids), {"axis": "T"})

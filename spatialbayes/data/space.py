@@ -115,9 +115,25 @@ def warn_if_far(rows: Rows, positions: Array, fitted: Array) -> None:
         )
 
 
+def warn_if_pooled(rows: Rows, timed: bool) -> None:
+    """A Gaussian process takes whatever else the rows vary along as repeated measurements."""
+    further = [dim for dim in rows.dims if dim not in rows.place_dims and rows.data.sizes[dim] > 1]
+    further += [clock.name] if not timed and (clock := Clock.of(rows)) else []
+    if further:
+        warn(
+            f"The field is the same at every {' and '.join(map(repr, further))}, whose values "
+            "count "
+            "as replicates. For a field that changes, use kriging on sb.data.points(..., time=)."
+        )
+
+
 @dataclass(frozen=True)
 class Clock:
-    """Times in steps since the first. A step is the commonest gap between successive times."""
+    """Times in steps since the first. A step is the commonest gap between successive times.
+
+    If no gap is common, it is the median time between visits to a place, or else a tenth of the
+    whole period.
+    """
 
     name: str
     start: np.generic
@@ -133,7 +149,13 @@ class Clock:
         gaps = np.diff(distinct)
         size = np.round(np.log(gaps / gaps.min()), 6)  # decimal steps differ in their last digits
         sizes, first, counts = np.unique(size, return_index=True, return_counts=True)
-        return cls(name, distinct[0], gaps[first[np.lexsort((sizes, -counts))[0]]])
+        step = gaps[first[np.lexsort((sizes, -counts))[0]]]
+        if counts.max() < 0.3 * len(gaps):
+            x, y = coordinates(rows)
+            visits = pd.DataFrame({"x": x, "y": y, "at": _raw(rows, name)}).drop_duplicates()
+            returns = np.sort(visits.sort_values("at").groupby(["x", "y"])["at"].diff().dropna())
+            step = returns[len(returns) // 2] if len(returns) else max(np.ptp(distinct) / 10, step)
+        return cls(name, distinct[0], step)
 
     def steps(self, rows: Rows) -> Array:
         name = axis(rows.data, "T") or columns.match(self.name, rows.data.variables)

@@ -74,7 +74,7 @@ def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
 
 
 def _graph(model: pm.Model, starts: dict[Any, tuple[Array, Array]]) -> templates.Graph:
-    """The position, each unbounded variable, its piece of the position, the density, the variables."""
+    """The position, the unbounded variables, their pieces of it, the density, the variables."""
     position = pt.vector("position", shape=(sum(centre.size for centre, _ in starts.values()),))
     pieces, used = [], 0
     for centre, _ in starts.values():

@@ -159,16 +159,16 @@ class Fit:
         self._refitted |= refits.leave_out(
             self, [u for u in wanted if u not in self._refitted], progress
         )
-        return self._pointwise.loo({unit: self._refitted[unit] for unit in wanted})
+        return self._pointwise.loo({u: self._refitted[u] for u in wanted if u in self._refitted})
 
     def waic(self) -> Waic:
-        """WAIC on the log scale, from the same densities as `loo`. It warns when it is unreliable."""
+        """WAIC on the log scale, from the same densities as `loo`. It warns if unreliable."""
         return self._pointwise.waic()
 
     def log_likelihood(self) -> xr.Dataset:
         """The densities behind `loo`, by chain, draw and observation, for ArviZ.
 
-        After ``fit.idata["log_likelihood"] = fit.log_likelihood()``, ``az.loo`` gives valid results.
+        After ``fit.idata["log_likelihood"] = fit.log_likelihood()``, ``az.loo`` is valid too.
         """
         sizes, labels = self.idata["posterior"].sizes, self._specification.labels
         values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
@@ -242,7 +242,8 @@ class Fit:
             else "<b>The draws failed their checks.</b>"
         )
         equations = equations_html(specification.describe())
-        return f"<b>{specification.title}</b>{equations}{tables.to_html(self.summary())}<p>{state}</p>{remarks._repr_html_()}"
+        head = f"<b>{specification.title}</b>{equations}{tables.to_html(self.summary())}"
+        return f"{head}<p>{state}</p>{remarks._repr_html_()}"
 
 
 def load(path: Target) -> Fit:

@@ -1,7 +1,7 @@
 """Fitting a model again without some responses, and scoring it on them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from spatialbayes.criticism import folds as folding
 from spatialbayes.criticism.folds import Fold, Folds
+from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
 from spatialbayes.inference import sampling
 from spatialbayes.inference.compilation import compile_models
@@ -29,9 +30,10 @@ _SCORES = ("elpd", "mean", "crps", "covered")
 
 @dataclass(kw_only=True, repr=False)
 class CrossValidation(arviz_stats.ELPDDataLOOKFold):
-    """ArviZ's k-fold result, with scores in the response's units. ``coverage`` is of 95% intervals.
+    """ArviZ's k-fold result, with ``rmse`` and ``crps`` of the first response, in its units.
 
     ``pointwise`` has each observation's fold, value and scores; ``by_fold`` sums them up.
+    ``coverage`` is that of 95% intervals.
     """
 
     rmse: float
@@ -43,7 +45,8 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
 
     def _footer(self) -> str:
         return (
-            f"{super()._footer()}\n\nRMSE {self.rmse:.4g}, CRPS {self.crps:.4g}; 95% intervals hold "
+            f"{super()._footer()}\n\nRMSE {self.rmse:.4g}, CRPS {self.crps:.4g}; 95% intervals "
+            "hold "
             f"{self.coverage:.1%}. Each observation is {self.unit}."
         )
 
@@ -64,18 +67,19 @@ def cross_validate(fit: "Fit", folds: Folds, buffer: float, progress: bool) -> C
         fit._held_out[key] = held_out(fit, divided, progress)
     scores, failed = fit._held_out[key]
     observed = np.concatenate([scored.y for scored in specification.scored])
+    names = np.concatenate([np.full(len(s.rows), s.column) for s in specification.scored])
     table = (
         scores.sort_index()
-        .assign(observed=observed)
+        .assign(observed=observed, response=names)
         .set_axis(pd.Index(specification.labels, name="observation"))
     )
 
     def summed(part: pd.DataFrame) -> dict[str, Any]:
-        rmse = np.sqrt(np.mean((part["observed"] - part["mean"]) ** 2))
+        first = part[part["response"] == names[0]]  # errors in different units cannot be pooled
         return {
             "elpd": part["elpd"].sum(),
-            "rmse": rmse,
-            "crps": part["crps"].mean(),
+            "rmse": np.sqrt(((first["observed"] - first["mean"]) ** 2).mean()),
+            "crps": first["crps"].mean(),
             "coverage": part["covered"].mean(),
         }
 
@@ -86,15 +90,15 @@ def cross_validate(fit: "Fit", folds: Folds, buffer: float, progress: bool) -> C
         ]
     )
     return CrossValidation(
-        **{name: float(value) for name, value in summed(table).items()},
+        **summed(table),
         se=blocked_error(table["elpd"].to_numpy(), table["fold"].to_numpy()),
         p=np.nan,
         n_samples=fit._record["draws"] * fit._record["chains"],
         n_data_points=len(table),
         n_folds=len(divided),
         scale="log",
-        warning=failed,
-        good_k=None,
+        warning=bool(failed),
+        good_k=np.nan,
         elpd_i=xr.DataArray(
             table["elpd"].to_numpy(), {"observation": specification.labels}, name="elpd_i"
         ),
@@ -105,37 +109,46 @@ def cross_validate(fit: "Fit", folds: Folds, buffer: float, progress: bool) -> C
 
 
 def leave_out(fit: "Fit", units: Sequence[int], progress: bool) -> dict[int, float]:
-    """The log predictive density of each of these observations, by a fit without it."""
+    """Each observation's log predictive density by a fit without it, if that passes its checks."""
     labels = fit._specification.labels
     folds = [Fold(str(labels[unit]), np.array([unit]), np.array([unit])) for unit in units]
-    return dict(held_out(fit, folds, progress)[0]["elpd"]) if folds else {}
+    if not folds:
+        return {}
+    scores, failed = held_out(fit, folds, progress)
+    return dict(scores.loc[~scores["fold"].isin(failed), "elpd"])
 
 
-def held_out(fit: "Fit", folds: Sequence[Fold], progress: bool) -> tuple[pd.DataFrame, bool]:
-    """Scores by observation, and whether any refit failed its checks."""
-    whole, record = fit._specification, fit._record
-    reduced, tables, failed = [_without(whole, fold) for fold in folds], [], []
+def refitted(fit: "Fit", folds: Sequence[Fold], progress: bool) -> Iterator[tuple[Fold, "Fit"]]:
+    """Each fold with its fit. All are validated before any is sampled."""
+    record, reduced = fit._record, [_without(fit._specification, fold) for fold in folds]
     for start in range(0, len(folds), _AT_ONCE):
         models = [SpatialModel(part) for part in reduced[start : start + _AT_ONCE]]
         _require_unchanged(fit, models[0])
-        for k, (model, compiled) in enumerate(
-            zip(models, compile_models(models), strict=True), start
-        ):
+        for k, compiled in enumerate(compile_models(models), start):
             if progress:
                 print(f"Refit {k + 1} of {len(folds)}", flush=True)
-            settings = sampling.settings_for(model, record["draws"], record["chains"])
-            refit = sampling.sample(model, compiled, settings, record["seed"] + k + 1)
+            settings = sampling.settings_for(models[k - start], record["draws"], record["chains"])
+            for name, usual in (("tune", 0), ("target_accept", 0.8)):  # what the fit itself needed
+                settings[name] = max(settings.get(name, usual), record.get(name, usual))
+            refit = sampling.sample(models[k - start], compiled, settings, record["seed"] + k + 1)
             if refit._record["interrupted"]:
                 raise KeyboardInterrupt("Cross-validation was stopped. The fit itself is intact.")
-            failed += [] if refit.check().ok else [folds[k].name]
-            tables.append(_scores(whole, refit, folds[k].held).assign(fold=folds[k].name))
+            yield folds[k], refit
+
+
+def held_out(fit: "Fit", folds: Sequence[Fold], progress: bool) -> tuple[pd.DataFrame, list[str]]:
+    """Scores by observation, and the folds whose refits failed their checks."""
+    tables, failed = [], []
+    for fold, refit in refitted(fit, folds, progress):
+        failed += [] if refit.check().ok else [fold.name]
+        tables.append(_scores(fit._specification, refit, fold.held).assign(fold=fold.name))
     if failed:
         warn(
             f"The refits without {examples(failed)} failed their checks, so their scores are in "
             "doubt. Fit with more draws, or hold out less.",
             FitWarning,
         )
-    return pd.concat(tables), bool(failed)
+    return pd.concat(tables), failed
 
 
 def _require_unchanged(fit: "Fit", rebuilt: SpatialModel) -> None:
@@ -145,7 +158,8 @@ def _require_unchanged(fit: "Fit", rebuilt: SpatialModel) -> None:
         added |= {v.name for v in (*fit._model.potentials, *fit._model.observed_RVs)} - known
     if added:
         raise DataError(
-            f"A refit would lack {examples(sorted(added))}, which you added to the model. Use fit.loo()."
+            f"A refit would lack {examples(sorted(added))}, which you added to the model. Use "
+            "fit.loo()."
         )
 
 
@@ -161,8 +175,11 @@ def _parts(whole: Specification, units: Array) -> list[tuple[Scored, Array, int]
 def _without(whole: Specification, fold: Fold) -> Specification:
     """The same model and priors, with some responses missing. The graph stays whole."""
     data = whole.data.copy()
+    if whole.scored[0].rows.place_dims == GRID:  # a cell with no value in any layer would be lost
+        inside = Rows.over(data, GRID).inside()
+        data["_region"] = inside.spread(np.ones(len(inside))).variable
     for scored, hidden, _ in _parts(whole, fold.hidden):
-        every = scored.rows.over(whole.data, scored.rows.dims)
+        every = Rows.over(whole.data, scored.rows.dims)
         values = every.column(scored.column)
         values[scored.rows.index[hidden]] = np.nan
         data[scored.column] = every.replaced(scored.column, values)

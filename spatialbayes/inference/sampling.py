@@ -87,7 +87,7 @@ def settings_for(model: pm.Model, draws: int, chains: int) -> dict[str, Any]:
             "stored values. Ask for fewer draws, or use larger pixels (sb.data.coarsen)."
         )
     settings = {"tune": TUNE, "thin": 1, **specification.sampler, "draws": draws, "chains": chains}
-    # In a large field dimension, not curvature, limits the step. Longer ones halve most trajectories.
+    # In a large field dimension, not curvature, limits the step. Longer ones halve most paths.
     return settings | ({"tune": 250, "target_accept": 0.7} if size > LARGE_FIELD else {})
 
 

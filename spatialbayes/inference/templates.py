@@ -24,7 +24,7 @@ def form(graph: Graph) -> Hashable:
     """Equal for graphs that `merged` can unite."""
     numbers: dict[Any, int] = {}
 
-    def key(variable: Any) -> Hashable:
+    def key(variable: Any) -> Any:
         kind = type(variable.type), getattr(variable.type, "ndim", None)
         if isinstance(variable, Constant):
             return *kind, np.asarray(variable.data).dtype.kind

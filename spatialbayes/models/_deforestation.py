@@ -216,7 +216,8 @@ class Deforestation(Specification):
                 f"h(R) = {h}",
                 self.noise.equation,
             ],
-            f"We modelled {self.cover} as a nonlinear function of {people} and {relief} (Tanaka and "
+            f"We modelled {self.cover} as a nonlinear function of {people} and {relief} (Tanaka "
+            "and "
             f"Nishii), with {errors}.",
         )
 

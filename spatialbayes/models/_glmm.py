@@ -256,5 +256,6 @@ class Glmm(Specification):
         return Description(
             [self.seen.equation(self.family), f"η = {predictor}", *equations],
             f"We modelled {self.seen.response} by {self.arguments['family'].replace('_', ' ')} "
-            f"regression with the {self.family.link} link{' and ' * bool(words)}{', and '.join(words)}.",
+            f"regression with the {self.family.link} "
+            f"link{' and ' * bool(words)}{', and '.join(words)}.",
         )

@@ -90,13 +90,12 @@ def choose(field: Gmrf, weights: Array, information: Array, mean: Array) -> Coor
     shares = shares[:, arrays.free]
     shares /= np.maximum(shares.sum(axis=0), 1.0)
 
-    def whiten(values: Array) -> Array:
-        return whitening.whiten(np.ascontiguousarray(values), *arrays)
-
+    bare = Coordinates(strong, arrays, log_volume, weights, shares, np.zeros(0))
+    whiten = bare.whiten
     shift, bordered = [*map(whiten, mean.T)], field.solver.factor(precision)
     for piece, share in zip(pieces, shares, strict=True):
         shift.append(share * shift[0] - whiten(field.solver.solve(bordered, piece @ mean[:, 0])))
-    return Coordinates(strong, arrays, log_volume, weights, shares, np.array(shift))
+    return replace(bare, shift=np.array(shift))
 
 
 def near_data(field: Gmrf, weights: Array, information: Array, limit: Array) -> Coordinates | None:

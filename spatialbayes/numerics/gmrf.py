@@ -61,10 +61,10 @@ class Gmrf:
         return np.sum(parts, axis=0)
 
     def lines(self, values: Values, x: Array) -> Lines:
-        """For draws ``x``: ``d' Q x`` and ``d' Q d`` as (draws, nodes), given nodes and their shares.
+        """For draws ``x``: ``d' Q x`` and ``d' Q d`` as (draws, nodes), given nodes and shares.
 
         The direction d is 1 at a node, less its share on every node of its constraint. With u the
-        indicator of those, ``Q u`` lies in the constraints' span for all our fields, so ``u' Q x = 0``.
+        indicator of those, ``Q u`` is in the constraints' span in all our fields: ``u' Q x = 0``.
         """
         weights = np.broadcast_arrays(*self.weights(values))
         members = sp.csr_array(self.constraints != 0).astype(float)

@@ -77,6 +77,8 @@ class Surroundings:
 
     def of(self, targets: Array) -> Array:
         """Distinct points for each target, padded with -1."""
+        if len(targets) > 2000:
+            return np.vstack([self.of(part) for part in np.array_split(targets, 2)])
         chosen = np.zeros((len(targets), 0), int)
         for pool, tree, count in self.levels:
             asked = min(len(pool), 2 * count if chosen.size else count)

@@ -16,6 +16,7 @@ from spatialbayes.numerics.sequences import Pattern
 
 MOST_EXACT = 2000
 NEIGHBOURS, MOST_NEIGHBOURS = 30, 200
+_MOST_TARGETS = 60_000
 _PREDICTION_FACTOR = 4  # a prediction is made once, so it can afford more neighbours
 
 # Of a covariance and columns of values at the sites: their predictions, and the error's variance.
@@ -174,6 +175,15 @@ class Vecchia(Solver):
         return [(own, ordering.Surroundings(self._points[own], max(count, 4))) for own in owns]
 
     def predictor(self, targets: Sites) -> Predictor:
+        if targets.size > _MOST_TARGETS:  # all their neighbours at once would not fit in memory
+            starts = range(0, targets.size, _MOST_TARGETS)
+            parts = [targets.take(slice(start, start + _MOST_TARGETS)) for start in starts]
+
+            def in_turn(covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+                found = [self.predictor(part)(covariance, columns) for part in parts]
+                return np.vstack([one[0] for one in found]), np.hstack([one[1] for one in found])
+
+            return in_turn
         points, both = targets.points.T * self._units, self.sites.joined(targets)
         found = [np.r_[own, -1][around.of(points)] for own, around in self._surroundings]
         members = np.column_stack([*found, np.arange(self.sites.size, both.size)]).astype(np.int32)

@@ -6,6 +6,7 @@ response's log ratio of noise to field, and last the log of the first response's
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,13 @@ class _Ratio(Parameter):
             raise DataError(f"{self.name} is the longer range over the shorter, so at least 1.")
 
 
+class _Angle(Parameter):
+    def aligned(self, prior: Array, posterior: Array) -> Array:
+        return np.asarray((prior - posterior.min()) % 180 + posterior.min())
+
+
 class CovarianceParameters:
-    """``units`` gives each response's prefix and typical size; ``noise`` names its independent part."""
+    """``units`` has each response's prefix and typical size. ``noise`` names its nugget."""
 
     def __init__(
         self,
@@ -94,7 +100,7 @@ class CovarianceParameters:
             ).prior
             self.stretch = [
                 _Ratio("anisotropy_ratio", prior, "anisotropy_log_ratio", POSITIVE),
-                Parameter("anisotropy_angle", _HALF_TURN, "anisotropy_angle", REAL),
+                _Angle("anisotropy_angle", _HALF_TURN, "anisotropy_angle", REAL),
             ]
         # Angles are reported within 90 degrees of this, so that their mean is meaningful.
         self.middle_angle = 90.0
@@ -157,7 +163,8 @@ class CovarianceParameters:
         starts = []
         for factor in (0.02, 0.1, 0.3, 0.6, 1.0, 2.0):
             values["lengthscale"] = self.length.nearest(factor * self.typical)
-            for ratio in (0.2, 1.0):
+            for ratio, lasting in product((0.2, 1.0), (0.5, 0.99) if self.time else (0.5,)):
+                values["time_correlation"] = self.time and self.time.nearest(lasting)
                 for field, noise, sd in zip(self.field, self.noise, sds, strict=True):
                     values |= {field.name: sd, noise.name: ratio * sd}
                 starts.append(self.point(values))

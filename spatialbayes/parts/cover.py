@@ -200,7 +200,10 @@ class Cover:
 
     def equations(self) -> list[str]:
         terms = [linear("cover_coef", self.design.terms), *(effect.name for effect in self.effects)]
-        field = "cover_field ~ intrinsic CAR over the pixels, with conditional sd cover_field_sd / √neighbours"
+        field = (
+            "cover_field ~ intrinsic CAR over the pixels, with conditional sd cover_field_sd / "
+            "√neighbours"
+        )
         return [
             self.seen.equation(self.family),
             f"η = {' + '.join(terms)}",

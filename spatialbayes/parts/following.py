@@ -89,7 +89,7 @@ class _Tables:
         )
         sums = graphs.selector(node, self.field.size).T
         information, mean = sums @ weight, np.c_[pilot.latent, pilot.response][: self.field.size]
-        # Data that would give the process its pilot mean, and that mean's slope in each coefficient.
+        # Data that would give the process its pilot mean, and its slope in each coefficient.
         precision = self.field.precision(self.field.weights(pilot.values))
         columns = np.ascontiguousarray((mean + precision @ mean / information[:, None]).T)
         used = self.priors[self.skipped : self.skipped + reach[0].sum() + 1]

@@ -56,6 +56,7 @@ class Geostatistical(Specification):
             raise DataError("The responses must lie along the same dimensions of the data.")
         every = Rows(self.data, self.known[0].dims, np.concatenate([r.index for r in self.known]))
         self.space, self.clock = Space.of(every), Clock.of(every)
+        space.warn_if_pooled(every, timed=True)
         variable = np.repeat(np.arange(len(self.seen)), [len(rows) for rows in self.known])
         self.sites = sites = self._samples(self._points(every), variable, every.index)
         prefixes = [f"{variable_name(name)}_" if several else "" for name in self.names]
@@ -93,7 +94,7 @@ class Geostatistical(Specification):
         self.scored = [
             seen.scored(target) for seen, target in zip(self.seen, self.maps, strict=True)
         ]
-        self.unit = f"one {'response at one site' if several else 'site'}{' at one time' * bool(self.clock)}"
+        self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.clock)}"
         self.covariates = [name for seen in self.seen for name in seen.table]
 
     def _points(self, rows: Rows) -> Array:
@@ -137,6 +138,12 @@ class Geostatistical(Specification):
             targets = targets._replace(
                 sample=np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1)
             )
+        if new is self.data and len(self.seen) > 1:  # at a repeated place, only the row tells
+            by_row, own = np.full(int(np.prod(rows.shape)), -1), self.known[which].index
+            by_row[np.concatenate([known.index for known in self.known])] = self.sites.sample
+            by_row[own] = -1
+            repeated = ~np.isin(by_row[rows.index], self.sites.sample[self.sites.variable == which])
+            targets.sample[repeated] = np.maximum(targets.sample, by_row[rows.index])[repeated]
         blocks = [np.zeros((len(rows), *c.shape)) for c in coefficients]
         blocks[which] = coefficients[which].standardise(seen.at(rows)[1])
         if new is not self.data:
@@ -219,7 +226,8 @@ class Geostatistical(Specification):
         )
         return Description(
             equations,
-            f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process with "
+            f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process "
+            "with "
             f"{self.arguments['covariance']} covariance and a nugget (Wikle and Royle)"
             f"{', by a linear model of coregionalisation' * several}. The process was integrated "
             f"out{approximation}.",
@@ -245,10 +253,12 @@ class Geostatistical(Specification):
                     "likelihood table",
                     errors[: len(picked)].max() < 0.1 and errors.max() < 1.0,
                     "warn",
-                    f"The tabulated log likelihood is within {errors[: len(picked)].max():.1g} of exact "
+                    f"The tabulated log likelihood is within {errors[: len(picked)].max():.1g} of "
+                    "exact "
                     f"values at typical draws, and within {errors.max():.1g} at extreme ones.",
                     "The posterior is too wide or rough to tabulate. Tighten the prior of "
-                    "lengthscale, or use a simpler covariance. Set priors with priors=, not potentials.",
+                    "lengthscale, or use a simpler covariance. Set priors with priors=, not "
+                    "potentials.",
                 )
             )
         if solver.neighbours is not None:
@@ -263,7 +273,8 @@ class Geostatistical(Specification):
                     "warn",
                     f"The likelihood conditions on {solver.neighbours} neighbours. Twice as many "
                     f"would move the posterior by about {shift:.1g} sd.",
-                    f"Fit again with neighbours={2 * solver.neighbours} before you report intervals "
+                    f"Fit again with neighbours={2 * solver.neighbours} before you report "
+                    "intervals "
                     "of the parameters.",
                 )
             )

@@ -38,6 +38,7 @@ class Latent:
     ) -> None:
         seen, self.data = rows.keep(observed), rows.data
         self.space, node = Space.of(seen), np.full(len(rows), -1)
+        space.warn_if_pooled(seen, timed=False)
         positions = self.space.positions(seen)
         first, node[observed] = ordering.distinct(positions.T)
         self.positions, self.extent = positions[:, first], space.extent(positions)
@@ -78,7 +79,8 @@ class Latent:
                 max(errors) < 0.5,
                 "warn",
                 f"The process's tabulated log density is within {max(errors):.1g} of exact values.",
-                "lengthscale is poorly approximated. Tighten its prior, or use field='exponential'.",
+                "lengthscale is poorly approximated. Tighten its prior, or use "
+                "field='exponential'.",
             )
         ]
         if self.neighbours is not None:
@@ -94,9 +96,11 @@ class Latent:
                     "neighbours",
                     gain < 0.05,
                     "warn",
-                    f"The process conditions on {self.neighbours} neighbours. Twice as many would cut "
+                    f"The process conditions on {self.neighbours} neighbours. Twice as many would "
+                    "cut "
                     f"a place's conditional sd by {-np.expm1(-gain):.1%} on average.",
-                    f"Fit again with neighbours={2 * self.neighbours}, or use a rougher covariance.",
+                    f"Fit again with neighbours={2 * self.neighbours}, or use a rougher "
+                    "covariance.",
                 )
             )
         return checks

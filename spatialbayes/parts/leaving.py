@@ -51,7 +51,7 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
 def _integrated(
     regression: Regression, lines: list["_Line"], rows: Array, link: Link, shape: Array
 ) -> Conditional:
-    """``rows`` is (nodes, rows at each). A row's density is the node's integral with it over that without."""
+    """``rows`` is (nodes, rows at each). A row's density is a ratio: with it over without it."""
     family, predictor = regression.family, link(rows.ravel()).reshape(-1, *rows.shape)
     mean, variance = np.sum([line.shift(rows, predictor) for line in lines], axis=0)
 

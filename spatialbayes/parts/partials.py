@@ -1,10 +1,12 @@
 """How a linear predictor changes with each covariate, the others held at typical values."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 
 from spatialbayes.data import columns
+from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 from spatialbayes.parts.designs import Design, Table
 from spatialbayes.parts.surfaces import Curve
@@ -19,7 +21,7 @@ def partial_effects(
     label: str,
     factors: Callable[[Table], dict[int, Array]] | None = None,
 ) -> list[Curve]:
-    """Typical is the median, or the commonest category. ``factors`` multiply columns of the design."""
+    """Typical is the median, or the commonest category. ``factors`` multiply some columns."""
     typical, curves = {}, []
     for name, values in table.items():
         levels, counts = np.unique(values, return_counts=True)
@@ -30,23 +32,20 @@ def partial_effects(
         categorical = (
             values.dtype.kind == "O"
             or len(grid) <= _MOST_LEVELS
-            or any(f"C({name}" in term for term in design.terms)
+            or any(re.search(rf"C\({re.escape(name)}\s*[,)]", term) for term in design.terms)
         )
         if not categorical:
-            grid = np.linspace(*np.quantile(values, [0.005, 0.995]), 100)
+            grid = np.linspace(np.quantile(values, 0.005), np.quantile(values, 0.995), 100)
         at = {other: np.full(len(grid) + 1, typical[other], table[other].dtype) for other in table}
         at[name][1:] = grid
-        matrix = design.on(at, len(grid) + 1, str).copy()
+        try:
+            matrix = design.on(at, len(grid) + 1, str).copy()
+        except DataError:  # as in log(a - b), it cannot vary while the others stay put
+            continue
         for column, factor in (factors(at) if factors else {}).items():
             matrix[:, column] *= factor
         origin = typical[name] if values.dtype.kind == "O" else f"{typical[name]:.4g}"
         x = columns.labels(grid) if categorical else grid
-        curves.append(
-            Curve(
-                name,
-                f"change in {label}\nfrom {name} = {origin}",
-                x,
-                coef @ (matrix[1:] - matrix[0]).T,
-            )
-        )
+        change = coef @ (matrix[1:] - matrix[0]).T
+        curves.append(Curve(f"{name}\n(against {origin})", f"change in\n{label}", x, change))
     return curves

@@ -152,6 +152,10 @@ class Parameter:
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
         return np.asarray(self._twin.rvs((count, *self.shape), random_state=rng))
 
+    def aligned(self, prior: Array, posterior: Array) -> Array:
+        """Prior draws on the posterior's branch, which matters for an angle."""
+        return prior
+
     def draw(self, rng: np.random.Generator, others: Values) -> Any:
         return self._report(self.sampled_prior(rng, 1)[0], others)
 

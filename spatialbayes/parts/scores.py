@@ -28,6 +28,7 @@ class Scored:
     def blocks(self, surface: Surface) -> Callable[[Array], Block]:
         """The surface of the fitted data, indexed by these rows."""
         position = np.searchsorted(surface.rows.index, self.rows.index)
+        assert np.array_equal(surface.rows.index[position], self.rows.index)
         return lambda units: surface.block(position[units])
 
 

@@ -20,7 +20,7 @@ from spatialbayes.parts.regression import Regression
 
 
 class Steering:
-    """Adds the hyperparameters to the model in context, as ``values``, unless they are ``added``."""
+    """Adds the hyperparameters to the model in context, as ``values``, bar those ``added``."""
 
     def __init__(self, regression: Regression, pilot: Pilot, added: Values | None = None) -> None:
         self.regression, self.pilot, self.family = regression, pilot, regression.family

@@ -84,7 +84,7 @@ class Structure:
     def predicted(
         self, rows: Rows, draws: Draws, field_only: bool
     ) -> tuple[Rows, Callable[[Units], Array], Joint | None]:
-        """The rows that can be predicted; the effects' sum there; and at points, joint draws of it."""
+        """The rows that can be predicted, the effects' sum there, and at points joint draws."""
         absent = (
             []
             if field_only

@@ -28,7 +28,8 @@ def write(
     units = f"{first.n_data_points:,} observations, each {first.unit}"
     how = {
         "loo": f"{page.LOO_METHOD} {_LOCAL}",
-        "waic": f"WAIC (Watanabe 2010) used the density of each observation given the others. {_LOCAL}",
+        "waic": "WAIC (Watanabe 2010) used the density of each observation given the others. "
+        f"{_LOCAL}",
         "block": f"Each model was refitted without each of {getattr(first, 'n_folds', 0)} folds"
         + (f" and a buffer of {buffer:g} around it" if buffer else "")
         + ". Standard errors treat folds, not observations, as independent.",
@@ -45,7 +46,8 @@ def write(
         tables.to_html(shown),
         html.paragraph(
             "elpd is the expected log predictive density: higher is better. elpd_diff is the "
-            "shortfall from the best fit, dse its standard error, and p_worse the chance that the fit "
+            "shortfall from the best fit, dse its standard error, and p_worse the chance that "
+            "the fit "
             "is really worse. weight is its share in the mixture that predicts best. "
             + (
                 "coverage is that of 95% intervals."
@@ -87,4 +89,7 @@ def _verdict(table: pd.DataFrame) -> str:
         if gap > 4 and table["p_worse"].iloc[1] > 0.975
         else "which is too little to choose between them"
     )
-    return f"{best} predicts best. It leads {second} by {gap:.1f} with a standard error of {error:.1f}, {clear}."
+    return (
+        f"{best} predicts best. It leads {second} by {gap:.1f} with a standard error of "
+        f"{error:.1f}, {clear}."
+    )

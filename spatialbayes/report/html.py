@@ -13,7 +13,8 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem aut
        color: #1a1a1a; background: white; overflow-wrap: break-word }
 h2 { margin-top: 1.8rem; border-bottom: 1px solid #999 }
 table { border-collapse: collapse; margin: .6rem 0 }
-th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top; text-align: left }
+th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top;
+         text-align: left }
 .numbers td, .numbers thead th { text-align: right; font-variant-numeric: tabular-nums }
 .numbers td { white-space: nowrap } .numbers tbody th { overflow-wrap: anywhere }
 tbody th { font-weight: 500 } figure { margin: 1rem 0 } img { max-width: 100% }
@@ -21,7 +22,8 @@ figcaption, .aside, li { color: #444; font-size: .92em }
 .alert { border-left: 4px solid #b00020; padding: .5rem 1rem; background: #fdf0f0 }
 @page { margin: 16mm }
 @media print {
-  body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none } th, td { padding: .15rem .35rem }
+  body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none }
+  th, td { padding: .15rem .35rem }
   figure, tr { break-inside: avoid } h2, h3 { break-after: avoid }
   img { max-height: 225mm; object-fit: contain }
 }

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,8 +28,10 @@ LOO_METHOD = (
 )
 _CAPTIONS = {
     "curves": "The posterior median with 50% and 95% bands.",
-    "effects": "The effect of each covariate with the others held at typical values: posterior medians with 50% and 95% intervals.",
-    "calibration": "Left: a calibrated model stays near zero. Right: how much each observation sways the fit.",
+    "effects": "The effect of each covariate with the others held at typical values: "
+    "posterior medians with 50% and 95% intervals.",
+    "calibration": "Left: a calibrated model stays near zero. Right: how much each "
+    "observation sways the fit.",
 }
 
 
@@ -62,8 +65,12 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
     description, scored = specification.describe(), _is_scored(fit)
 
     def shown(*names: str) -> list[str]:
-        usual = "The posterior mean and standard deviation of the expected value."
-        return [html.image(pictures[n], _CAPTIONS.get(n, usual)) for n in names if n in pictures]
+        usual = "{}: posterior mean and standard deviation, without observation noise."
+        return [
+            html.image(pictures[n], _CAPTIONS.get(n) or usual.format(n.replace("_", " ")))
+            for n in names
+            if n in pictures
+        ]
 
     doubts = [check.name for check in checks if check.status == "warn"]
     others = [name for name in pictures if name not in (*specification.maps, *_CAPTIONS)]
@@ -77,7 +84,8 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
         "Posterior summary": [
             tables.to_html(fit.summary()),
             html.paragraph(
-                "lower and upper bound an equal-tailed 95% interval. ess is the number of independent "
+                "lower and upper bound an equal-tailed 95% interval. ess is the number of "
+                "independent "
                 "draws that the chains are worth, and r_hat is near 1 if they agree.",
                 "aside",
             ),
@@ -88,7 +96,10 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
         "Predictive performance": _performance(fit) + shown("calibration") if scored else [],
         "Exploration": [html.image(pictures[n], n.replace("_", " ").capitalize()) for n in others],
     }
-    method = f"{description.method} The posterior was sampled by NUTS (Hoffman and Gelman 2014). {sampling(fit)}"
+    method = (
+        f"{description.method} The posterior was sampled by NUTS (Hoffman and Gelman 2014). "
+        f"{sampling(fit)}"
+    )
     parts = [
         html.paragraph(
             "" if checks.ok else "This fit failed its checks. Do not rely on it.", "alert"
@@ -107,19 +118,25 @@ def sampling(fit: "Fit") -> str:
     thinned = f", keeping one iteration in {record['thin']}" if record["thin"] > 1 else ""
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
     return (
-        f"{sizes['chain']} chains gave {sizes['draw']:,} draws each after {record['tune']} of warm-up"
-        f"{thinned}, from seed {record['seed']}. The largest R-hat was {table['r_hat'].max():.3f} and "
-        f"the smallest bulk effective sample size {table['ess_bulk'].min():.0f}. Software: {versions}."
+        f"{sizes['chain']} chains gave {sizes['draw']:,} draws each after {record['tune']} of "
+        "warm-up"
+        f"{thinned}, from seed {record['seed']}. The largest R-hat was {table['r_hat'].max():.3f} "
+        "and "
+        f"the smallest bulk effective sample size {table['ess_bulk'].min():.0f}. Software: "
+        f"{versions}."
     )
 
 
 def _data(fit: "Fit") -> list[str]:
     specification = fit._specification
     rows, crs, described = folds.observed_rows(specification), earth.crs_of(specification.data), {}
+    distinct = replace(rows, index=np.unique(rows.index))
     for name in dict.fromkeys(
         [*(s.column for s in specification.scored), *specification.covariates]
     ):
-        values = pd.Series(columns.variable(specification.data, name).values.ravel()).dropna()
+        variable = columns.variable(specification.data, name)
+        by_row = set(variable.dims) <= set(rows.dims)
+        values = pd.Series(distinct.column(name) if by_row else variable.values.ravel()).dropna()
         described[name] = {"known": len(values), "distinct": values.nunique()}
         if values.dtype.kind in "biuf":
             described[name] |= (
@@ -129,7 +146,10 @@ def _data(fit: "Fit") -> list[str]:
                 .to_dict()
             )
     simulated = " The response is simulated." * ("simulated_from" in specification.data.attrs)
-    text = f"{len(rows):,} observations, each {specification.unit}. Coordinates: {crs.name if crs else 'no CRS'}."
+    text = (
+        f"{len(rows):,} observations, each {specification.unit}. Coordinates: "
+        f"{crs.name if crs else 'no CRS'}."
+    )
     return [html.paragraph(text + simulated), tables.to_html(pd.DataFrame(described).T)]
 
 
@@ -142,7 +162,8 @@ def _performance(fit: "Fit") -> list[str]:
         html.paragraph(
             f"Leaving out one observation at a time, the expected log predictive density is "
             f"{loo.elpd:.1f} (standard error {loo.se:.1f}), with {loo.p:.1f} effective parameters. "
-            f"95% intervals hold {np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the observations left out."
+            f"95% intervals hold {np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the observations "
+            "left out."
         ),
         *(html.paragraph(str(w.message), "alert") for w in raised if w.category is FitWarning),
         tables.to_html(fit.predictive_checks()),

@@ -33,11 +33,14 @@ class FitPlots:
         return curves_figure(curves)
 
     def effects(self) -> Figure:
-        """How the linear predictor changes with each covariate, the others held at typical values."""
+        """How the linear predictor changes with each covariate, the others at typical values."""
         specification, draws = self._fit._specification, self._fit._draws
-        if not specification.covariates:
-            raise DataError("This model has no covariates. See fit.summary().")
-        return curves_figure(specification.partial_effects(draws) or specification.curves(draws))
+        curves = specification.partial_effects(draws)
+        if not curves and not (
+            specification.covariates and (curves := specification.curves(draws))
+        ):
+            raise DataError("This model has no covariate that can vary alone. See fit.summary().")
+        return curves_figure(curves)
 
     def calibration(self) -> Figure:
         """LOO-PIT values against the uniform distribution, and each observation's Pareto k."""
@@ -53,7 +56,7 @@ class FitPlots:
 def curves_figure(curves: Sequence[Curve]) -> Figure:
     across = 3 if len(curves) > 4 or len(curves) == 3 else min(len(curves), 2)
     down, width = -(-len(curves) // across), min(5.5, 11 / across)
-    figure = Figure(figsize=(width * across, 0.75 * width * down), layout="constrained")
+    figure = Figure(figsize=(width * across, max(0.75 * width, 3.3) * down), layout="constrained")
     for position, curve in enumerate(curves, 1):
         axes = figure.add_subplot(down, across, position)
         low, lower, middle, upper, high = np.quantile(

@@ -9,7 +9,7 @@ from spatialbayes.report.maps import literal
 
 
 def calibration(found: Pointwise) -> Figure:
-    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
     count, levels = len(found.pit), np.linspace(0, 1, 201)
     excess = np.searchsorted(np.sort(found.pit), levels, side="right") / count - levels
@@ -30,7 +30,7 @@ def calibration(found: Pointwise) -> Figure:
         title="Influence of each observation",
     )
     for axes in (left, right):
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)
     return figure
 
 

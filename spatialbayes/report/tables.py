@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 _DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "rank": 0, "n": 0, "known": 0, "missing": 0}
-_DECIMALS |= dict.fromkeys(("elpd", "elpd_diff", "se", "dse", "p"), 1)
-_DECIMALS |= dict.fromkeys(("weight", "p_worse", "p_above"), 2) | {"coverage": 3}
+_SCORE_DECIMALS = dict.fromkeys(("elpd", "elpd_diff", "se", "dse", "p"), 1)
+_SCORE_DECIMALS |= {"weight": 2, "p_worse": 2, "coverage": 3}
 _POSTERIOR = ("mean", "sd", "median", "lower", "upper")
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """As text. A posterior summary keeps the digits that reach the second of its sd."""
+    decimals = _DECIMALS | (_SCORE_DECIMALS if "elpd" in table else {})
     result = pd.DataFrame(
-        {name: [_text(v, _DECIMALS.get(name)) for v in table[name]] for name in table}
+        {name: [_text(v, decimals.get(name)) for v in table[name]] for name in table}
     )
     if set(_POSTERIOR) <= set(table):
         with np.errstate(all="ignore"):
@@ -35,6 +36,7 @@ def _text(value: Any, decimals: int | None) -> str:
         return ""
     if not isinstance(value, int | float | np.number):
         return str(value)
+    value = float(value)
     if decimals is None and 1e4 <= abs(value) < 1e12:
         decimals = 0
     return f"{value:.4g}" if decimals is None else f"{value:z.{decimals}f}"

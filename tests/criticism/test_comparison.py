@@ -240,3 +240,17 @@ def test_predictions_export_with_their_place(spatial, tmp_path, rng):
     sales = sb.datasets.load("house").isel(site=slice(3))
     sb.export(sales["price"], tmp_path / "s.gpkg")
     np.testing.assert_array_equal(gpd.read_file(tmp_path / "s.gpkg").geometry.x, sales["x"])
+
+
+def test_a_raster_with_one_layer_keeps_its_held_out_cells():
+    specification = CarRegression(sb.datasets.load("wheat")[["yield"]], None, formula="yield ~ 1")
+    reduced = refits._without(specification, folds.divide(specification, 2, 0)[1])
+    assert (reduced.noise.car.size, reduced.noise.car.observed) == (500, 250)
+
+
+def test_an_export_survives_columns_that_differ_only_in_case(tmp_path):
+    sb.export(
+        sb.data.points(pd.DataFrame({"X": [1.0], "Y": [2.0], "z": [3.0]}), crs=32631),
+        tmp_path / "p.gpkg",
+    )
+    assert gpd.read_file(tmp_path / "p.gpkg").geometry[0].wkt == "POINT (1 2)"

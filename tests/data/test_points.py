@@ -91,3 +91,12 @@ def test_coordinates_that_distort_distances_are_warned_of():
         sb.data.points(FRAME.rename(columns={"x": "lon", "y": "lat"}), "lon", "lat")
     with pytest.warns(sb.DataWarning, match="stretches distances here by 100%"):
         sb.data.points(FRAME.assign(y=8_399_738.0), crs=3857)
+
+
+def test_irregular_times_count_in_the_time_between_visits(rng):
+    hours = np.repeat(np.arange(6) * 168.0, 5) + rng.uniform(0, 9, 30)
+    rows = Rows.over(
+        sb.data.points(pd.DataFrame({"x": np.tile(range(5), 6), "y": 0, "t": hours}), time="t"),
+        ["site"],
+    )
+    assert Clock.of(rows).step == pytest.approx(168, abs=5)

@@ -115,3 +115,14 @@ def test_the_cross_variogram_follows_from_those_of_the_sum_and_difference(meuse)
 def test_bad_formulas_are_refused(meuse, formulas, message):
     with pytest.raises(sb.DataError, match=message):
         sb.models.cokriging(meuse, formulas)
+
+
+def test_a_row_at_a_repeated_place_is_predicted_with_its_own_noise(rng, no_table):
+    frame = pd.DataFrame(rng.normal(size=(8, 4)), columns=[*"xyab"]).assign(
+        x=[0, 0, 1, 2, 3, 4, 5, 6], y=0
+    )
+    frame = frame.assign(b=frame["a"], a=frame["a"].where(frame.index > 0))
+    params = {f"{name}_{part}_sd": 1 for name in "ab" for part in ("field", "noise")}
+    params |= {"lengthscale": 1, "field_correlation": [0.9999], "noise_correlation": [0.9999]}
+    found = sb.blup(sb.models.cokriging(sb.data.points(frame), ["a ~ 1", "b ~ 1"]), params=params)
+    assert found["mean"][0] == pytest.approx(frame["b"][0], abs=0.01)

@@ -136,3 +136,8 @@ def test_maps_krige_each_draw_of_the_field(visits, tmp_path):
 def test_options_for_areas_are_refused(visits, options, message):
     with pytest.raises(sb.DataError, match=message):
         sb.models.glmm(sb.data.points(visits), "n ~ 1", **options)
+
+
+def test_a_time_that_the_field_ignores_is_warned_of(visits):
+    with pytest.warns(sb.DataWarning, match="same at every 'who'"):
+        sb.models.glmm(sb.data.points(visits, time="who"), "n ~ 1")
