@@ -11,7 +11,7 @@ from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.numerics.covariances import SHAPES
-from spatialbayes.parts import covariance, designs, following, leaving, ops, surfaces
+from spatialbayes.parts import covariance_law, designs, following, leaving, ops, surfaces
 from spatialbayes.parts.coefficients import Coefficients, Guide
 from spatialbayes.parts.descriptions import Description, linear
 from spatialbayes.parts.families import FAMILIES
@@ -151,7 +151,7 @@ class Glmm(Specification):
             latent = Latent(seen.rows, seen.observed, field, site_effect, neighbours, priors, unit)
             self.arguments["neighbours"], self.hidden = (
                 latent.neighbours,
-                (covariance.NAME, following.TABULATED),
+                (covariance_law.NAME, following.TABULATED),
             )
         elif site_effect or neighbours != "auto":
             raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")

@@ -15,9 +15,10 @@ from spatialbayes.numerics import Array, graphs, process, sequences, splines, su
 from spatialbayes.numerics.pilot import Pilot
 from spatialbayes.numerics.process import Process
 from spatialbayes.numerics.tabulation import NORMAL_REACH
-from spatialbayes.parts import ops
+from spatialbayes.parts import covariance_law, ops
 from spatialbayes.parts.coefficients import follow, following
-from spatialbayes.parts.covariance import CovarianceParameters, Guide
+from spatialbayes.parts.covariance import CovarianceParameters
+from spatialbayes.parts.covariance_law import Guide
 from spatialbayes.parts.laws import GuidedLaw
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared, table
@@ -36,7 +37,7 @@ def add_predictor(
     """Add all but the response. Returns the standardised coefficients, the effects' sum by
     observed row, and the other parameters."""
     tables = _Tables(regression, pilot, covariance)
-    values = covariance.add(tables.guide_for(covariance))[1]
+    values = covariance_law.add(covariance, tables.guide_for(covariance))[1]
     steering = Steering(regression, pilot, {p.name: values[p.name] for p in covariance.parameters})
     # More precise data act as a larger sd does, so one table serves for both.
     trust = pt.as_tensor(row_weights(regression, pilot, 0, steering.values)[1])

@@ -17,8 +17,7 @@ from spatialbayes.errors import DataError, choose, warn
 from spatialbayes.numerics import Array, ordering, solvers
 from spatialbayes.numerics.covariances import Sites
 from spatialbayes.numerics.gmrf import Values
-from spatialbayes.parts import covariance as covariances
-from spatialbayes.parts import designs, kriged, validation, variography
+from spatialbayes.parts import covariance_law, designs, fidelity, kriged, validation, variography
 from spatialbayes.parts.coefficients import Coefficients
 from spatialbayes.parts.covariance import CovarianceParameters
 from spatialbayes.parts.descriptions import Description, linear
@@ -36,7 +35,7 @@ MOST_DENSE = 6000
 
 
 class Geostatistical(Specification):
-    hidden = (covariances.NAME, TABULATED)
+    hidden = (covariance_law.NAME, TABULATED)
 
     def read_responses(
         self,
@@ -237,47 +236,7 @@ class Geostatistical(Specification):
         return variography.curves(self.marginal, thinned(draws, 400), self.names, self.space.unit)
 
     def checks(self, draws: Draws) -> list[Check]:
-        marginal, solver, checks = self.marginal, self.marginal.solver, []
-        picked = np.linspace(0, len(draws["lengthscale"]) - 1, 6).astype(int)
-        extremes = [
-            f(draws[p.name])
-            for p in (self.covariance.length, self.covariance.noise[0])
-            for f in (np.argmin, np.argmax)
-        ]
-        chosen = [{name: values[k] for name, values in draws.items()} for k in (*picked, *extremes)]
-        exact = np.array([marginal.log_density(values) for values in chosen])
-        if TABULATED in draws:
-            errors = np.abs(exact - [values[TABULATED] for values in chosen])
-            checks.append(
-                Check.of(
-                    "likelihood table",
-                    errors[: len(picked)].max() < 0.1 and errors.max() < 1.0,
-                    "warn",
-                    f"The tabulated log likelihood is within {errors[: len(picked)].max():.1g} of "
-                    "exact "
-                    f"values at typical draws, and within {errors.max():.1g} at extreme ones.",
-                    "The posterior is too wide or rough to tabulate. Tighten the prior of "
-                    "lengthscale, or use a simpler covariance. Set priors with priors=, not "
-                    "potentials.",
-                )
-            )
-        if solver.neighbours is not None:
-            finer = solvers.Vecchia(self.sites, 2 * solver.neighbours)
-            gains = [marginal.log_density(values, finer) for values in chosen[: len(picked)]]
-            # Tilting a Gaussian by a linear function moves it by that function's sd.
-            shift = np.std(gains - exact[: len(picked)], ddof=1)
-            checks.append(
-                Check.of(
-                    "neighbours",
-                    shift < 1.0,
-                    "warn",
-                    f"The likelihood conditions on {solver.neighbours} neighbours. Twice as many "
-                    f"would move the posterior by about {shift:.1g} sd.",
-                    f"Fit again with neighbours={2 * solver.neighbours} before you report "
-                    "intervals "
-                    "of the parameters.",
-                )
-            )
+        checks = fidelity.checks(self.marginal, draws)
         if self.clock is not None:
             checks.append(
                 Check("time step", "pass", f"time_correlation is per step of {self.clock}.")

@@ -20,9 +20,10 @@ from spatialbayes.numerics import Array, summits, tabulation
 from spatialbayes.numerics.covariances import Covariance
 from spatialbayes.numerics.gmrf import Values
 from spatialbayes.numerics.solvers import Solver
-from spatialbayes.parts import ops
+from spatialbayes.parts import covariance_law, ops
 from spatialbayes.parts.coefficients import Coefficients, follow, following
-from spatialbayes.parts.covariance import CovarianceParameters, Guide
+from spatialbayes.parts.covariance import CovarianceParameters
+from spatialbayes.parts.covariance_law import Guide
 from spatialbayes.parts.laws import Law
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
@@ -191,8 +192,8 @@ class Marginal:
             guide = ops.combine(basis(rest)[0], scales)
             return guide[0], pt.exp(guide[1])
 
-        point, values = covariance.add(
-            Guide(box.centre, box.root, np.array([box.low, box.high]), last)
+        point, values = covariance_law.add(
+            covariance, Guide(box.centre, box.root, np.array([box.low, box.high]), last)
         )
         weights, beyond = basis(point[:-1])
         found = ops.combine(weights, outputs)

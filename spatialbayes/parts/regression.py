@@ -1,7 +1,7 @@
 """A latent Gaussian regression: coefficients, random effects and a family."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ class Regression:
     effects: Sequence[Effect]
     effect_parameters: Sequence[Parameter]
     observed: Array  # the rows that have a response
-    strong: dict[str, bool] = field(default_factory=dict)  # the coordinates each effect was given
 
     @property
     def parameters(self) -> list[Parameter]:

@@ -92,7 +92,6 @@ class Steering:
                     chosen = chosen.anticipating(
                         graphs.selector(node, size).T @ (weight[:, None] * expected)
                     )
-                self.regression.strong[effect.name] = chosen.strong
                 whole.append(effect.add(chosen, self.values, loadings, force, trust))
             own = ops.gather(whole[position], node, size)
             total, known = total + own, own if known is None else known + own

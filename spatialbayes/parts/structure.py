@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from spatialbayes.data import columns
-from spatialbayes.data.cells import Axis
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import AREAS, Rows
 from spatialbayes.errors import DataError, examples, suggest, warn
@@ -21,6 +20,7 @@ from spatialbayes.parts.findings import Check, graph_check, table_check
 from spatialbayes.parts.latent import Latent
 from spatialbayes.parts.priors import UNIT, Parameter, Prior, Priors
 from spatialbayes.parts.specification import variable_name
+from spatialbayes.parts.steps import numbered, time_steps
 from spatialbayes.parts.surfaces import Draws, Joint, Units
 
 # Each one's equation, with W the adjacency and D its row sums, and its name in a sentence.
@@ -162,7 +162,7 @@ class Structure:
         self._spaces = list(parts.values())
         coords = {"area" if self.lattice.dims == AREAS else "pixel": self.lattice.labels}
         if self.time is not None:
-            self.times = _time_steps(self.rows.column(self.time), self.time)
+            self.times = time_steps(self.rows.column(self.time), self.time)
             steps, correlation = self.times.span, self._share("time_correlation")
             clock = {"time": self.times.start + self.times.step * np.arange(steps)}
             # The field sums to zero at each time, so the common course needs a term of its own.
@@ -182,7 +182,7 @@ class Structure:
 
     def _step(self, rows: Rows) -> Array:
         assert self.time is not None
-        steps = (_times(rows.column(self.time), self.time) - self.times.start) / self.times.step
+        steps = (numbered(rows.column(self.time), self.time) - self.times.start) / self.times.step
         whole = np.round(steps)
         fitted = (np.abs(steps - whole) < 0.02) & (whole >= 0) & (whole < self.times.span)
         return np.where(fitted, whole, -1).astype(int)
@@ -252,33 +252,3 @@ class Structure:
             graph_check("graph", self.lattice, intrinsic=self.field in ("icar", "bym2")),
             *tables,
         ]
-
-
-def _times(values: Array, name: str) -> Array:
-    if values.dtype.kind != "f":
-        raise DataError(f"{name!r} holds text. Number the times, for example by year.")
-    return values
-
-
-def _time_steps(values: Array, name: str) -> Axis:
-    distinct = np.unique(_times(values, name))
-    if len(distinct) < 2:
-        raise DataError(f"{name!r} has a single time. Leave out time=.")
-    try:
-        if np.any(distinct % 1):
-            return Axis.of(distinct, name)
-        offsets = (distinct - distinct[0]).astype(int)
-        steps = Axis(distinct[0], float(np.gcd.reduce(offsets)), offsets // np.gcd.reduce(offsets))
-    except DataError as error:
-        raise DataError(
-            f"The times in {name!r} ({examples(distinct.tolist())}) are not whole steps apart, "
-            "as an AR(1) needs. Number them 1, 2, 3 and so on; gaps are allowed."
-        ) from error
-    if steps.span > 5 * len(distinct):
-        raise DataError(
-            f"The {len(distinct)} times in {name!r} span {steps.span} steps, nearly all empty. "
-            "Count them in even steps, such as months since the start rather than 202101."
-        )
-    if np.diff(steps.position).max() > 20:
-        warn(f"{name!r} skips {np.diff(steps.position).max()} steps. Check that it counts evenly.")
-    return steps

@@ -8,6 +8,7 @@ import support
 from scipy import linalg, special, stats
 
 import spatialbayes as sb
+from spatialbayes.numerics import coordinates
 
 PRIORS = {
     "population_coef[Intercept]": sb.Prior("Normal", mu=3, sigma=2),
@@ -33,7 +34,7 @@ def dense_pieces(data):
 
 
 @pytest.mark.parametrize(("trials", "missing"), [(8, False), (800, True)])
-def test_log_density_and_gradient_equal_the_dense_formula(trials, missing, rng):
+def test_log_density_and_gradient_equal_the_dense_formula(trials, missing, rng, monkeypatch):
     data = support.archipelago()
     data["forest"] = data["forest"] * (trials // 10 or 1) + trials // 10
     if missing:
@@ -68,8 +69,10 @@ def test_log_density_and_gradient_equal_the_dense_formula(trials, missing, rng):
         )
 
     cover = "forest ~ people + I(height / 100):log1p(people)"
+    chosen, choose = [], coordinates.choose
+    monkeypatch.setattr(coordinates, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
     model = sb.models.two_stage(data, "people ~ height", cover, trials, priors=PRIORS)
-    assert model._specification.second.regression.strong == {"cover_field": trials > 8}
+    assert chosen[-1].strong == (trials > 8)
     density = support.Density(model)
     density.assert_equals(formula, rng.normal(0, 0.5, density.size))
 
