@@ -62,7 +62,7 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
 def _markdown(table: pd.DataFrame) -> str:
     def line(texts: Any) -> str:
         escaped = (
-            re.sub(r"([\\`*<>|&\[]|\b_|_\b)", r"\\\1", " ".join(str(t).split())) for t in texts
+            re.sub(r"([\\`*<>|&]|(?<=\])\(|\b_|_\b)", r"\\\1", " ".join(str(t).split())) for t in texts
         )
         return f"| {' | '.join(escaped)} |\n"
 
@@ -73,7 +73,7 @@ def _markdown(table: pd.DataFrame) -> str:
 def _latex(table: pd.DataFrame) -> str:
     def line(texts: Any) -> str:
         escaped = [
-            re.sub(r"k̂|[\\~^<>|\[&%$#_{}]", lambda m: _LATEX.get(m[0], "\\" + m[0]), str(t))
+            re.sub(r"k̂|^\[|[\\~^<>|&%$#_{}]", lambda m: _LATEX.get(m[0], "\\" + m[0]), str(t))
             for t in texts
         ]
         return " & ".join(re.sub(r"^-(?=\d)", "$-$", text) for text in escaped) + " \\\\\n"

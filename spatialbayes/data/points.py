@@ -109,7 +109,8 @@ def _coordinate(column: pd.Series, name: str, ids: Array) -> Array:
     if (bad := ~np.isfinite(values)).any():
         raise DataError(
             f"The coordinate {name!r} is missing or not a number at {bad.sum()} sites: "
-            f"{examples(ids[bad])} (the first holds {column[bad].iloc[0]!r}). Correct or drop them."
+            f"{examples(ids[bad])} (the first holds "
+            f"{examples(column[bad], 1).removesuffix(' and more')}). Correct or drop them."
         )
     return np.asarray(columns.mask_nodata(xr.DataArray(values), name).values)
 
@@ -118,6 +119,15 @@ def _times(column: pd.Series, name: str, ids: Array) -> Array:
     values = columns.plain(column)
     if (blank := columns.is_missing(values)).any():
         raise DataError(f"{name!r} is missing at sites {examples(ids[blank])}. Fill or drop them.")
+    if values.dtype.kind in "iu":  # as a number, 20060731 lies 70 steps before 20060801
+        for digits, layout in ((8, "%Y%m%d"), (6, "%Y%m")):
+            packed = pd.to_datetime(pd.Series(values).astype(str), format=layout, errors="coerce")
+            if np.all(abs(values // 10 ** (digits - 4) - 1950) < 200) and not packed.hasnans:
+                warn(
+                    f"{name!r} was read as dates, {values[0]} as {packed[0]:%Y-%m-%d}. Give "
+                    "floats to keep numbers."
+                )
+                return np.asarray(packed)
     if values.dtype.kind != "O":
         return values
     dates = pd.to_datetime(pd.Series(values), format="ISO8601", errors="coerce", utc=True)

@@ -1,6 +1,7 @@
 """NUTS sampling of a model from the zoo."""
 
 import time
+import timeit
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +18,7 @@ from spatialbayes.parts.specification import specification_of
 
 TUNE = 400
 LARGE_FIELD = 30_000
+BRIEF_GRADIENT = 6e-5  # seconds; below it, threads lose more to Python's lock than they gain
 SECOND_RUN_BUDGET = 1_500_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
@@ -44,7 +46,7 @@ def fit(
     draws, tune
         Kept and warm-up draws per chain. The default warm-up depends on the model.
     cores
-        Chains run at once. It does not change the result. Default: all that are available.
+        The most chains to run at once. It does not change the result. Default: all cores.
     seed
         The same seed gives the same draws. Without one, a seed is drawn and recorded.
     target_accept
@@ -102,6 +104,8 @@ def sample(
 ) -> Fit:
     chains, began = settings["chains"], (time.perf_counter(), time.process_time())
     threads = min(chains, cores or available_cores())
+    if min(timeit.repeat(lambda: compiled(compiled.centre), number=1, repeat=10)) < BRIEF_GRADIENT:
+        threads = 1
 
     def run(settings: dict[str, Any], attempt: int) -> Fit:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])

@@ -1,7 +1,7 @@
 """The parameters of a Gaussian process, and one unbounded vector that holds them all.
 
 The data pin down a response's total variance far better than its parts. So the vector holds each
-response's log ratio of noise to field, and last the log of the first response's total sd.
+response's log ratio of noise to field, after the log of the first response's total sd.
 """
 
 from collections.abc import Mapping, Sequence
@@ -87,7 +87,7 @@ class CovarianceParameters:
 
     def values(self, point: Any, xp: Any = np) -> tuple[dict[str, Any], Any]:
         """The parameters, also as their priors take them, and the log Jacobian of the latter."""
-        entries, values, slopes = iter([point[..., k] for k in range(self.size)]), {}, []
+        entries, values, slopes = iter([point[..., k] for k in range(1, self.size)]), {}, []
         for parameter in self._own:
             parts = [parameter.bounded(next(entries), xp) for _ in parameter.labels or [None]]
             own = [part[0] for part in parts]
@@ -100,7 +100,7 @@ class CovarianceParameters:
             values["anisotropy_angle"] = self.middle_angle + 90 / np.pi * xp.arctan2(across, along)
             slopes.append(np.log(90 / np.pi) - xp.log(radius))
         for k, field in enumerate(self.field):
-            logs = [point[..., -1] + (next(entries) if k else 0.0)]
+            logs = [point[..., 0] + (next(entries) if k else 0.0)]
             if self.noise:
                 ratio = next(entries)
                 logs = [logs[0] - 0.5 * xp.logaddexp(0.0, sign * ratio) for sign in (2.0, -2.0)]
@@ -131,7 +131,7 @@ class CovarianceParameters:
             totals.append(np.log(np.hypot(values[field.name], noise)))
             entries += [totals[k] - totals[0]] if k else []
             entries += [np.log(noise / values[field.name])] if self.noise else []
-        return np.stack([*entries, totals[0]], axis=-1)
+        return np.stack([totals[0], *entries], axis=-1)
 
     def starts(self, sds: Sequence[float]) -> list[Array]:
         """Candidates from which to climb, given each response's residual sd."""

@@ -20,16 +20,16 @@ NAME = "covariance_coordinates"
 
 @dataclass(frozen=True)
 class Guide:
-    """The vector less its last entry is near ``centre + root @ u``.
+    """The vector less its first entry is near ``centre + root @ u``.
 
     Each entry of u rarely leaves its column of ``reach``, which is -5.5 and 5.5 for a standard
-    normal. ``last`` gives the last entry's mean and sd from the rest.
+    normal. ``scale`` gives the first entry's mean and sd from the rest.
     """
 
     centre: Array
     root: Array
     reach: Array
-    last: Callable[[Tensor], tuple[Tensor, Tensor]]
+    scale: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def add(owner: CovarianceParameters, guide: Guide) -> tuple[Tensor, dict[str, Tensor]]:
@@ -50,7 +50,12 @@ class _Vector(GuidedLaw):
     label = "CovariancePrior"
 
     def __init__(self, owner: CovarianceParameters, guide: Guide) -> None:
-        self.owner, self.last, self.shape, self.rank = owner, guide.last, (owner.size,), owner.size
+        self.owner, self.scale, self.shape, self.rank = (
+            owner,
+            guide.scale,
+            (owner.size,),
+            owner.size,
+        )
         self.centre, self.root = shared(guide.centre), shared(guide.root)
         self.inverse = shared(np.linalg.inv(guide.root))
         # u = sinh(tail * arcsinh(z) + skew) gives a normal z the reach of u.
@@ -76,19 +81,20 @@ class _Vector(GuidedLaw):
         return self.owner.point({p.name: p.draw(rng, {}) for p in self.owner.parameters})
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        bent = self.tail * pt.arcsinh(z[:-1]) + self.skew
+        first, others = z[:1], z[1:]
+        bent = self.tail * pt.arcsinh(others) + self.skew
         rest = self.centre + ops.times(pt.sinh(bent), self.root)
-        volume = self.log_volume + (pt.log(pt.cosh(bent)) - 0.5 * pt.log1p(z[:-1] ** 2)).sum()
-        mean, sd = self.last(rest)
+        volume = self.log_volume + (pt.log(pt.cosh(bent)) - 0.5 * pt.log1p(others**2)).sum()
+        mean, sd = self.scale(rest)
         # Linear in the sd itself, until near zero. On the log scale an sd that may vanish has a
         # long tail on one side and a wall on the other.
-        soft, middle = (pt.softplus(1 / sd + at) for at in (z[-1], 0.0))
-        log_slope = -pt.softplus(-1 / sd - z[-1]) - pt.log(soft)
-        return pt.concatenate([rest, (mean + pt.log(soft / middle))[None]]), volume + log_slope
+        soft = pt.softplus(1 / sd + first)
+        log_slope = -pt.softplus(-1 / sd - first) - pt.log(soft)
+        return ops.join(mean + pt.log(soft / pt.softplus(1 / sd)), rest), volume + log_slope[0]
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, sd = self.last(value[:-1])
-        soft = pt.exp(value[-1:] - mean) * pt.softplus(1 / sd)
-        u = ops.times(value[:-1] - self.centre, self.inverse)
+        mean, sd = self.scale(value[1:])
+        soft = pt.exp(value[:1] - mean) * pt.softplus(1 / sd)
+        u = ops.times(value[1:] - self.centre, self.inverse)
         rest = pt.sinh((pt.arcsinh(u) - self.skew) / self.tail)
-        return pt.concatenate([rest, soft + pt.log1mexp(-soft) - 1 / sd])
+        return pt.concatenate([soft + pt.log1mexp(-soft) - 1 / sd, rest])

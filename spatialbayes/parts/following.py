@@ -136,16 +136,15 @@ class _Tables:
 
         start = np.log(self.field.weights(self.pilot.values))[::-1]
         top, spread = summits.climb(height, [start], 0.01)
-        centre, root = point(top), 0.3 * np.eye(covariance.size)
+        centre, root = point(top), 0.3 * np.eye(covariance.size - 1)
         ridge = (point(top + 1e-3 * spread[:, 0]) - centre) / 1e-3
-        root[:, 0] = ridge / max(1.0, ridge[0]) if ridge[0] > 0 else root[:, 0]
-        slope = root[-1, 0] / root[0, 0]
-        line = shared([centre[-1] - slope * centre[0], slope, min(spread[1, 1], 1.0)])
+        if ridge[1] > 0:  # it is not, where a bounded prior holds the lengthscale still
+            root[:, 0] = ridge[1:] / max(1.0, ridge[1])
+        slope = ridge[0] / ridge[1] if ridge[1] > 0 else 0.0
+        line = shared([centre[0] - slope * centre[1], slope, min(spread[1, 1], 1.0)])
         reach = np.outer([-NORMAL_REACH, NORMAL_REACH], np.ones(covariance.size - 1))
         reach[:, 1:] *= [[3.0], [2.0]]  # the site effect or the process may vanish
-        return Guide(
-            centre[:-1], root[:-1, :-1], reach, lambda x: (line[0] + line[1] * x[0], line[2])
-        )
+        return Guide(centre[1:], root, reach, lambda x: (line[0] + line[1] * x[0], line[2]))
 
 
 class _Field(GuidedLaw):

@@ -117,6 +117,8 @@ class Geostatistical(Specification):
         box = self.marginal.table.box
         weak = np.any((box.high * np.diag(box.root))[1:] > 8) and self.marginal.tabulated
         self.sampler = {"target_accept": 0.98 if weak else 0.9}
+        if self.marginal.tabulated and not weak:  # the table has left little to adapt to
+            self.sampler |= {"tune": 200}
         return {}
 
     def maximise(self, method: str) -> Maximum:

@@ -26,7 +26,7 @@ from spatialbayes.parts.covariance import CovarianceParameters
 from spatialbayes.parts.covariance_law import Guide
 from spatialbayes.parts.laws import Law
 from spatialbayes.parts.ops import Tensor
-from spatialbayes.parts.pools import shared
+from spatialbayes.parts.pools import shared, table
 
 TABULATED = "tabulated_log_density"
 
@@ -79,17 +79,17 @@ class Marginal:
 
         def profile(point: Array) -> tuple[float, Array, float]:
             log_determinant, upper = self.triangle(
-                plain.covariance(plain.values(np.r_[point, 0])[0])
+                plain.covariance(plain.values(np.r_[0.0, point])[0])
             )
             variance = upper[-1, -1] ** 2 / freedom
             penalty = restricted * (np.log(np.abs(np.diag(upper)[:-1])).sum() + units)
             total = log_determinant + freedom * np.log(2 * np.pi * np.e * variance)
             return -0.5 * total - penalty, upper, variance
 
-        starts = [start[:-1] for start in plain.starts(self.residual_sds)]
+        starts = [start[1:] for start in plain.starts(self.residual_sds)]
         point, _ = summits.climb(lambda at: profile(at)[0], starts, 1e-12 * self.count)
         loglik, upper, variance = profile(point)
-        values = plain.values(np.r_[point, 0.5 * np.log(variance)])[0]
+        values = plain.values(np.r_[0.5 * np.log(variance), point])[0]
         standard = self.origin + np.linalg.solve(upper[:-1, :-1], upper[:-1, -1])
         coef = np.linalg.solve(self._to_standard, standard)
         return values | {c.name: coef[own] for c, own in self._blocks}, loglik
@@ -99,11 +99,11 @@ class Marginal:
         ends = pairwise(accumulate((c.shape[0] for c in self.coefficients), initial=0))
         return [(c, slice(*own)) for c, own in zip(self.coefficients, ends, strict=True)]
 
-    # The next three make this a subject for `tabulation`. Its points lack the last entry, log s.
+    # The next three make this a subject for `tabulation`. Its points lack the first entry, log s.
 
     def exact(self, point: Array) -> Array:
         """Log evidence; mean and log sd of log s; log|K|; R; and the coefficients' guide."""
-        values = self.covariance.values(np.r_[point, 0.0])[0]
+        values = self.covariance.values(np.r_[0.0, point])[0]
         log_determinant, upper = self.triangle(self.covariance.covariance(values))
         gram, (mean, prior) = upper.T @ upper, self._prior
         weight = total = 2.0 * (self.count - self.width)
@@ -125,7 +125,7 @@ class Marginal:
         return np.concatenate([head, *rows, guide])
 
     def height(self, points: Array, outputs: Array) -> Any:
-        whole = np.concatenate([points, outputs[..., 1:2]], axis=-1)
+        whole = np.concatenate([outputs[..., 1:2], points], axis=-1)
         return outputs[..., 0] + self.covariance.log_prior(whole)
 
     def error(self, outputs: Array, exact: Array) -> float:
@@ -159,7 +159,7 @@ class Marginal:
 
     @cached_property
     def table(self) -> tabulation.Tabulation:
-        starts = [start[:-1] for start in self.covariance.starts(self.residual_sds)]
+        starts = [start[1:] for start in self.covariance.starts(self.residual_sds)]
         return tabulation.tabulate(self, starts, self.most_terms)
 
     @property
@@ -171,36 +171,34 @@ class Marginal:
         """Add the parameters and the response to the model in context."""
         box, polynomial, covariance = self.table.box, self.table.polynomial, self.covariance
         if covariance.stretch:
-            angle = covariance.values(np.r_[box.centre, 0.0])[0]["anisotropy_angle"]
+            angle = covariance.values(np.r_[0.0, box.centre])[0]["anisotropy_angle"]
             covariance.middle_angle = float(angle)
         terms = len(polynomial) if self.tabulated else min(len(polynomial), 30 * len(box.centre))
         degrees, outputs = (
-            shared(array[:terms], pooled=False)
-            for array in (polynomial.degrees, polynomial.coefficients)
+            table(array[:terms]) for array in (polynomial.degrees, polynomial.coefficients)
         )
-        scales = shared(polynomial.coefficients[:terms, 1:3], pooled=False)
         centre, inverse = shared(box.centre), shared(np.linalg.inv(box.root))
         warp, low, high = list(map(shared, box.warp)), shared(box.low), shared(box.high)
         nodes = shared(polynomial.nodes)
 
-        def basis(point: Tensor) -> tuple[Tensor, Tensor]:
+        def look_up(point: Tensor) -> tuple[Tensor, Tensor]:
+            """The outputs, and how far the point lies outside the box."""
             u = ops.times(point - centre, inverse)
             inside = pt.clip(u, low, high)
-            return ops.terms(tabulation.to_cube(inside, warp, pt), degrees, nodes)[0], u - inside
+            basis = ops.terms(tabulation.to_cube(inside, warp, pt), degrees, nodes)[0]
+            return ops.combine(basis, outputs), u - inside
 
-        def last(rest: Tensor) -> tuple[Tensor, Tensor]:
-            guide = ops.combine(basis(rest)[0], scales)
-            return guide[0], pt.exp(guide[1])
+        def scale(rest: Tensor) -> tuple[Tensor, Tensor]:
+            found = look_up(rest)[0]
+            return found[1], pt.exp(found[2])
 
-        point, values = covariance_law.add(
-            covariance, Guide(box.centre, box.root, np.array([box.low, box.high]), last)
-        )
-        weights, beyond = basis(point[:-1])
-        found = ops.combine(weights, outputs)
+        guide = Guide(box.centre, box.root, np.array([box.low, box.high]), scale)
+        point, values = covariance_law.add(covariance, guide)
+        found, beyond = look_up(ops.rest(point))
         change = follow(self._blocks, found[self._triangle_end :]) - shared(self.origin)
         inputs = [change, *covariance.covariance(values, pt)[1:]]
         if self.tabulated:
-            density = self._from_outputs(found, change, point[-1], pt) - 0.5 * (beyond**2).sum()
+            density = self._from_outputs(found, change, point[0], pt) - 0.5 * (beyond**2).sum()
             inputs.append(pm.Deterministic(TABULATED, density))
         _Response(self).add(name, inputs, (dim,), shared(self.y, pooled=False))
 

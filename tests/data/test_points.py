@@ -100,3 +100,10 @@ def test_irregular_times_count_in_the_time_between_visits(rng):
         ["site"],
     )
     assert Clock.of(rows).step == pytest.approx(168, abs=5)
+
+
+@pytest.mark.parametrize("times", [[20060730, 20060731, 20060801], [200611, 200612, 200701]])
+def test_packed_dates_are_not_taken_for_numbers(times):
+    with pytest.warns(sb.DataWarning, match="was read as dates"):
+        rows = Rows.over(sb.data.points(FRAME.assign(t=times), time="t"), ["site"])
+    np.testing.assert_allclose(Clock.of(rows).steps(rows), [0, 1, 2], atol=0.05)
