@@ -62,7 +62,8 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
 def _markdown(table: pd.DataFrame) -> str:
     def line(texts: Any) -> str:
         escaped = (
-            re.sub(r"([\\`*<>|&]|(?<=\])\(|\b_|_\b)", r"\\\1", " ".join(str(t).split())) for t in texts
+            re.sub(r"([\\`*<>|&]|(?<=\])\(|\b_|_\b)", r"\\\1", " ".join(str(t).split()))
+            for t in texts
         )
         return f"| {' | '.join(escaped)} |\n"
 

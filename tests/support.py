@@ -9,7 +9,8 @@ import pytensor
 import pytensor.tensor as pt
 import shapely
 import xarray as xr
-from pytensor.graph import rewrite_graph
+from pytensor.graph import graph_replace, rewrite_graph
+from pytensor.graph.traversal import toposort
 from scipy import linalg, stats
 
 import spatialbayes as sb
@@ -104,10 +105,19 @@ class Density:
         self.size = int(sum(np.prod(shape) for shape in self.shapes))
         self.names = [variable.name for variable in model.free_RVs]
         density = rewrite_graph(model.logp(), include=("merge", "canonicalize"))
+        long = [node for node in toposort([density]) if node.op == pt.add and len(node.inputs) > 30]
+        if long:  # PyTensor's Python mode cannot add that many at once
+            density = graph_replace(density, {node.outputs[0]: sum(node.inputs) for node in long})
         gradient = pt.concatenate([g.ravel() for g in pt.grad(density, model.value_vars)])
         self._variables = [*model.free_RVs, *model.deterministics * deterministics]
         outputs = [density, gradient], model.replace_rvs_by_values(self._variables)
-        self._density, self._values = (
+        inverses = [
+            rv if (t := model.rvs_to_transforms[rv]) is None else t.forward(rv, *rv.owner.inputs)
+            for rv in model.free_RVs
+        ]
+        inverse = pt.concatenate([part.ravel() for part in model.replace_rvs_by_values(inverses)])
+        outputs = *outputs, inverse
+        self._density, self._values, self._inverse = (
             pytensor.function(model.value_vars, out, mode="FAST_COMPILE") for out in outputs
         )
 
@@ -133,6 +143,7 @@ class Density:
             return formula(self.values(at)) + volume
 
         value, gradient = self._density(*self._split(position))
+        np.testing.assert_allclose(self._inverse(*self._split(position)), position, atol=1e-6)
         np.testing.assert_allclose(value, dense(position), rtol=1e-8, atol=1e-5)
         own = numerical_jacobian(lambda at: self._density(*self._split(at))[0], position)
         np.testing.assert_allclose(gradient, own, rtol=1e-5, atol=1e-5)

@@ -118,10 +118,9 @@ class Pointwise:
         if left := [unit for unit in self.doubtful if unit not in exact]:
             warn(
                 f"{len(left)} of {len(k)} observations have Pareto k above {self.good_k:.2g}, "
-                "such as "
-                f"{examples(self.specification.labels[left])}, so their share of LOO is "
-                "unreliable. "
-                "fit.loo(refit=True) refits them; fit.cross_validate() needs no reweighting.",
+                f"such as {examples(self.specification.labels[left])}, so their share of LOO is "
+                "unreliable. fit.loo(refit=True) refits them; fit.cross_validate() needs no "
+                "reweighting.",
                 FitWarning,
             )
         return Loo(

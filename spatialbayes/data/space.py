@@ -122,8 +122,8 @@ def warn_if_pooled(rows: Rows, timed: bool) -> None:
     if further:
         warn(
             f"The field is the same at every {' and '.join(map(repr, further))}, whose values "
-            "count "
-            "as replicates. For a field that changes, use kriging on sb.data.points(..., time=)."
+            "count as replicates. For a field that changes, use kriging on sb.data.points(..., "
+            "time=)."
         )
 
 

@@ -1,7 +1,8 @@
 """Ranking fits of the same data by how well they predict."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import arviz_stats
@@ -58,21 +59,18 @@ def compare(
         raise DataError(
             "refit= goes with method='loo', and folds= and buffer= with method='block'."
         )
-    orders = alignment.align({name: fit._specification for name, fit in fits.items()})
+    specifications = {name: fit._specification for name, fit in fits.items()}
+    orders = alignment.align(specifications)
     if method == "block":
-        alignment.require_same_folds(
-            {name: fit._specification for name, fit in fits.items()}, orders, folds, buffer
-        )
+        alignment.require_same_folds(specifications, orders, folds, buffer)
     if failed := [name for name, fit in fits.items() if not fit.check().ok]:
         warn(f"{examples(failed)} failed fit.check(), so the comparison is in doubt.", FitWarning)
-    results: dict[str, Any] = {
-        name: fit.cross_validate(folds, buffer, progress=progress)
-        if method == "block"
-        else fit.waic()
-        if method == "waic"
-        else fit.loo(refit=refit, progress=progress)
-        for name, fit in fits.items()
+    score: dict[str, Callable[[Fit], Any]] = {
+        "loo": partial(Fit.loo, refit=refit, progress=progress),
+        "waic": Fit.waic,
+        "block": partial(Fit.cross_validate, folds=folds, buffer=buffer, progress=progress),
     }
+    results: dict[str, Any] = {name: score[method](fit) for name, fit in fits.items()}
     elpd = pd.DataFrame(
         {name: result.elpd_i.values[orders[name]] for name, result in results.items()}
     )
@@ -93,15 +91,15 @@ def compare(
         ]
         with np.errstate(invalid="ignore"):
             table["p_worse"] = stats.t.cdf(-table["elpd_diff"] / table["dse"], len(set(fold)) - 1)
-        for score in ("rmse", "crps", "coverage"):
-            table[score] = [getattr(results[name], score) for name in table.index]
+        for column in ("rmse", "crps", "coverage"):
+            table[column] = [getattr(results[name], column) for name in table.index]
     else:
         doubts = [
             name
             for name in table.index
             if results[name].warning and not table.loc[name, "diag_elpd"]
         ]
-        table.loc[doubts, "diag_elpd"] = "unreliable"
+        table.loc[doubts, "diag_elpd"] = "p_waic > 0.4"
     if report is not None:
         comparison_page.write(table, fits, results, method, buffer, report)
     return table

@@ -46,8 +46,7 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
     def _footer(self) -> str:
         return (
             f"{super()._footer()}\n\nRMSE {self.rmse:.4g}, CRPS {self.crps:.4g}; 95% intervals "
-            "hold "
-            f"{self.coverage:.1%}. Each observation is {self.unit}."
+            f"hold {self.coverage:.1%}. Each observation is {self.unit}."
         )
 
 
@@ -212,10 +211,8 @@ def _scores(whole: Specification, refit: "Fit", units: Array) -> pd.DataFrame:
     count, tables = len(next(iter(draws.values()))), []
     for scored, held, start in _parts(whole, units):
         own = Scored(scored.target, scored.column, scored.rows.keep(held))
-        blocks, y = (
-            own.blocks(specification.surface(scored.target, specification.data, draws)),
-            own.y,
-        )
+        surface = specification.surface(scored.target, specification.data, draws)
+        blocks, y = own.blocks(surface), own.y
         for batch in batches(len(y), count):
             block = blocks(batch)
             drawn = np.sort([block.draw(i, rng) for i in range(len(batch))], axis=1)

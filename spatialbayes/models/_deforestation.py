@@ -217,8 +217,7 @@ class Deforestation(Specification):
                 self.noise.equation,
             ],
             f"We modelled {self.cover} as a nonlinear function of {people} and {relief} (Tanaka "
-            "and "
-            f"Nishii), with {errors}.",
+            f"and Nishii), with {errors}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:

@@ -50,12 +50,8 @@ class _Vector(GuidedLaw):
     label = "CovariancePrior"
 
     def __init__(self, owner: CovarianceParameters, guide: Guide) -> None:
-        self.owner, self.scale, self.shape, self.rank = (
-            owner,
-            guide.scale,
-            (owner.size,),
-            owner.size,
-        )
+        self.owner, self.scale = owner, guide.scale
+        self.shape, self.rank = (owner.size,), owner.size
         self.centre, self.root = shared(guide.centre), shared(guide.root)
         self.inverse = shared(np.linalg.inv(guide.root))
         # u = sinh(tail * arcsinh(z) + skew) gives a normal z the reach of u.

@@ -26,8 +26,7 @@ def checks(marginal: Marginal, draws: Draws) -> list[Check]:
                 errors[: len(picked)].max() < 0.1 and errors.max() < 1.0,
                 "warn",
                 f"The tabulated log likelihood is within {errors[: len(picked)].max():.1g} of "
-                "exact "
-                f"values at typical draws, and within {errors.max():.1g} at extreme ones.",
+                f"exact values at typical draws, and within {errors.max():.1g} at extreme ones.",
                 "The posterior is too wide or rough to tabulate. Tighten the prior of "
                 "lengthscale, or use a simpler covariance. Set priors with priors=, not "
                 "potentials.",
@@ -45,8 +44,7 @@ def checks(marginal: Marginal, draws: Draws) -> list[Check]:
                 "warn",
                 f"The likelihood conditions on {solver.neighbours} neighbours. Twice as many "
                 f"would move the posterior by about {shift:.1g} sd.",
-                f"Fit again with neighbours={2 * solver.neighbours} before you report "
-                "intervals "
+                f"Fit again with neighbours={2 * solver.neighbours} before you report intervals "
                 "of the parameters.",
             )
         )

@@ -228,10 +228,9 @@ class Geostatistical(Specification):
         return Description(
             equations,
             f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process "
-            "with "
-            f"{self.arguments['covariance']} covariance and a nugget (Wikle and Royle)"
-            f"{', by a linear model of coregionalisation' * several}. The process was integrated "
-            f"out{approximation}.",
+            f"with {self.arguments['covariance']} covariance and a nugget (Wikle and "
+            f"Royle){', by a linear model of coregionalisation' * several}. The process was "
+            f"integrated out{approximation}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:

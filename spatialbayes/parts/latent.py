@@ -63,9 +63,8 @@ class Latent:
 
     def checks(self, draws: Draws) -> list[Check]:
         lengths, process = draws["lengthscale"], self.process
-        picked = np.argsort(lengths)[
-            (np.array([0.005, 0.25, 0.5, 0.75, 0.995]) * len(lengths)).astype(int)
-        ]
+        ranks = np.array([0.005, 0.25, 0.5, 0.75, 0.995]) * len(lengths)
+        picked = np.argsort(lengths)[ranks.astype(int)]
         errors = []
         for k in picked:
             sd, factor = draws["field_sd"][k], process.factor(lengths[k])
@@ -84,21 +83,16 @@ class Latent:
             )
         ]
         if self.neighbours is not None:
-            finer, length = (
-                Process(self.positions, process.shape, 2 * self.neighbours),
-                np.median(lengths),
-            )
-            gain = np.mean(
-                process.factor(length)[-process.size :] - finer.factor(length)[-process.size :]
-            )
+            finer = Process(self.positions, process.shape, 2 * self.neighbours)
+            ours, best = (p.factor(np.median(lengths))[-p.size :] for p in (process, finer))
+            gain = np.mean(ours - best)
             checks.append(
                 Check.of(
                     "neighbours",
                     gain < 0.05,
                     "warn",
                     f"The process conditions on {self.neighbours} neighbours. Twice as many would "
-                    "cut "
-                    f"a place's conditional sd by {-np.expm1(-gain):.1%} on average.",
+                    f"cut a place's conditional sd by {-np.expm1(-gain):.1%} on average.",
                     f"Fit again with neighbours={2 * self.neighbours}, or use a rougher "
                     "covariance.",
                 )
@@ -112,10 +106,8 @@ class Predicted:
     def __init__(self, latent: Latent, positions: Array, draws: Draws, with_sites: bool) -> None:
         self.process, self.draws, self.with_sites = latent.process, draws, with_sites
         gap, node = KDTree(latent.positions.T).query(positions.T)
-        self.node, self.targets = (
-            np.where(gap < 1e-8 * latent.extent, node, -1),
-            Sites.at(positions),
-        )
+        self.node = np.where(gap < 1e-8 * latent.extent, node, -1)
+        self.targets = Sites.at(positions)
         self.bins = np.round(np.log(draws["lengthscale"] / latent.extent) / _BIN)
         self.lengths = {k: latent.extent * np.exp(k * _BIN) for k in np.unique(self.bins)}
 

@@ -47,8 +47,7 @@ def write(
         html.paragraph(
             "elpd is the expected log predictive density: higher is better. elpd_diff is the "
             "shortfall from the best fit, dse its standard error, and p_worse the chance that "
-            "the fit "
-            "is really worse. weight is its share in the mixture that predicts best. "
+            "the fit is really worse. weight is its share in the mixture that predicts best. "
             + (
                 "coverage is that of 95% intervals."
                 if method == "block"
@@ -63,9 +62,10 @@ def write(
     for name in table.index:
         fit, doubt = fits[name], table.loc[name, "diag_elpd"]
         failed = [f"{c.name}: {c.message}" for c in fit.check() if c.status in ("warn", "fail")]
-        failed += [f"The score is unreliable ({doubt or 'a refit failed its checks'})."] * results[
-            name
-        ].warning
+        if results[name].warning:
+            failed.append(
+                f"Part of the score is unreliable: {doubt or 'a refit failed its checks'}."
+            )
         parts += [
             f"<h2>{escape(str(name))}: {fit._specification.title}</h2>",
             descriptions.equations_html(fit._specification.describe()),

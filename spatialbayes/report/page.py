@@ -85,8 +85,7 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
             tables.to_html(fit.summary()),
             html.paragraph(
                 "lower and upper bound an equal-tailed 95% interval. ess is the number of "
-                "independent "
-                "draws that the chains are worth, and r_hat is near 1 if they agree.",
+                "independent draws that the chains are worth, and r_hat is near 1 if they agree.",
                 "aside",
             ),
         ],
@@ -119,11 +118,9 @@ def sampling(fit: "Fit") -> str:
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
     return (
         f"{sizes['chain']} chains gave {sizes['draw']:,} draws each after {record['tune']} of "
-        "warm-up"
-        f"{thinned}, from seed {record['seed']}. The largest R-hat was {table['r_hat'].max():.3f} "
-        "and "
-        f"the smallest bulk effective sample size {table['ess_bulk'].min():.0f}. Software: "
-        f"{versions}."
+        f"warm-up{thinned}, from seed {record['seed']}. The largest R-hat was "
+        f"{table['r_hat'].max():.3f} and the smallest bulk effective sample size "
+        f"{table['ess_bulk'].min():.0f}. Software: {versions}."
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import support
 from scipy import special, stats
 from scipy.spatial.distance import cdist
@@ -11,7 +12,7 @@ import spatialbayes as sb
 from spatialbayes.criticism import pointwise
 from spatialbayes.models._glmm import Glmm
 from spatialbayes.models._kriging import Kriging
-from spatialbayes.numerics import quadrature
+from spatialbayes.numerics import fields, quadrature
 
 OPTIONS = {"exposure": None, "trials": None, "groups": [], "time": None}
 
@@ -140,4 +141,21 @@ def test_waic_matches_the_loo_package():
         found = pointwise.Pointwise(specification, {"any": np.zeros(200)}).waic()
     assert (found.elpd, found.se, found.p) == pytest.approx(
         (-34.655871740695, 7.15852636091554, 1.4705319071872), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize("kind", ["bym2", "leroux"])
+def test_lines_through_a_field_in_time_are_its_dense_forms(kind, rng):
+    links = sp.csr_array(support.adjacency(support.LINKS, 7))
+    space = fields.ScaledIcar(links, lambda v: v["sd"] ** 2)
+    space = space if kind == "bym2" else fields.Proper(links, "sd", "rho", leroux=True)
+    field, values = fields.Autoregressive(space, 3, "r"), {"sd": 0.7, "rho": 0.4, "r": 0.6}
+    x, sums = field.draw(field.weights(values), rng, 1).T, field.constraints.toarray()
+    shares = (sums / sums.sum(axis=1, keepdims=True)).sum(axis=0)
+    directions = np.eye(21) - shares[:, None] * (sums.T @ sums != 0)
+    along = field.lines({name: np.array([value]) for name, value in values.items()}, x)
+    pull, precision = along(np.arange(21), shares)
+    bent = directions @ field.precision(field.weights(values)).toarray()
+    np.testing.assert_allclose(
+        [pull[0], precision[0]], [bent @ x[0], np.sum(bent * directions, axis=1)]
     )
