@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 import shapely
 import xarray as xr
+from pytensor.compile import Mode
 from pytensor.graph import graph_replace, rewrite_graph
 from pytensor.graph.traversal import toposort
 from scipy import linalg, stats
@@ -118,7 +119,7 @@ class Density:
         inverse = pt.concatenate([part.ravel() for part in model.replace_rvs_by_values(inverses)])
         outputs = *outputs, inverse
         self._density, self._values, self._inverse = (
-            pytensor.function(model.value_vars, out, mode="FAST_COMPILE") for out in outputs
+            pytensor.function(model.value_vars, out, mode=Mode("py", "merge")) for out in outputs
         )
 
     def _split(self, position):
