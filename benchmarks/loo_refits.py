@@ -30,7 +30,7 @@ MODELS = {
         sb.data.points(measuring.DATA / "pa_birds" / "routes.csv"), "BTNW ~ forest"
     ),
     "two_stage": lambda: sb.models.two_stage(
-        landscapes.province(400, 20), **landscapes.FORMULAS, trials=16
+        landscapes.province(1652, 50), **landscapes.FORMULAS, trials=16
     ),
 }
 
