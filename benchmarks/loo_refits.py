@@ -49,24 +49,21 @@ def check(name):
     own_error = error_of_log_mean(
         -fit.log_likelihood()["response"].values.reshape(4000, -1)[:, units]
     )
-    exact, errors = [], []
-    for fold, refit in refits.refitted(
-        fit, [Fold(str(u), np.array([u]), np.array([u])) for u in units], False
-    ):
-        (scored,) = whole.scored
-        surface = refit._specification.surface(
-            scored.target, refit._specification.data, refit._draws
+    found = {"plain": [], "integrated": []}
+    folds = [Fold(str(unit), np.array([unit]), np.array([unit])) for unit in units]
+    for fold, refit in refits.refitted(fit, folds, progress=False):
+        (scored,), reduced = whole.scored, refit._specification
+        surface = reduced.surface(scored.target, reduced.data, refit._draws)
+        # The plain average shares no code with LOO, but few of its draws come near an outlier.
+        found["plain"].append(
+            scored.blocks(surface)(fold.held).log_density(scored.y[fold.held])[:, 0]
         )
-        density = scored.blocks(surface)(fold.held).log_density(scored.y[fold.held])
-        exact.append(logsumexp(density) - np.log(len(density)))
-        errors.append(error_of_log_mean(density)[0])
-    gaps = loo.elpd_i.values[units] - exact
-    z = gaps / np.hypot(own_error, errors)
-    print(name, "gaps", gaps.round(3), "z", z.round(1), "k", loo.pareto_k.values[units].round(2))
-    print(
-        f"{name}: largest gap {np.abs(gaps).max():.3f}, largest |z| {np.abs(z).max():.1f}",
-        flush=True,
-    )
+        found["integrated"].append(refits.left_out_density(whole, refit, fold.held[0]))
+    for way, columns in found.items():
+        density = np.transpose(columns)
+        gaps = loo.elpd_i.values[units] - logsumexp(density, axis=0) + np.log(len(density))
+        z = gaps / np.hypot(own_error, error_of_log_mean(density))
+        print(name, way, "gaps", gaps.round(3), "z", z.round(1), flush=True)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ CATALOGUE = Path(__file__).parents[1] / "models"
 def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
     maps = {"cover", "population", "population_field", "cover_field", "log_odds_ratios"}
+    maps |= {"effects", "calibration"}
     assert {path.name for path in tmp_path.iterdir()} == {
         "fit.nc",
         "summary.csv",
@@ -31,6 +32,7 @@ def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert table.loc["cover_field_sd", "mean"] ** 2 == pytest.approx(9.0, abs=0.4)
     fit = sb.load(tmp_path / "fit.nc")
     assert fit.check().ok
+    assert "expected log predictive density is -" in (tmp_path / "report.html").read_text()
     assert not fit.idata["sample_stats"]["diverging"].any()
     assert fit.predict(target="population")["mean"].sum() == pytest.approx(377_779)
 

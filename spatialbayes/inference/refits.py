@@ -111,10 +111,31 @@ def leave_out(fit: "Fit", units: Sequence[int], progress: bool) -> dict[int, flo
     """Each observation's log predictive density by a fit without it, if that passes its checks."""
     labels = fit._specification.labels
     folds = [Fold(str(labels[unit]), np.array([unit]), np.array([unit])) for unit in units]
-    if not folds:
-        return {}
-    scores, failed = held_out(fit, folds, progress)
-    return dict(scores.loc[~scores["fold"].isin(failed), "elpd"])
+    found = {}
+    for fold, refit in refitted(fit, folds, progress):
+        if refit.check().ok:
+            density = left_out_density(fit._specification, refit, unit := int(fold.held[0]))
+            found[unit] = float(logsumexp(density) - np.log(len(density)))
+        else:
+            warn(f"The refit without {fold.name} failed its checks and is not used.", FitWarning)
+    return found
+
+
+def left_out_density(whole: Specification, refit: "Fit", unit: int) -> Array:
+    """By draw, the log density of the one observation that a refit lacks.
+
+    Few draws of its own effect come near an outlier, so that effect is integrated out wherever
+    the refit still has its node.
+    """
+    reduced, draws = refit._specification, refit._draws
+    pairs = zip(whole.effects, reduced.effects, strict=True)
+    if whole.effects and all(np.array_equal(ours.node, theirs.node) for ours, theirs in pairs):
+        part = next(part for part in whole.conditionals(draws) if unit in part.units)
+        return np.asarray(part.log_density[:, part.units == unit][:, 0])
+    scored, held, _ = next(part for part in _parts(whole, np.array([unit])) if part[1].any())
+    own = Scored(scored.target, scored.column, scored.rows.keep(held))
+    block = own.blocks(reduced.surface(scored.target, reduced.data, draws))(np.zeros(1, int))
+    return np.asarray(block.log_density(own.y)[:, 0])
 
 
 def refitted(fit: "Fit", folds: Sequence[Fold], progress: bool) -> Iterator[tuple[Fold, "Fit"]]:
