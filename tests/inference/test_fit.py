@@ -207,7 +207,7 @@ def test_the_report_shows_names_as_text(fit, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;x&lt;/b&gt;" in page
     assert "<b>" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 6
 
 
 def test_ctrl_c_keeps_the_draws_so_far_and_marks_them(model, monkeypatch, tmp_path):

@@ -189,7 +189,7 @@ def test_glasgows_five_years_converge(shared_data, tmp_path):
     with pytest.warns(sb.DataWarning, match="271 of 1355 rows lie outside"):
         fit.predict(data.assign(year=data["year"] + 1))
     fit.report(tmp_path / "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") == 2
+    assert (tmp_path / "report.html").read_text().count("<img") == 4
 
 
 @pytest.mark.parametrize(
