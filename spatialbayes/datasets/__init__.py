@@ -1,4 +1,4 @@
-"""Bundled real data. ``CREDITS.md`` in this folder gives their sources and licences."""
+"""Bundled data. ``CREDITS.md`` in this folder gives the sources and licences of the real sets."""
 
 from spatialbayes.datasets.catalogue import load, path
 

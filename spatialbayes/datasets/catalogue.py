@@ -1,4 +1,4 @@
-"""Each bundled data set, built from its raw files by the public readers."""
+"""Each bundled data set, built from its raw files by the public readers or simulated."""
 
 from pathlib import Path
 
@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from spatialbayes import data
-from spatialbayes.errors import choose
+from spatialbayes.datasets import landcover
+from spatialbayes.errors import DataError, choose
 
 
 def load(name: str) -> xr.Dataset:
@@ -25,13 +26,22 @@ def load(name: str) -> xr.Dataset:
         ``yrbuilt``, living area ``TLA``, ``lotsize``, ``rooms``, ``beds``, ``baths`` and ``syear``.
     ``"wheat"``
         Grain ``yield`` on 20 x 25 plots, with each plot's ``row`` (from the north) and ``col``.
+    ``"landcover"``
+        Simulated, not a real place: ``cover_2000``, ``cover_2010`` and ``cover_2020`` (1 forest,
+        2 farm, 3 built), ``elevation``, ``slope`` and ``road_distance`` on 88 x 160 cells of 60 m.
+        A lake is nodata.
     """
     return _BUILDERS[choose("data set", name, _BUILDERS)]()
 
 
 def path(name: str) -> Path:
     """The folder that holds a bundled data set's raw files."""
-    return Path(__file__).parent / choose("data set", name, _BUILDERS)
+    if choose("data set", name, _BUILDERS) == "landcover":
+        raise DataError(
+            "'landcover' is simulated and has no files. Use sb.datasets.load('landcover'), and "
+            "write a layer with .rio.to_raster(...) if you need one."
+        )
+    return Path(__file__).parent / name
 
 
 def _olinda() -> xr.Dataset:
@@ -64,4 +74,10 @@ def _wheat() -> xr.Dataset:
     return data.grid(plots.assign(x=2.51 * plots["col"], y=3.3 * (21 - plots["row"])))
 
 
-_BUILDERS = {"house": _house, "nc_sids": _nc_sids, "olinda": _olinda, "wheat": _wheat}
+_BUILDERS = {
+    "house": _house,
+    "landcover": landcover.simulate,
+    "nc_sids": _nc_sids,
+    "olinda": _olinda,
+    "wheat": _wheat,
+}
