@@ -7,11 +7,13 @@ from spatialbayes.data.overlaps import overlay
 from spatialbayes.data.points import points
 from spatialbayes.data.polygons import areas
 from spatialbayes.data.rasters import raster
-from spatialbayes.data.terrain import coarsen, distance, relief, slope
+from spatialbayes.data.surfaces import curvature, slope, southness, wetness
+from spatialbayes.data.terrain import coarsen, distance, relief
 
 __all__ = [
     "areas",
     "coarsen",
+    "curvature",
     "distance",
     "graph",
     "grid",
@@ -21,4 +23,6 @@ __all__ = [
     "raster",
     "relief",
     "slope",
+    "southness",
+    "wetness",
 ]

@@ -1,4 +1,4 @@
-"""Layers derived from other layers: blocks, relief, slope and distance."""
+"""Layers derived from other layers: blocks, relief and distance."""
 
 from collections.abc import Callable
 
@@ -97,35 +97,6 @@ def relief(elevation: Raster, cell: int | Raster | xr.Dataset) -> xr.DataArray:
             xr.DataArray(ranges.reshape(target.shape), coords, ("y", "x")), target.crs
         )
     return result.rename("relief")
-
-
-def slope(elevation: Raster) -> xr.DataArray:
-    """Slope in degrees by Horn's method, from elevation in metres (without a CRS: plane units).
-
-    At the edge of the data, missing neighbours are extrapolated through the cell from the
-    opposite side, so a plane has the same slope everywhere and no cell is lost.
-    """
-    layer = rasters.raster(elevation)
-    grid = Cells.of(layer)
-    padded = np.pad(grid.north_up(layer.values), 1, constant_values=np.nan)
-    rows, across = grid.window
-
-    def rise(down: int, right: int) -> Array:
-        ahead, behind = (padded[rows + 1 + s * down, across + 1 + s * right] for s in (1, -1))
-        return np.where(np.isnan(ahead), layer.values - behind, ahead - layer.values)
-
-    straight = {step: np.nan_to_num(rise(*step)) for step in ((0, 1), (0, -1), (1, 0), (-1, 0))}
-    east = 2 * (straight[0, 1] - straight[0, -1])
-    south = 2 * (straight[1, 0] - straight[-1, 0])
-    for down, right in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-        corner = rise(down, right)
-        corner = np.where(np.isnan(corner), straight[down, 0] + straight[0, right], corner)
-        east, south = east + right * corner, south + down * corner
-    height, width = grid.steps()
-    degrees = np.degrees(np.arctan(np.hypot(east / width, south / height) / 8))
-    result = layer.copy(data=np.where(np.isnan(layer.values), np.nan, degrees)).rename("slope")
-    result.attrs = {"units": "degrees"}
-    return result
 
 
 def distance(
