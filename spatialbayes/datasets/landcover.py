@@ -90,8 +90,8 @@ def _first_cover(site: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
     slope, road = site["slope"], site["road_distance"]
     tilled = 1.1 * _field(rng, 2.5) + 0.6 * _field(rng, 0.9) - site["elevation"] / 45 - slope / 5
     settled = 0.7 * _field(rng, 5) + 0.4 * _field(rng, 0.8) - np.log1p(road / 150) - slope / 10
-    cover = xr.where(tilled > float(tilled.quantile(0.54)), CLASSES["farm"], CLASSES["forest"])
-    cover = xr.where(settled > float(settled.quantile(0.95)), CLASSES["built"], cover)
+    cover = xr.where(tilled > np.nanquantile(tilled, 0.54), CLASSES["farm"], CLASSES["forest"])
+    cover = xr.where(settled > np.nanquantile(settled, 0.95), CLASSES["built"], cover)
     return slope.copy(data=np.where(slope.isnull(), np.nan, cover))
 
 

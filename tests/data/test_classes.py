@@ -71,7 +71,7 @@ def test_counts_match_brute_force(values, window):
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32631"])
 def test_layout_and_nodata_convention_do_not_change_a_place(crs, tmp_path):
-    plain = layer(COVER, crs=crs)
+    plain = layer(COVER, 0.5, (10, 50), crs)
     expected = predictors(plain, classes=NAMED)
     assert expected.rio.crs == crs
     coded = plain.fillna(255).astype("uint8").rio.write_nodata(255)

@@ -46,5 +46,5 @@ def test_change_follows_the_stated_odds(land, first, second):
         happened = land[second].values[at_risk] == CLASSES[end]
         for half in (chance > np.median(chance), chance <= np.median(chance)):
             expected = chance[half].sum()
-            # Clumps about double the Poisson standard deviation.
+            # Clumped counts vary more than Poisson ones.
             assert abs(happened[half].sum() - expected) < 5 * np.sqrt(expected)
