@@ -17,6 +17,9 @@ from spatialbayes.inference.sampling import fit
 _LAYERS: dict[str, Callable[..., xr.DataArray]] = {
     "raster": data.raster,
     "slope": data.slope,
+    "southness": data.southness,
+    "curvature": data.curvature,
+    "wetness": data.wetness,
     "coarsen": data.coarsen,
     "relief": data.relief,
     "distance": data.distance,

@@ -58,9 +58,12 @@ class Checks:
 
 
 def run(
-    idata: xr.DataTree, specification: Specification, draws: Draws, record: Mapping[str, Any]
+    idata: xr.DataTree,
+    table: pd.DataFrame,
+    specification: Specification,
+    draws: Draws,
+    record: Mapping[str, Any],
 ) -> Checks:
-    table = summaries.table(idata, specification)
     own = tuple(parameter.name for parameter in specification.parameters)
     table = table[
         table.index.str.startswith(own) | (table["sd"] > 0)

@@ -1,5 +1,6 @@
 """LOO, WAIC and predictive checks, from one pass over each observation's conditional density."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -67,7 +68,7 @@ class Pointwise:
         self._response = np.concatenate(
             [np.full(len(s.rows), k) for k, s in enumerate(specification.scored)]
         )
-        self._tallies = [_Tally() for _ in specification.scored]
+        self._tallies = [_Tally(specification.categories) for _ in specification.scored]
         rng, kept = np.random.default_rng(0), slice(0, None, max(1, self.count // _REPLICATES))
         for part in specification.conditionals(draws):
             at, y, drawn = part.units, self.y[part.units], part.replicate(rng)
@@ -154,18 +155,22 @@ class Pointwise:
 class _Tally:
     """Statistics of the data and then of each replicate, gathered a few units at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, categories: Mapping[str, float]) -> None:
         self.parts: list[Array] = []
+        self.categories = categories
 
     def add(self, values: Array) -> None:
         own = [f(values, axis=1) for f in (np.mean, np.var, np.min, np.max)]
-        self.parts.append(
-            np.array([np.full(len(values), values.shape[1]), *own, np.mean(values == 0, axis=1)])
-        )
+        own += [np.mean(values == code, axis=1) for code in self.categories.values() or [0]]
+        self.parts.append(np.array([np.full(len(values), values.shape[1]), *own]))
 
     def statistics(self, discrete: bool) -> dict[str, Array]:
-        counts, means, variances, least, most, zeros = np.swapaxes(self.parts, 0, 1)
+        counts, means, variances, least, most, *shares = np.swapaxes(self.parts, 0, 1)
+        names = [f"share of {name}" for name in self.categories or ["zeros"]]
+        tallied = {n: np.average(share, 0, counts) for n, share in zip(names, shares, strict=True)}
+        if self.categories:
+            return tallied
         mean = np.average(means, 0, counts)
         sd = np.sqrt(np.average(variances + (means - mean) ** 2, 0, counts))
         found = {"mean": mean, "sd": sd, "minimum": least.min(axis=0), "maximum": most.max(axis=0)}
-        return found | ({"share of zeros": np.average(zeros, 0, counts)} if discrete else {})
+        return found | (tallied if discrete else {})

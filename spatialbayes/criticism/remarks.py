@@ -29,8 +29,10 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
 
 
 def identification(specification: Specification, draws: Draws) -> Check:
-    undecided = []
+    undecided, wiggles = [], set(specification.wiggles)
     for parameter in specification.parameters:
+        if parameter in specification.smooth_sds:  # a few wiggles never say much about their sd
+            continue
         posterior, prior = (
             draws[parameter.sampled],
             parameter.sampled_prior(np.random.default_rng(0), 4000),
@@ -42,7 +44,7 @@ def identification(specification: Specification, draws: Draws) -> Check:
         undecided += [
             f"{name} ({share:.0%})"
             for name, share in zip(labels, held, strict=True)
-            if share > UNDECIDED_ABOVE
+            if share > UNDECIDED_ABOVE and name not in wiggles
         ]
     if not undecided:
         return Check("identification", "pass", "The data narrow the prior of every parameter.")

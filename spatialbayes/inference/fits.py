@@ -85,7 +85,14 @@ class Fit:
         return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in posterior.items()}
 
     def summary(self) -> pd.DataFrame:
-        """Mean, sd, median, equal-tailed 95% interval and diagnostics of all but the fields."""
+        """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
+
+        Fields and the wiggles of smooths are left out.
+        """
+        return self._table.drop(self._specification.wiggles)
+
+    @property
+    def _table(self) -> pd.DataFrame:
         return summaries.table(self.idata, self._specification)
 
     def check(self) -> Checks:
@@ -94,7 +101,7 @@ class Fit:
 
     @cached_property
     def _checks(self) -> Checks:
-        return checks.run(self.idata, self._specification, self._draws, self._record)
+        return checks.run(self.idata, self._table, self._specification, self._draws, self._record)
 
     def predict(
         self,

@@ -6,8 +6,8 @@ import pandas as pd
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from spatialbayes.errors import choose
-from spatialbayes.parts.specification import specification_of
+from spatialbayes.errors import DataError, choose
+from spatialbayes.parts.specification import Specification, specification_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +32,18 @@ def mle(model: pm.Model, method: str = "ml") -> Estimate:
     the same formula.
     """
     specification = specification_of(model)
+    require_unpenalised(specification)
     with threadpool_limits(1):
         maximum = specification.maximise(choose("method", method, ("ml", "reml")))
     params = pd.Series(specification.labelled(maximum.values), name="estimate")
     return Estimate(
         params, float(maximum.loglik), 2.0 * (len(params) - maximum.loglik), maximum.n, method
     )
+
+
+def require_unpenalised(specification: Specification) -> None:
+    if specification.smooth_sds:
+        raise DataError(
+            "s() gets its smoothness from a prior, which only sb.fit uses. Write bs(x, df=4) for "
+            "a spline with no penalty."
+        )

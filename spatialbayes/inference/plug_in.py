@@ -11,7 +11,7 @@ from scipy import stats
 
 from spatialbayes.data import cells, lattice
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference.likelihood import mle
+from spatialbayes.inference.likelihood import mle, require_unpenalised
 from spatialbayes.inference.simulation import values_from
 from spatialbayes.parts.specification import specification_of
 
@@ -36,6 +36,7 @@ def blup(
         Every covariance parameter, by the labels of ``fit.summary()``. Default: the REML estimates.
     """
     specification = specification_of(model)
+    require_unpenalised(specification)
     params = mle(model, "reml").params if params is None else params
     values, drawn = values_from(specification, params, np.random.default_rng(0))
     if absent := [label for label in drawn if "coef[" not in label]:

@@ -33,7 +33,7 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
     """ArviZ's k-fold result, with ``rmse`` and ``crps`` of the first response, in its units.
 
     ``pointwise`` has each observation's fold, value and scores; ``by_fold`` sums them up.
-    ``coverage`` is that of 95% intervals.
+    ``coverage`` is that of 95% intervals. For land-cover classes all three are NaN.
     """
 
     rmse: float
@@ -44,10 +44,11 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
     by_fold: pd.DataFrame
 
     def _footer(self) -> str:
-        return (
-            f"{super()._footer()}\n\nRMSE {self.rmse:.4g}, CRPS {self.crps:.4g}; 95% intervals "
-            f"hold {self.coverage:.1%}. Each observation is {self.unit}."
+        errors = (
+            f"RMSE {self.rmse:.4g}, CRPS {self.crps:.4g}; 95% intervals hold {self.coverage:.1%}. "
         )
+        shown = "" if np.isnan(self.rmse) else errors
+        return f"{super()._footer()}\n\n{shown}Each observation is {self.unit}."
 
 
 def blocked_error(values: Array, fold: Array) -> float:
@@ -239,12 +240,14 @@ def _scores(whole: Specification, refit: "Fit", units: Array) -> pd.DataFrame:
             drawn = np.sort([block.draw(i, rng) for i in range(len(batch))], axis=1)
             spread = drawn @ (2 * np.arange(count) + 1 - count) / count**2  # half the mean gap
             tail = int(0.025 * count)
-            scores = (
+            scores: tuple[Array, ...] = (
                 logsumexp(block.log_density(y[batch]), axis=0) - np.log(count),
                 block.mean.mean(axis=0),
                 np.abs(drawn - y[batch, None]).mean(axis=1) - spread,
                 (drawn[:, tail] <= y[batch]) & (y[batch] <= drawn[:, -1 - tail]),
             )
+            if whole.categories:  # codes have no mean and no intervals
+                scores = scores[0], *np.full((3, len(batch)), np.nan)
             tables.append(
                 pd.DataFrame(
                     dict(zip(_SCORES, scores, strict=True)), start + np.flatnonzero(held)[batch]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,7 +10,8 @@ import pytensor.tensor as pt
 
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
-from spatialbayes.parts import ops
+from spatialbayes.numerics.gmrf import Values
+from spatialbayes.parts import ops, smoothing
 from spatialbayes.parts.laws import GuidedLaw
 from spatialbayes.parts.ops import Tensor
 from spatialbayes.parts.pools import shared
@@ -34,6 +36,9 @@ class Coefficients:
 
     A prior on the intercept itself replaces the latter. ``to_standard @ coef`` are the
     coefficients of the centred and scaled columns.
+
+    The wiggles of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see ``unit`` in its
+    place, and the sampler's coordinates then follow the difference.
     """
 
     def __init__(
@@ -51,13 +56,24 @@ class Coefficients:
 
         self._combine = np.eye(len(terms))  # the combinations that have the priors
         width = PRIOR_WIDTH * unit if self.intercept else np.hypot(2 * PRIOR_WIDTH * unit, level)
-        chosen = []
+        chosen, smooths = [], smoothing.smooths_of(terms)
+        self.wiggles, self.unit = np.array([s is not None for s in smooths]), unit
+        self.smooth_sd, named = None, list(dict.fromkeys(filter(None, smooths)))
+        self.members = np.array([[s == own for s in smooths] for own in named], float)
+        if named:
+            label, default = (
+                f"{name.removesuffix('coef')}smooth_sd",
+                Prior("HalfNormal", sigma=unit),
+            )
+            self.smooth_sd = priors.parameter(label, default, labels=named)
         for position, (term, scale) in enumerate(zip(terms, self.scales, strict=True)):
             label = f"{name}[{term}]"
             if position == 0 and self.intercept:
                 if priors.pick(label, f"{name}_at_mean") != label:
                     label, self._combine[0] = f"{name}_at_mean", self.to_standard[0]
                 prior = priors.take(label, Prior("Normal", mu=level, sigma=2 * width))
+            elif self.wiggles[position]:
+                prior = Prior("Normal", mu=0.0, sigma=unit)
             else:
                 prior = priors.take(label, Prior("Normal", mu=0.0, sigma=width / scale), name)
             if prior.distribution != "Normal":
@@ -71,18 +87,27 @@ class Coefficients:
     @property
     def standard_prior(self) -> tuple[Array, Array]:
         """Mean and precision of the standardised coefficients."""
-        root = self._combine @ self.to_user / self._sigma[:, None]
+        return self.standard_prior_at(np.full(len(self.members), self.unit))
+
+    def standard_prior_at(self, smooth_sd: Array) -> tuple[Array, Array]:
+        sigma = self._sigma * (self.narrowing(smooth_sd) if self.smooth_sd else 1.0)
+        root = self._combine @ self.to_user / sigma[:, None]
         return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
 
-    def draw(self, rng: np.random.Generator, others: object = None) -> Array:
-        return np.asarray(self.sampled_prior(rng, 1)[0])
+    def narrowing(self, smooth_sd: Any) -> Any:
+        """By coefficient, its prior sd over the one that a guide assumes."""
+        return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.wiggles
+
+    def draw(self, rng: np.random.Generator, others: Values) -> Array:
+        factor = self.narrowing(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
+        return np.asarray(self.sampled_prior(rng, 1, factor)[0])
 
     def with_level_of(self, drawn: Array, changed: Array) -> Array:
         """The changed slopes, with the intercept that keeps the drawn predictor at the means."""
         return np.r_[changed[0] + self._combine[0] @ (drawn - changed), changed[1:]]
 
-    def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
-        combinations = rng.normal(self._mu, self._sigma, (count, len(self._mu)))
+    def sampled_prior(self, rng: np.random.Generator, count: int, factor: Any = 1.0) -> Array:
+        combinations = rng.normal(self._mu, self._sigma * factor, (count, len(self._mu)))
         return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
 
     @property
@@ -135,23 +160,65 @@ def follow(
 
 
 class _Normal(GuidedLaw):
+    """If there are smooths, their sds are the last input."""
+
     label = "Normal"
 
     def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients, self.shape, self.rank = (
-            coefficients,
-            coefficients.shape,
-            coefficients.shape[0],
-        )
+        self.coefficients, self.smooth_sd = coefficients, coefficients.smooth_sd
+        self.shape, self.rank = coefficients.shape, coefficients.shape[0]
         self.prior = [shared(part) for part in coefficients.standard_score]
         self.to_user = shared(coefficients.to_user)
 
+    def add(
+        self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
+    ) -> Tensor:
+        return super().add(
+            name, [*inputs, *([self.smooth_sd.add()] if self.smooth_sd else [])], dims
+        )
+
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, mean, constant = self.prior
-        return constant - 0.5 * ((ops.times(value, root) - mean) ** 2).sum()
+        score = ops.times(value, root) - mean
+        if self.smooth_sd:
+            factor = self.coefficients.narrowing(inputs[-1])
+            score, constant = score / factor, constant - pt.log(factor).sum()
+        return constant - 0.5 * (score**2).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
-        return self.coefficients.draw(rng)
+        return self.coefficients.draw(
+            rng, {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}
+        )
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`from_coordinates` under the guide's own prior."""
+        raise NotImplementedError
+
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The wiggles' rows of ``centre + root @ z`` are those of `guided`."""
+        raise NotImplementedError
+
+    def _tighten(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
+        precision, own = self.coefficients.narrowing(inputs[-1]) ** -2, self.coefficients
+        # Near the precision's excess over the guide's, but never negative.
+        penalty = precision**2 / (1.0 + precision) * (own.wiggles / own.unit**2)
+        return ops.tighten(w, *self.affine(*inputs[:-1]), penalty)
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.smooth_sd:
+            return self.guided(z, *inputs)
+        z, volume, _ = self._tighten(z, inputs)
+        value, rest = self.guided(z, *inputs[:-1])
+        return value, rest + volume[0]
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        if not self.smooth_sd:
+            return self.unguided(value, *inputs)
+        origin, _, inverse = self._tighten(pt.zeros(self.rank), inputs)
+        return pt.linalg.solve_triangular(inverse.T, self.unguided(value, *inputs[:-1]) - origin)
 
 
 class _Following(_Normal):
@@ -159,12 +226,16 @@ class _Following(_Normal):
         super().__init__(coefficients)
         self.log_volume = shared(-np.log(coefficients.scales).sum())
 
-    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        (centre, matrix, sds), shrink = inputs, pt.diagonal(self.to_user)
+        return centre * shrink, shrink[:, None] * matrix * sds
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         centre, matrix, sds = inputs
         standard = centre + (matrix * (sds * z)).sum(axis=1)
         return ops.times(standard, self.to_user), self.log_volume + pt.log(sds).sum()
 
-    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
         centre, matrix, sds = inputs
         standard = pt.linalg.solve_triangular(self.to_user, value)
         return pt.linalg.solve_triangular(matrix, standard - centre) / sds
@@ -181,20 +252,23 @@ class _Guided(_Normal):
         self.mean = shared(guide.mean)
         self.log_volume = shared(np.log(np.diag(spread)).sum())
 
-    def _affine(self, drift: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
+    def _frame(self, drift: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
         stretches = 1.0 + (stretch - 1.0) * np.eye(self.rank)[0]
         return ops.times(self.mean + drift, self.to_user), stretches
 
-    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        centre, stretches = self._affine(*inputs)
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        return self._frame(*inputs)[0], self.spread  # the first column is never a wiggle
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        centre, stretches = self._frame(*inputs)
         coef = centre + ops.times(z * stretches, self.spread)
         if self.bend is not None:
             slopes = ops.rest(coef)
             coef = ops.join(coef[:1] + self.bend(slopes), slopes)
         return coef, self.log_volume + pt.log(inputs[1])
 
-    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        centre, stretches = self._affine(*inputs)
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, stretches = self._frame(*inputs)
         if self.bend is not None:
             value = ops.join(value[:1] - self.bend(ops.rest(value)), ops.rest(value))
         return ops.times(value - centre, self.unspread) / stretches

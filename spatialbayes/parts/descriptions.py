@@ -1,9 +1,11 @@
 """A model in words, for reports and notebooks."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
+
+from spatialbayes.parts import smoothing
 
 # By how the text cites it.
 SOURCES = {
@@ -15,6 +17,9 @@ SOURCES = {
     "Besag et al. 1991": "Besag, J., York, J. and Mollié, A. (1991). Bayesian image "
     "restoration, with two applications in spatial statistics. Annals of the Institute of "
     "Statistical Mathematics 43, 1-20.",
+    "Brown et al. 2002": "Brown, D. G., Goovaerts, P., Burnicki, A. and Li, M.-Y. (2002). "
+    "Stochastic simulation of land-cover change using geostatistics and generalized additive "
+    "models. Photogrammetric Engineering and Remote Sensing 68, 1051-1061.",
     "Bürkner et al. 2021": "Bürkner, P.-C., Gabry, J. and Vehtari, A. (2021). Efficient "
     "leave-one-out cross-validation for Bayesian non-factorized normal and Student-t models. "
     "Computational Statistics 36, 1243-1261.",
@@ -55,8 +60,13 @@ def references(text: str) -> list[str]:
     return [source for key, source in SOURCES.items() if key in text]
 
 
-def linear(name: str, terms: Iterable[str]) -> str:
-    return " + ".join(f"{name}[{term}]" + f" · {term}" * (term != "Intercept") for term in terms)
+def linear(name: str, terms: Sequence[str]) -> str:
+    smooths = smoothing.smooths_of(terms)
+    return " + ".join(
+        term if term in smooths else f"{name}[{term}]" + f" · {term}" * (term != "Intercept")
+        for term, smooth in zip(terms, smooths, strict=True)
+        if smooth is None
+    )
 
 
 def equations_html(description: Description) -> str:

@@ -13,13 +13,16 @@ from formulaic.parser.types import Factor, Term
 
 from spatialbayes.errors import DataError, examples, suggest
 from spatialbayes.numerics import Array
-from spatialbayes.parts import syntax
+from spatialbayes.parts import smoothing, syntax
 from spatialbayes.parts.syntax import Formula
 
 type Table = Mapping[str, Array]
 type Namer = Callable[[Array], str]  # row numbers -> the places a user would look up
 
-_CONTEXT = syntax.functions() | {"I": lambda x: x * 1.0 if x.dtype.kind == "b" else x}
+_CONTEXT = syntax.functions() | {
+    "I": lambda x: x * 1.0 if x.dtype.kind == "b" else x,
+    "s": smoothing.columns,
+}
 
 
 class Design:
@@ -92,6 +95,7 @@ class Design:
 
     def _label(self, name: str) -> str:
         text = re.sub(r"_p\d+_", lambda found: self._stand_ins[found[0]], name)
+        text = re.sub(r"^(s\(.*\))\[0\]$", r"\1", text)  # a smooth's line
         # Class codes are held as floats, but level 3 should not be called 3.0.
         return self.formula.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", text))
 
@@ -106,7 +110,8 @@ class Design:
                 return self._spec.get_model_matrix(frame, context=_CONTEXT)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             self._refuse_unseen(frame)
-            cause = self.formula.restore(str(error).splitlines()[0])
+            ours = error.__cause__ if isinstance(error.__cause__, DataError) else error
+            cause = self.formula.restore(str(ours).splitlines()[0])
             raise DataError(f"{self.formula.text!r} fails on these data: {cause}") from error
 
     def _refuse_unseen(self, frame: pd.DataFrame) -> None:

@@ -22,6 +22,8 @@ from spatialbayes.numerics import (
     coordinates,
     covariances,
     gmrf,
+    multinomial,
+    penalties,
     polynomials,
     products,
     sequences,
@@ -162,6 +164,14 @@ def _by_products(x: Any, out: Any, by: Any) -> list[Tensor]:
 
 process_density = Kernel(covariances.log_density, (1, 1, 1, 2, 2), _by_products)
 sequence_density = Kernel(sequences.log_density, (1, 1, 1), _by_products)
+multinomial_density = Kernel(multinomial.log_likelihood, (1, 2, 2), _by_products)
+_tighten_transposed = Kernel(penalties.tighten_transposed, (1, 1, 2, 1))
+tighten = Kernel(
+    penalties.tighten,
+    (1, 1, 2),
+    lambda x, out, by: _tighten_transposed(by[0], by[1], *x, out[2]),
+    public=2,
+)
 innovations = Kernel(sequences.innovations, (1,))
 _unroll_transposed = Kernel(sequences.unroll_transposed, (1, 1))
 unroll = Kernel(sequences.unroll, (1,), lambda x, out, by: _unroll_transposed(by[0], out[0], *x))

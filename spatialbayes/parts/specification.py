@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -70,6 +71,7 @@ class Specification:
     unit: str  # one of their observations, in words
     discrete = False  # whether they have probabilities, not densities
     ordinal = False  # whether the classes that occur decide the parameters
+    categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
 
@@ -84,6 +86,14 @@ class Specification:
         chooser = Priors(priors)
         self.read(chooser, **self.arguments)
         self.priors: dict[str, Prior] = chooser.finish()
+        self.smooth_sds: list[Parameter] = []
+        listed: list[Parameter | Coefficients] = []
+        for parameter in self.parameters:
+            listed.append(parameter)
+            if isinstance(parameter, Coefficients) and parameter.smooth_sd:
+                listed.append(parameter.smooth_sd)
+                self.smooth_sds.append(parameter.smooth_sd)
+        self.parameters = listed
 
     def read(self, priors: Priors, *args: Any, **arguments: Any) -> None:
         """Validate the input and set the attributes."""
@@ -127,6 +137,10 @@ class Specification:
         """The model's nonlinear terms or variograms, if it has any to draw."""
         return []
 
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        """Measures of fit that only this model has, by caption."""
+        return {}
+
     def maximise(self, method: str) -> Maximum:
         raise DataError(
             f"sb.mle cannot fit {self.kind}, whose latent field needs sampling. Use sb.fit."
@@ -154,6 +168,17 @@ class Specification:
             parameter.name
         ]
 
+    @property
+    def wiggles(self) -> list[str]:
+        """The labels of the smooths' penalised coefficients, which summaries leave out."""
+        return [
+            label
+            for own in self.parameters
+            if isinstance(own, Coefficients)
+            for label, wiggle in zip(self.labels_of(own), own.wiggles, strict=True)
+            if wiggle
+        ]
+
     def labelled(self, values: Mapping[str, Any]) -> dict[str, float]:
         return {
             label: float(value)
@@ -167,6 +192,8 @@ class Specification:
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(_plain(key)): _plain(item) for key, item in value.items()}
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, str | int | float | None):
@@ -186,6 +213,8 @@ class SpatialModel(pm.Model):
         # The number of BLAS threads changes rounding, and so would change a seeded chain.
         with threadpool_limits(1):
             self._starts = specification.build()
+        for sd in specification.smooth_sds:
+            self._starts[sd.name] = Start(sd.value(sd.start - 1.0))
 
     def __repr__(self) -> str:
         own = self._specification

@@ -11,9 +11,10 @@ from formulaic.errors import FormulaicError
 
 from spatialbayes.data import columns
 from spatialbayes.errors import DataError, suggest
+from spatialbayes.parts import smoothing
 
 ELEMENTWISE = ("I", "abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
-FUNCTIONS = (*ELEMENTWISE, "C", "Treatment", "bs", "center", "cr", "poly", "scale")
+FUNCTIONS = (*ELEMENTWISE, "C", "Treatment", "bs", "center", "cr", "poly", "s", "scale")
 
 _TOKEN = re.compile(
     r"""(?P<text>'[^'\\]*'|"[^"\\]*")|`(?P<quoted>[^`]+)`|(?P<number>\d[\d.]*(?:[eE][-+]?\d+)?)"""
@@ -55,6 +56,8 @@ class Formula:
         for term in self.terms:
             for factor in term.factors:
                 self._screen(factor.expr)
+                if smoothing.is_smooth(factor.expr):
+                    self._require_alone(factor.expr, len(term.factors))
         if self.response in self.covariates:
             raise DataError(f"{self.response!r} is on both sides of {text!r}. Take it off one.")
 
@@ -78,6 +81,16 @@ class Formula:
         if name not in self.covariates:
             self.covariates.append(name)
         return self.alias(name)
+
+    def _require_alone(self, expression: str, factors: int) -> None:
+        """Anything done to a smooth's columns would spoil their penalty."""
+        call = ast.parse(expression, mode="eval").body
+        outermost = isinstance(call, ast.Call) and expression.startswith("s(")
+        if factors > 1 or not outermost or smoothing.is_smooth(expression[2:]):
+            raise DataError(
+                f"s() must be a term of its own, but {self.restore(expression)!r} is part of an "
+                "interaction or expression. Transform inside it, as in s(log(x))."
+            )
 
     def _screen(self, expression: str) -> None:
         try:

@@ -90,6 +90,10 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
             ),
         ],
         "Checks": [checks._repr_html_()],
+        "Goodness of fit": [
+            tables.to_html(table) + html.paragraph(caption, "aside")
+            for caption, table in specification.tables(fit._draws).items()
+        ],
         "Maps": shown(*specification.maps),
         "Effects": shown("effects", "curves"),
         "Predictive performance": _performance(fit) + shown("calibration") if scored else [],
@@ -154,13 +158,13 @@ def _performance(fit: "Fit") -> list[str]:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
         loo = fit.loo()
-    pit = fit.loo_pit().values
+    held = np.mean(np.abs(fit.loo_pit().values - 0.5) < 0.475)
+    coverage = f" 95% intervals hold {held:.1%} of the observations left out."
     return [
         html.paragraph(
             f"Leaving out one observation at a time, the expected log predictive density is "
-            f"{loo.elpd:.1f} (standard error {loo.se:.1f}), with {loo.p:.1f} effective parameters. "
-            f"95% intervals hold {np.mean(np.abs(pit - 0.5) < 0.475):.1%} of the observations "
-            "left out."
+            f"{loo.elpd:.1f} (standard error {loo.se:.1f}), with {loo.p:.1f} effective parameters."
+            f"{'' if fit._specification.categories else coverage}"
         ),
         *(html.paragraph(str(w.message), "alert") for w in raised if w.category is FitWarning),
         tables.to_html(fit.predictive_checks()),

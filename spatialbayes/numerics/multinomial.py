@@ -1,0 +1,92 @@
+"""The multinomial logit: outcome 0 has the predictor 0, and each other outcome has its own."""
+
+import numba
+import numpy as np
+
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import FUSED, exp_below_zero
+
+BLOCK = 128  # rows whose design stays in the fastest cache between the two products
+_SINGLE_ABOVE = 500_000
+
+
+def log_probabilities(predictors: Array) -> Array:
+    """The outcomes run along the first axis, and the result has outcome 0 in front."""
+    full = np.concatenate([np.zeros((1, *predictors.shape[1:]), predictors.dtype), predictors])
+    full -= full.max(axis=0)
+    return np.asarray(full - np.log(np.exp(full).sum(axis=0)))
+
+
+def in_blocks(matrix: Array) -> Array:
+    """A design as (blocks, columns, rows). A large one is single, as memory limits the speed."""
+    padded = np.zeros(
+        (-(-len(matrix) // BLOCK) * BLOCK, matrix.shape[1]),
+        np.float32 if matrix.size > _SINGLE_ABOVE else float,
+    )
+    padded[: len(matrix)] = matrix
+    return np.ascontiguousarray(padded.reshape(-1, BLOCK, matrix.shape[1]).transpose(0, 2, 1))
+
+
+@numba.njit(cache=True, fastmath=FUSED, error_model="numpy")
+def _normalise(work: Array, top: Array, total: Array) -> None:
+    """Turn predictors into probabilities. ``top + log(total)`` is the normalising constant."""
+    top[:] = 0.0
+    for j in range(len(work)):
+        for i in range(BLOCK):
+            top[i] = work[j, i] if work[j, i] > top[i] else top[i]
+    for i in range(BLOCK):
+        total[i] = exp_below_zero(-top[i])
+    for j in range(len(work)):
+        for i in range(BLOCK):
+            work[j, i] = exp_below_zero(work[j, i] - top[i])
+            total[i] += work[j, i]
+    for j in range(len(work)):
+        for i in range(BLOCK):
+            work[j, i] /= total[i]
+
+
+@numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def log_likelihood(
+    coef: Array, field: Array, y: Array, rows: Array, codes: Array, node: Array, blocks: Array
+) -> tuple[Array, Array, Array]:
+    """The log likelihood of ``y[rows]``, and its gradients in ``coef`` and ``field``.
+
+    Both have a row for each of ``codes``; any other code is outcome 0. ``node`` gives each row's
+    column of the field, and is not read if the field has no columns.
+    """
+    by_coef, by_field, result = np.zeros(coef.shape), np.zeros(field.shape), 0.0
+    work, top, total = np.empty((len(coef), BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
+    seen = np.empty((len(coef), BLOCK))
+    for b in range(len(blocks)):
+        design, first = blocks[b], b * BLOCK
+        count = min(BLOCK, len(rows) - first)
+        work[:] = 0.0
+        for j in range(len(coef)):
+            for c in range(coef.shape[1]):
+                weight = coef[j, c]
+                for i in range(BLOCK):
+                    work[j, i] += weight * design[c, i]
+            if field.shape[1]:
+                for i in range(count):
+                    work[j, i] += field[j, node[first + i]]
+            for i in range(count):
+                seen[j, i] = y[rows[first + i]] == codes[j]
+                result += seen[j, i] * work[j, i]
+        _normalise(work, top, total)
+        product = 1.0  # of at most 128 numbers between 1 and 20, which cannot overflow
+        for i in range(count):
+            result -= top[i]
+            product *= total[i]
+        result -= np.log(product)
+        for j in range(len(coef)):
+            for i in range(count):
+                work[j, i] = seen[j, i] - work[j, i]
+            if field.shape[1]:
+                for i in range(count):
+                    by_field[j, node[first + i]] += work[j, i]
+            for c in range(coef.shape[1]):
+                inner = 0.0
+                for i in range(BLOCK):  # the padding is zero
+                    inner += work[j, i] * design[c, i]
+                by_coef[j, c] += inner
+    return np.full(1, result), by_coef, by_field

@@ -1,0 +1,58 @@
+"""A penalised cubic spline as a line plus columns whose coefficients are independent normals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_triangular
+
+from spatialbayes.numerics import Array
+
+
+@dataclass(frozen=True)
+class Wiggles:
+    """Natural cubic splines that are orthogonal to a line on the data, and to each other.
+
+    The sum of squared coefficients is in proportion to the integral of the squared second
+    derivative. With standard normal coefficients the mean square over the data is 1.
+    """
+
+    low: float
+    span: float
+    knots: Array  # between 0 and 1
+    values: Array  # of each column at the knots
+
+    @classmethod
+    def of(cls, x: Array, most_knots: int) -> "Wiggles":
+        distinct, counts = np.unique(x, return_counts=True)
+        low, span = distinct[0], distinct[-1] - distinct[0]
+        at = (distinct - low) / span
+        # Values that differ only by rounding must not get a knot each.
+        apart = np.unique(np.round(at, 9))
+        knots = np.quantile(apart, np.linspace(0, 1, min(most_knots, len(apart))))
+        if len(knots) < 3:
+            return cls(low, span, knots, np.zeros((2, 0)))
+        gaps = np.diff(knots)
+        gram = np.diag(gaps[:-1] + gaps[1:]) / 3 + np.diag(gaps[1:-1], -1) / 6  # its lower half
+        bends = solve_triangular(np.linalg.cholesky(gram).T, np.eye(len(gram)))
+        # The second derivative of a natural spline fixes the change in its chords' slopes.
+        slopes = np.cumsum((gram + np.tril(gram, -1).T) @ bends, axis=0)
+        values = np.r_[np.zeros((2, len(gram))), np.cumsum(gaps[1:, None] * slopes, axis=0)]
+        root = np.sqrt(counts / counts.sum())[:, None]
+        on_data, line = root * cls(0.0, 1.0, knots, values)(at), root * np.c_[np.ones(len(at)), at]
+        trend = np.linalg.lstsq(line, on_data)[0]
+        _, sizes, turn = np.linalg.svd(on_data - line @ trend, full_matrices=False)
+        values = (values - trend[0] - knots[:, None] * trend[1]) @ turn.T / np.linalg.norm(sizes)
+        # A saved fit rebuilds these columns, so their signs must not be left to LAPACK.
+        return cls(low, span, knots, values * np.where(values[0] < 0, -1.0, 1.0))
+
+    def __call__(self, x: Array) -> Array:
+        """The columns at ``x``. Past the outer knots they are straight lines."""
+        if not self.values.size:
+            return np.zeros((len(x), 0))
+        spline, at = CubicSpline(self.knots, self.values, bc_type="natural"), x - self.low
+        inside = np.clip(at / self.span, 0.0, 1.0)
+        result = spline(inside)
+        if (beyond := np.flatnonzero(at / self.span != inside)).size:
+            result[beyond] += (at / self.span - inside)[beyond, None] * spline(inside[beyond], 1)
+        return np.asarray(result)
