@@ -1,5 +1,6 @@
 """Figures that do not belong to one fit. Those that do are under ``fit.plot``."""
 
+from spatialbayes.report.changes import indicator_variograms
 from spatialbayes.report.plots import log_odds_ratios, parameters, variogram
 
-__all__ = ["log_odds_ratios", "parameters", "variogram"]
+__all__ = ["indicator_variograms", "log_odds_ratios", "parameters", "variogram"]
