@@ -18,8 +18,8 @@ def recomputed(annealer, start, chances, pattern):
     total = 0.0
     for k, (_, b) in enumerate(pattern.kinds):
         p = chances[..., b][made[..., k]].astype(float)
-        level = np.floor(2 * np.log2(p / (1 - p))).astype(int) + 44
-        counts = np.bincount(level.clip(0, 63), minlength=64)
+        level = np.floor(4 * np.log2(p / (1 - p))).astype(int) + 88
+        counts = np.bincount(level.clip(0, 127), minlength=128)
         gaps = np.r_[counts, counts.sum()] - annealer.cell_targets[k]
         total += state.cell_weight[k] @ gaps**2
     rows, columns = np.nonzero(start >= 0)

@@ -16,8 +16,8 @@ import numpy as np
 
 from spatialbayes.numerics import Array, indicators
 
-LEVELS = 64  # classes of probability, each spanning a factor of sqrt(2) in the odds
-_EVEN = 44  # the level that starts at even odds
+LEVELS = 128  # classes of probability, four to each doubling of the odds
+_EVEN = 88  # the level that starts at even odds
 # Their weight by sweep, against 1 for the mean over lags. A cell can only be moved by adding one
 # and removing another, which a heavy weight from the start would prevent where changes are few.
 _PROPORTIONS = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.3)
@@ -161,7 +161,7 @@ def _draw(
             if new == count or chance <= 0:
                 continue
             odds = chance / max(1 - chance, 1e-12)
-            band = min(max(int(np.floor(2 * np.log2(odds))) + _EVEN, 0), LEVELS - 1)
+            band = min(max(int(np.floor(4 * np.log2(odds))) + _EVEN, 0), LEVELS - 1)
             level[cell, later] = band
             expected[new, band] += chance
             if 0 <= left < chance:
