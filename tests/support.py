@@ -100,7 +100,10 @@ class Density:
 
     def __init__(self, model, deterministics=False):
         self.shapes = [
-            tuple(size or len(model.coords[f"{value.name}_index"]) for size in value.type.shape)
+            tuple(
+                size or len(model.coords[f"{value.name.removesuffix('_log__')}_index"])
+                for size in value.type.shape
+            )
             for value in model.value_vars
         ]
         self.size = int(sum(np.prod(shape) for shape in self.shapes))

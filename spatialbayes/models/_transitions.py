@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, examples
 from spatialbayes.numerics import Array
 from spatialbayes.parts import designs, origins, partials, smoothing, surfaces
@@ -109,7 +110,7 @@ class Transitions(Specification):
         self._seen, self._later = start.keep(later >= 0), later[later >= 0]
         _require_fittable(len(self._later), land)
         self.blocks = None if field is False or field is None else Blocks(land, field)
-        node = self.blocks and self.blocks.nodes(self._seen.rows)
+        self._node = node = self._nodes(self._seen.rows)
         made: dict[str, tuple[Design, Array]] = {}
         self.origins = []
         for position, formula in enumerate(formulas):
@@ -126,11 +127,14 @@ class Transitions(Specification):
                     matrix[rows],
                     np.flatnonzero(rows),
                     self._later[rows],
-                    None if self.blocks is None or node is None else (self.blocks, node[rows]),
+                    None if self.blocks is None else (self.blocks, node[rows]),
                     priors,
                 )
             )
         self._name_results()
+
+    def _nodes(self, rows: Rows) -> Array:
+        return self.blocks.nodes(rows) if self.blocks else np.zeros(len(rows), int)
 
     def _name_results(self) -> None:
         self._moves = {t.name: (o, t) for o in self.origins for t in o.transitions}
@@ -140,7 +144,9 @@ class Transitions(Specification):
                 "cell, so there is nothing to model. Check that the maps are of different dates."
             )
         regressions = [transition.regression for _, transition in self._moves.values()]
-        self.parameters = [p for r in regressions for p in (r.coefficients, *r.parameters)]
+        self.parameters = []
+        for regression in regressions:
+            self.parameters += [regression.coefficients, *regression.parameters]
         self.effects = [effect for regression in regressions for effect in regression.effects]
         self.allowed = np.eye(len(self.origins), dtype=bool)
         for origin in self.origins:
@@ -154,10 +160,13 @@ class Transitions(Specification):
         self.maps = ["change", *commonest[:4]]
         self.scored = [Scored(_LATER, self.after, self._seen.rows)]
         self.covariates = [self.before, *self.landscape.layers]
-        self.sampler = {"target_accept": 0.9}
+        # Where nothing changes, the data only bound a smooth from above. NUTS turns round long
+        # before it has crossed that tail, unless it is made to go on.
+        smooth = any(regression.coefficients.smooth_sd for regression in regressions)
+        self.sampler = {"target_accept": 0.93, "mindepth": 4} if smooth else {"target_accept": 0.85}
 
     def build(self) -> dict[str, Start]:
-        inputs, starts = [], {}
+        inputs, starts = list[Any](), dict[str, Any]()
         for origin in self.origins:
             if origin.transitions:
                 coef, field, values = origin.add()
@@ -179,7 +188,7 @@ class Transitions(Specification):
         """From a map of `Classes.positions`. Cells that cannot be predicted are left out."""
         matter = np.full(start.shape, not quiet and data is not self.data)
         cells = self.landscape.start(start, data, matter, "are predicted as NaN")
-        node = self.blocks.nodes(cells.rows) if self.blocks else np.zeros(len(cells.rows), int)
+        node = self._nodes(cells.rows)
         if not quiet:
             surfaces.within(cells.rows, node, self.data)
         if (node < 0).any():
@@ -216,9 +225,7 @@ class Transitions(Specification):
         )
 
     def _fitted(self, draws: Draws) -> Outlook:
-        seen = self._seen
-        node = self.blocks.nodes(seen.rows) if self.blocks else np.zeros(len(seen.rows), int)
-        return Outlook(self.origins, seen, node, draws)
+        return Outlook(self.origins, self._seen, self._node, draws)
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         for _, transition in self._moves.values():
@@ -245,7 +252,7 @@ class Transitions(Specification):
                     partial(lambda logs, codes, rng: codes[origins.draw(logs, rng)], logs, codes),
                 )
 
-    def residuals(self, draws: Draws) -> tuple[Any, Array]:
+    def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """Of whether a cell changed."""
         seen, stays = self._seen, np.empty(len(self._later))
         for units, chances in self._fitted(thinned(draws, 400)).in_chunks():

@@ -6,7 +6,7 @@ import numpy as np
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.elementary import FUSED, exp_below_zero
 
-BLOCK = 128  # rows whose design stays in the fastest cache between the two products
+BLOCK = 224  # rows whose design stays in the fastest cache between the two products
 _SINGLE_ABOVE = 500_000
 
 
@@ -45,6 +45,40 @@ def _normalise(work: Array, top: Array, total: Array) -> None:
             work[j, i] /= total[i]
 
 
+@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+def _add_product(result: Array, coef: Array, design: Array) -> None:
+    """``result += coef @ design``, four columns at a time to save loads and stores."""
+    whole = len(coef) // 4 * 4
+    for c in range(0, whole, 4):
+        p, q, r, s = coef[c], coef[c + 1], coef[c + 2], coef[c + 3]
+        first, second, third, fourth = design[c], design[c + 1], design[c + 2], design[c + 3]
+        for i in range(len(result)):
+            result[i] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
+    for c in range(whole, len(coef)):
+        weight, column = coef[c], design[c]
+        for i in range(len(result)):
+            result[i] += weight * column[i]
+
+
+@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+def _add_transposed(result: Array, errors: Array, design: Array) -> None:
+    """``result += design @ errors``, likewise."""
+    whole = len(result) // 4 * 4
+    for c in range(0, whole, 4):
+        p, q, r, s = 0.0, 0.0, 0.0, 0.0
+        first, second, third, fourth = design[c], design[c + 1], design[c + 2], design[c + 3]
+        for i in range(len(errors)):
+            p, q = p + errors[i] * first[i], q + errors[i] * second[i]
+            r, s = r + errors[i] * third[i], s + errors[i] * fourth[i]
+        result[c], result[c + 1] = result[c] + p, result[c + 1] + q
+        result[c + 2], result[c + 3] = result[c + 2] + r, result[c + 3] + s
+    for c in range(whole, len(result)):
+        p, column = 0.0, design[c]
+        for i in range(len(errors)):
+            p += errors[i] * column[i]
+        result[c] += p
+
+
 @numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def log_likelihood(
     coef: Array, field: Array, y: Array, rows: Array, codes: Array, node: Array, blocks: Array
@@ -56,24 +90,25 @@ def log_likelihood(
     """
     by_coef, by_field, result = np.zeros(coef.shape), np.zeros(field.shape), 0.0
     work, top, total = np.empty((len(coef), BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
-    seen = np.empty((len(coef), BLOCK))
+    seen, later = np.empty((len(coef), BLOCK)), np.empty(BLOCK)
     for b in range(len(blocks)):
         design, first = blocks[b], b * BLOCK
         count = min(BLOCK, len(rows) - first)
-        work[:] = 0.0
+        own = rows[first : first + count]
+        for i in range(count):
+            later[i] = y[own[i]]
+        work.fill(0.0)
         for j in range(len(coef)):
-            for c in range(coef.shape[1]):
-                weight = coef[j, c]
-                for i in range(BLOCK):
-                    work[j, i] += weight * design[c, i]
+            _add_product(work[j], coef[j], design)
             if field.shape[1]:
                 for i in range(count):
                     work[j, i] += field[j, node[first + i]]
+            code = codes[j]
             for i in range(count):
-                seen[j, i] = y[rows[first + i]] == codes[j]
+                seen[j, i] = later[i] == code
                 result += seen[j, i] * work[j, i]
         _normalise(work, top, total)
-        product = 1.0  # of at most 128 numbers between 1 and 20, which cannot overflow
+        product = 1.0  # of at most 224 numbers between 1 and 20, which cannot overflow
         for i in range(count):
             result -= top[i]
             product *= total[i]
@@ -84,9 +119,5 @@ def log_likelihood(
             if field.shape[1]:
                 for i in range(count):
                     by_field[j, node[first + i]] += work[j, i]
-            for c in range(coef.shape[1]):
-                inner = 0.0
-                for i in range(BLOCK):  # the padding is zero
-                    inner += work[j, i] * design[c, i]
-                by_coef[j, c] += inner
+            _add_transposed(by_coef[j], work[j], design)  # the design's padding is zero
     return np.full(1, result), by_coef, by_field

@@ -8,6 +8,9 @@ from scipy.linalg import solve_triangular
 
 from spatialbayes.numerics import Array
 
+_TAIL = 0.025  # of the data beyond each outer knot, as Harrell advises
+_REACH = 0.15  # as a share of the knots' range
+
 
 @dataclass(frozen=True)
 class Wiggles:
@@ -25,10 +28,12 @@ class Wiggles:
     @classmethod
     def of(cls, x: Array, most_knots: int) -> "Wiggles":
         distinct, counts = np.unique(x, return_counts=True)
-        low, span = distinct[0], distinct[-1] - distinct[0]
-        at = (distinct - low) / span
+        # A few far values would let the curve swing wildly, so the knots leave them out.
+        low, high = np.quantile(x, [_TAIL, 1 - _TAIL], method="nearest")
+        low, high = (low, high) if low < high else distinct[[0, -1]]
+        at, span = (distinct - low) / (high - low), high - low
         # Values that differ only by rounding must not get a knot each.
-        apart = np.unique(np.round(at, 9))
+        apart = np.unique(np.round(np.clip(at, 0.0, 1.0), 9))
         knots = np.quantile(apart, np.linspace(0, 1, min(most_knots, len(apart))))
         if len(knots) < 3:
             return cls(low, span, knots, np.zeros((2, 0)))
@@ -47,12 +52,13 @@ class Wiggles:
         return cls(low, span, knots, values * np.where(values[0] < 0, -1.0, 1.0))
 
     def __call__(self, x: Array) -> Array:
-        """The columns at ``x``. Past the outer knots they are straight lines."""
+        """The columns at ``x``. Past the outer knots they run straight on, then level off."""
         if not self.values.size:
             return np.zeros((len(x), 0))
         spline, at = CubicSpline(self.knots, self.values, bc_type="natural"), x - self.low
         inside = np.clip(at / self.span, 0.0, 1.0)
         result = spline(inside)
         if (beyond := np.flatnonzero(at / self.span != inside)).size:
-            result[beyond] += (at / self.span - inside)[beyond, None] * spline(inside[beyond], 1)
+            further = _REACH * np.tanh((at / self.span - inside)[beyond, None] / _REACH)
+            result[beyond] += further * spline(inside[beyond], 1)
         return np.asarray(result)

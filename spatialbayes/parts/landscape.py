@@ -94,8 +94,8 @@ class Landscape:
         """``positions`` and ``matter`` are by cell; losing a cell that would matter warns."""
         flat, grid = positions.ravel(), Cells.of(data)
         derived = [name for name in self.covariates if name not in self.layers]
-        steps = [(own.y.step, own.x.step) for own in (grid, self.grid)]
-        if derived and (grid.crs != self.grid.crs or not np.allclose(*steps, rtol=0.01, atol=0)):
+        ours, theirs = [(own.y.step, own.x.step) for own in (grid, self.grid)]
+        if derived and (grid.crs != self.grid.crs or not np.allclose(ours, theirs, 0.01, 0)):
             raise DataError(
                 f"{derived[0]!r} means something else on cells of another size or CRS. Bring the "
                 "new data to the fitted cell size and CRS, as with sb.data.grid(..., like=...)."
