@@ -163,7 +163,9 @@ class Transitions(Specification):
         # Where nothing changes, the data only bound a smooth from above. NUTS turns round long
         # before it has crossed that tail, unless it is made to go on.
         smooth = any(regression.coefficients.smooth_sd for regression in regressions)
-        self.sampler = {"target_accept": 0.93, "mindepth": 4} if smooth else {"target_accept": 0.85}
+        self.sampler = (
+            {"target_accept": 0.93, "mindepth": 4, "thin": 2} if smooth else {"target_accept": 0.85}
+        )
 
     def build(self) -> dict[str, Start]:
         inputs, starts = list[Any](), dict[str, Any]()

@@ -27,6 +27,7 @@ _TOTALS = 10.0  # the weight of a change's whole amount, against that in one lev
 _GROUPS = 64
 _SWEEPS = 40
 _CLOSE = 0.02  # relative error at which to stop
+_RARE, _STUCK, _CYCLES = (25, 100), 0.09, 3  # cells, share of the sill, and tries
 _STALLED = 0.02  # share of the objective that a sweep must remove
 
 
@@ -248,7 +249,18 @@ class Annealer:
         return later
 
     def run(self) -> int:
-        """Sweep until the targets are met or the objective stalls. Returns the sweeps made."""
+        """Anneal, and again if a rare change is stuck short of its pattern. Returns the sweeps."""
+        sweeps, amounts = 0, self.cell_targets[:-1, LEVELS]
+        rare = (_RARE[0] <= amounts) & (amounts <= _RARE[1])
+        for _ in range(_CYCLES):
+            sweeps += self._cycle()
+            off = np.abs(self.state.pair_excess[:, :-1, :-1]) > _STUCK * self._scale
+            if not off[:, rare][..., amounts > 0].any():
+                break
+        return sweeps
+
+    def _cycle(self) -> int:
+        """Sweep until the targets are met or the objective stalls."""
         for sweep in range(_SWEEPS):
             emphasis = _PROPORTIONS[min(sweep, len(_PROPORTIONS) - 1)]
             self.state.cell_weight[:] = emphasis * self._cell_weight
