@@ -4,6 +4,7 @@ from spatialbayes.data.grids import grid
 from spatialbayes.data.joins import join
 from spatialbayes.data.lattice import graph
 from spatialbayes.data.overlaps import overlay
+from spatialbayes.data.patterns import pattern
 from spatialbayes.data.points import points
 from spatialbayes.data.polygons import areas
 from spatialbayes.data.rasters import raster
@@ -19,6 +20,7 @@ __all__ = [
     "grid",
     "join",
     "overlay",
+    "pattern",
     "points",
     "raster",
     "relief",
