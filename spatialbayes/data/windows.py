@@ -14,6 +14,8 @@ from spatialbayes.data import earth, vectors
 from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array, outlines
 
+LOCAL_PLANE = "Local equal-area plane"
+
 
 @dataclass(frozen=True)
 class Window:
@@ -182,7 +184,7 @@ def equal_area_plane(shape: Any, source: pyproj.CRS, geographic: pyproj.CRS) -> 
     x, y = shapely.get_coordinates(earth.reproject(middle, source, geographic, 0.0))[0].round(6)
     conversion = pyproj.crs.coordinate_operation.LambertAzimuthalEqualAreaConversion(y, x)
     plane = pyproj.crs.ProjectedCRS(
-        conversion, "Local equal-area plane", geodetic_crs=geographic.geodetic_crs
+        conversion, LOCAL_PLANE, geodetic_crs=geographic.geodetic_crs
     ).to_json_dict()
     for axis in plane["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
