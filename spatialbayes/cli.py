@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_argument("--quiet", action="store_true", help="show no progress or summary")
     compare = commands.add_parser("compare", help="rank saved fits of the same data")
     compare.add_argument("fits", type=Path, nargs="+", metavar="FIT.nc")
-    compare.add_argument("--method", choices=("loo", "waic", "block"), default="loo")
+    compare.add_argument("--method", choices=("loo", "waic", "block", "composite"), default="loo")
     compare.add_argument("--folds", default="5", help="for block: a number, or a column of labels")
     compare.add_argument("--buffer", type=float, default=0.0, help="for block: a distance")
     compare.add_argument("--out", type=Path, help="folder for comparison.csv and comparison.html")
@@ -59,7 +59,7 @@ def _compare(given: argparse.Namespace) -> None:
         given.method,
         folds=int(given.folds) if given.folds.isdecimal() else given.folds,
         buffer=given.buffer,
-        report=given.out and given.out / "comparison.html",
+        report=None if given.method == "composite" else given.out and given.out / "comparison.html",
     )
     print(formatted(table).to_string())
     if given.out:

@@ -3,6 +3,7 @@
 from spatialbayes.report.changes import indicator_variograms
 from spatialbayes.report.patterns import envelope, pattern, rose
 from spatialbayes.report.plots import log_odds_ratios, parameters, variogram
+from spatialbayes.report.residuals import residuals
 
 __all__ = [
     "envelope",
@@ -10,6 +11,7 @@ __all__ = [
     "log_odds_ratios",
     "parameters",
     "pattern",
+    "residuals",
     "rose",
     "variogram",
 ]

@@ -75,10 +75,13 @@ def _file(name: Any, folder: Path) -> Path:
 
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:
-    table = _keys(table, "[data]", ("dataset", "points", "areas", "table", "grid", "rule"))
+    known = ("dataset", "points", "pattern", "areas", "table", "grid", "rule")
+    if "pattern" in (table := _keys(table, "[data]", known)):
+        return _pattern(_keys(table, "[data] with a pattern", ("pattern", "grid")), folder)
     if ("dataset" in table) + ("points" in table) + ("areas" in table or "grid" in table) != 1:
         raise DataError(
-            "[data] needs one of dataset =, [data.points], or [data.areas], [data.grid] or both."
+            "[data] needs one of dataset =, [data.points], [data.pattern], or [data.areas], "
+            "[data.grid] or both."
         )
     if "rule" in table and not {"areas", "grid"} <= set(table):
         raise DataError("rule = needs both [data.areas] and [data.grid].")
@@ -103,6 +106,14 @@ def _dataset(table: Any, folder: Path) -> xr.Dataset:
         if len(parts) == 1
         else data.overlay(parts[0], parts[1], table.get("rule", "fraction"))
     )
+
+
+def _pattern(table: dict[str, Any], folder: Path) -> xr.Dataset:
+    options = _options(table["pattern"], "[data.pattern]", data.pattern, "covariates")
+    source, window = _file(options.pop("source"), folder), options.pop("window")
+    window = tuple(window) if isinstance(window, list) else _file(window, folder)
+    covariates = _grid(table["grid"], folder) if "grid" in table else None
+    return data.pattern(source, window, covariates, **options)
 
 
 def _grid(table: Any, folder: Path) -> xr.Dataset:

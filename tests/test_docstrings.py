@@ -1,5 +1,7 @@
 import doctest
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import spatialbayes as sb
@@ -7,7 +9,7 @@ import spatialbayes as sb
 
 @pytest.mark.parametrize("name", sb.models._KINDS)
 def test_the_example_in_each_factory_runs(name):
-    (example,) = doctest.DocTestFinder().find(getattr(sb.models, name), globs={"sb": sb})
+    (example,) = doctest.DocTestFinder().find(getattr(sb.models, name), globs={"sb": sb, "np": np, "pd": pd})
     result = doctest.DocTestRunner().run(example)
     assert result.attempted
     assert not result.failed

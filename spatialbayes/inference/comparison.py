@@ -9,13 +9,15 @@ import arviz_stats
 import numpy as np
 import pandas as pd
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
-from spatialbayes.criticism import alignment
+from spatialbayes.criticism import alignment, composite
 from spatialbayes.criticism.folds import Folds
 from spatialbayes.errors import DataError, FitWarning, choose, examples, warn
 from spatialbayes.files import Target
 from spatialbayes.inference.fits import Fit
 from spatialbayes.inference.refits import blocked_error
+from spatialbayes.parts.specification import Specification
 from spatialbayes.report import comparison_page
 
 
@@ -39,6 +41,8 @@ def compare(
     method
         ``"loo"`` and ``"waic"`` measure interpolation among close neighbours. ``"block"`` measures
         prediction into new ground, and adds ``rmse``, ``crps`` and ``coverage``.
+        ``"composite"`` is for point processes. It has its own columns, since it scores each model's
+        maximum pseudolikelihood, on the window that the longest interaction leaves.
     refit
         As in ``fit.loo``.
     folds, buffer
@@ -46,7 +50,7 @@ def compare(
     report
         An HTML file to write the comparison to.
     """
-    choose("method", method, ("loo", "waic", "block"))
+    choose("method", method, ("loo", "waic", "block", "composite"))
     if (
         not isinstance(fits, Mapping)
         or len(fits) < 2
@@ -60,6 +64,14 @@ def compare(
             "refit= goes with method='loo', and folds= and buffer= with method='block'."
         )
     specifications = {name: fit._specification for name, fit in fits.items()}
+    if method == "composite":
+        return _composite(specifications, report)
+    for name, specification in specifications.items():
+        if specification.composite:
+            raise DataError(
+                f"{name!r} has only a pseudolikelihood, which cannot be scored as a likelihood or "
+                "set against one. Compare point processes with method='composite'."
+            )
     orders = alignment.align(specifications)
     if method == "block":
         alignment.require_same_folds(specifications, orders, folds, buffer)
@@ -103,3 +115,15 @@ def compare(
     if report is not None:
         comparison_page.write(table, fits, results, method, buffer, report)
     return table
+
+
+def _composite(specifications: Mapping[str, Specification], report: Target | None) -> pd.DataFrame:
+    if others := [name for name, own in specifications.items() if own.reach is None]:
+        raise DataError(f"method='composite' is for point processes, unlike {examples(others)}.")
+    if report is not None:
+        raise DataError("A composite comparison has no report. Write its table with sb.export.")
+    border = max(own.reach or 0.0 for own in specifications.values())
+    with threadpool_limits(1):
+        return composite.table(
+            {n: own.composite_score(border) for n, own in specifications.items()}
+        )

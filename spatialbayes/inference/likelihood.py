@@ -12,7 +12,11 @@ from spatialbayes.parts.specification import Specification, specification_of
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """``aic`` counts every entry of ``params``, the noise included; ``n`` is the observations."""
+    """``aic`` counts every entry of ``params``, the noise included; ``n`` is the observations.
+
+    For a Gibbs process ``method`` is ``"composite"``: ``loglik`` is the log pseudolikelihood, and
+    ``aic`` counts its effective parameters. Never set those against a true likelihood's.
+    """
 
     params: pd.Series
     loglik: float
@@ -22,6 +26,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         head = f"{self.method.upper()}, n = {self.n}: loglik {self.loglik:.3f}, AIC {self.aic:.3f}"
+        if self.method == "composite":
+            head = head.replace("loglik", "log pseudolikelihood").replace("AIC", "composite AIC")
         return f"{head}\n{self.params.to_string()}"
 
 
@@ -36,8 +42,11 @@ def mle(model: pm.Model, method: str = "ml") -> Estimate:
     with threadpool_limits(1):
         maximum = specification.maximise(choose("method", method, ("ml", "reml")))
     params = pd.Series(specification.labelled(maximum.values), name="estimate")
+    count, method = (
+        (len(params), method) if maximum.penalty is None else (maximum.penalty, "composite")
+    )
     return Estimate(
-        params, float(maximum.loglik), 2.0 * (len(params) - maximum.loglik), maximum.n, method
+        params, float(maximum.loglik), 2.0 * (count - maximum.loglik), maximum.n, method
     )
 
 

@@ -195,6 +195,11 @@ def _parts(whole: Specification, units: Array) -> list[tuple[Scored, Array, int]
 
 def _without(whole: Specification, fold: Fold) -> Specification:
     """The same model and priors, with some responses missing. The graph stays whole."""
+    if not whole.refittable:
+        raise DataError(
+            f"{whole.kind} cannot be refitted without some of its data. Use sb.compare with "
+            "method='loo' or 'composite'."
+        )
     data = whole.data.copy()
     if whole.scored[0].rows.place_dims == GRID:  # a cell with no value in any layer would be lost
         inside = Rows.over(data, GRID).inside()

@@ -7,6 +7,7 @@ from spatialbayes.models._deforestation_table import deforestation_table
 from spatialbayes.models._disaggregation import disaggregation
 from spatialbayes.models._glmm import glmm
 from spatialbayes.models._kriging import kriging
+from spatialbayes.models._point_process import point_process
 from spatialbayes.models._transitions import transitions
 from spatialbayes.models._two_stage import two_stage
 from spatialbayes.parts.specification import KINDS as _KINDS  # noqa: F401 - filled by the above
@@ -19,6 +20,7 @@ __all__ = [
     "disaggregation",
     "glmm",
     "kriging",
+    "point_process",
     "transitions",
     "two_stage",
 ]

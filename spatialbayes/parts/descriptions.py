@@ -12,6 +12,8 @@ SOURCES = {
     "Agarwal et al. 2002": "Agarwal, D. K., Gelfand, A. E. and Silander, J. A. (2002). "
     "Investigating tropical deforestation using two-stage spatially misaligned regression "
     "models. Journal of Agricultural, Biological, and Environmental Statistics 7, 420-439.",
+    "Anwar 2014": "Anwar, S. (2014). Spatial point process modelling of land use and land "
+    "cover (LULC) change. PhD thesis, University of Twente.",
     "Besag 1974": "Besag, J. (1974). Spatial interaction and the statistical analysis of "
     "lattice systems. Journal of the Royal Statistical Society B 36, 192-236.",
     "Besag et al. 1991": "Besag, J., York, J. and Mollié, A. (1991). Bayesian image "
@@ -23,6 +25,9 @@ SOURCES = {
     "Bürkner et al. 2021": "Bürkner, P.-C., Gabry, J. and Vehtari, A. (2021). Efficient "
     "leave-one-out cross-validation for Bayesian non-factorized normal and Student-t models. "
     "Computational Statistics 36, 1243-1261.",
+    "Coeurjolly and Rubak 2013": "Coeurjolly, J.-F. and Rubak, E. (2013). Fast covariance "
+    "estimation for innovations computed from a spatial Gibbs point process. Scandinavian Journal "
+    "of Statistics 40, 669-684.",
     "Datta et al. 2016": "Datta, A., Banerjee, S., Finley, A. O. and Gelfand, A. E. (2016). "
     "Hierarchical nearest-neighbor Gaussian process models for large geostatistical datasets. "
     "Journal of the American Statistical Association 111, 800-812.",
@@ -33,6 +38,9 @@ SOURCES = {
     "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
+    "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
+    "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
+    "813-845.",
     "Riebler et al. 2016": "Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An "
     "intuitive Bayesian spatial model for disease mapping that accounts for scaling. Statistical "
     "Methods in Medical Research 25, 1145-1165.",

@@ -47,6 +47,16 @@ class Conditional:
         return cls(units, stats.norm.logpdf(y, mean, sd), lambda rng: rng.normal(mean, sd))
 
 
+@dataclass(frozen=True)
+class Composite:
+    """A maximised log pseudolikelihood by tile. Scores are comparable if ``basis`` is the same."""
+
+    terms: Array
+    penalty: float
+    basis: Array
+    estimates: dict[str, float]
+
+
 def batches(count: int, draws: int) -> list[Array]:
     return np.array_split(np.arange(count), min(count, -(-count * draws // CHUNK))) if count else []
 

@@ -20,7 +20,7 @@ from spatialbayes.parts.descriptions import Description, equations_html, pairs_h
 from spatialbayes.parts.effects import Effect
 from spatialbayes.parts.findings import Check
 from spatialbayes.parts.priors import Parameter, Prior, PriorMap, Priors
-from spatialbayes.parts.scores import Conditional, Scored
+from spatialbayes.parts.scores import Composite, Conditional, Scored
 from spatialbayes.parts.surfaces import Curve, Draws, Surface, chunks
 
 
@@ -37,6 +37,7 @@ class Maximum:
     values: Mapping[str, Any]
     loglik: float
     n: int
+    penalty: float | None = None  # effective parameters, if `loglik` is only a composite one
 
 
 def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
@@ -72,6 +73,9 @@ class Specification:
     discrete = False  # whether they have probabilities, not densities
     ordinal = False  # whether the classes that occur decide the parameters
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
+    composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
+    reach: float | None = None  # the least border for `composite_score`, if there is one
+    refittable = True  # whether observations can be hidden
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
 
@@ -113,6 +117,9 @@ class Specification:
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         """Each scored observation's density given all the others, in any order."""
+        raise NotImplementedError
+
+    def composite_score(self, border: float) -> Composite:
         raise NotImplementedError
 
     def describe(self) -> Description:

@@ -57,7 +57,8 @@ def _is_scored(fit: "Fit") -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
     quick = count * len(fit._specification.labels) <= MOST_SCORED
-    return count >= pointwise.LEAST_DRAWS and (quick or "_pointwise" in vars(fit))
+    possible = count >= pointwise.LEAST_DRAWS and not fit._specification.composite
+    return possible and (quick or "_pointwise" in vars(fit))
 
 
 def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
@@ -135,8 +136,9 @@ def _data(fit: "Fit") -> list[str]:
     for name in dict.fromkeys(
         [*(s.column for s in specification.scored), *specification.covariates]
     ):
-        variable = columns.variable(specification.data, name)
-        by_row = set(variable.dims) <= set(rows.dims)
+        beside = name in rows.data.variables
+        variable = columns.variable(rows.data if beside else specification.data, name)
+        by_row = beside and set(variable.dims) <= set(rows.dims)
         values = pd.Series(distinct.column(name) if by_row else variable.values.ravel()).dropna()
         described[name] = {"known": len(values), "distinct": values.nunique()}
         if values.dtype.kind in "biuf":

@@ -1,0 +1,131 @@
+"""Simulating a Gibbs point process by Metropolis-Hastings births, deaths and moves."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from spatialbayes.numerics import Array, gibbs
+from spatialbayes.numerics.gibbs import Points, Rule
+
+_ROUND, _LEAST, _MOST = 40, 120, 6000  # steps for each point
+_LIFETIMES = 15  # the run must last this many times the age that 95% of points are under
+_BATCH = 500_000
+
+
+class Proposals(NamedTuple):
+    """``weight`` is the log of the trend over the density that they were drawn from."""
+
+    xy: Array
+    marks: Array
+    weight: Array
+
+
+class Run(NamedTuple):
+    xy: Array
+    marks: Array
+    settled: bool
+
+
+@numba.njit(cache=True, inline="always")
+def _put(
+    rule: Rule, points: Points, life: Array, at: int, new: tuple[float, float, int, float, float]
+) -> None:
+    points.xy[at, 0], points.xy[at, 1], points.marks[at], life[at, 0], life[at, 1] = new
+    gibbs.insert(rule, points, at)
+
+
+@numba.njit(cache=True, nogil=True)
+def _steps(
+    rule: Rule,
+    points: Points,
+    life: Array,
+    fixed: int,
+    count: int,
+    strength: Array,
+    offers: Proposals,
+    uniform: Array,
+    clock: float,
+) -> tuple[int, int]:
+    """``life`` holds each point's weight and time of birth. Returns the count and steps made."""
+    xy, marks, own = points.xy, points.marks, np.empty(len(strength))
+    for step in range(len(uniform)):
+        if count == len(xy):
+            return count, step
+        action, free = int(3 * uniform[step, 0]), count - fixed  # birth, death or move
+        if action and not free:
+            continue
+        old = fixed + int(free * uniform[step, 1]) if action else -1
+        x, y, mark = offers.xy[step, 0], offers.xy[step, 1], offers.marks[step]
+        gain = -np.log(free + 1.0) if action == 0 else np.log(free) if action == 1 else 0.0
+        if action != 1:
+            if offers.weight[step] == -np.inf:
+                continue
+            if not gibbs.statistic(rule, points, x, y, mark, old, own):
+                continue
+            gain += offers.weight[step]
+            for c in range(len(own)):
+                gain += strength[c] * own[c]
+        if action:
+            gibbs.statistic(rule, points, xy[old, 0], xy[old, 1], marks[old], old, own)
+            gain -= life[old, 0]
+            for c in range(len(own)):
+                gain -= strength[c] * own[c]
+        if gain < 0 and uniform[step, 2] >= np.exp(gain):
+            continue
+        new, at = (x, y, mark, offers.weight[step], clock + step), old
+        if action:
+            gibbs.remove(rule, points, old)
+        else:
+            at, count = count, count + 1
+        if action == 1:  # the last point fills the gap
+            count -= 1
+            if old == count:
+                continue
+            gibbs.remove(rule, points, count)
+            new = xy[count, 0], xy[count, 1], marks[count], life[count, 0], life[count, 1]
+        _put(rule, points, life, at, new)
+    return count, len(uniform)
+
+
+def simulate(
+    rule: Rule,
+    strength: Array,
+    propose: Callable[[int], Proposals],
+    given: tuple[Array, Array],
+    bounds: Array,
+    rng: np.random.Generator,
+    most: int,
+) -> Run | None:
+    """From the empty pattern, beside ``given`` points that stay. None if it outgrows ``most``."""
+    (xy, marks), fixed, clock = given, len(given[0]), 0
+    life = np.zeros((fixed, 2))
+    while True:
+        count, room = len(xy), len(xy) + 200
+        points = gibbs.filed(rule, xy, marks, bounds, room)
+        life = np.r_[life, np.zeros((room, 2))]
+        size = min(_ROUND * max(count - fixed, 100), _BATCH)
+        count, made = _steps(
+            rule, points, life, fixed, count, strength, propose(size), rng.random((size, 3)), clock
+        )
+        xy, marks, life, clock = points.xy[:count], points.marks[:count], life[:count], clock + made
+        if count > most:
+            return None
+        scale = max(count - fixed, 100)
+        age = np.quantile(clock - life[fixed:, 1], 0.95) if count > fixed else 0.0
+        if (settled := clock >= max(_LEAST * scale, _LIFETIMES * age)) or clock > _MOST * scale:
+            return Run(xy, marks, bool(settled))
+
+
+def poisson(propose: Callable[[int], Proposals], rng: np.random.Generator, most: int) -> Run | None:
+    """Exactly, by thinning the proposals."""
+    weights = np.exp(np.minimum(propose(20_000).weight, 200.0))
+    ceiling = 1.5 * weights.max()
+    while weights.mean() <= most and ceiling <= 20 * most:
+        offers = propose(rng.poisson(ceiling))
+        if (top := np.exp(offers.weight.max(initial=-np.inf))) <= ceiling:
+            keep = rng.random(len(offers.xy)) * ceiling < np.exp(offers.weight)
+            return Run(offers.xy[keep], offers.marks[keep], True)
+        ceiling = 1.5 * top
+    return None

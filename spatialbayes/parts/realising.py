@@ -1,0 +1,47 @@
+"""Simulated patterns of a point process."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from spatialbayes.data.patterns import Pattern
+from spatialbayes.errors import DataError, FitWarning, warn
+from spatialbayes.numerics import births
+from spatialbayes.numerics.gmrf import Values
+from spatialbayes.parts import strengths
+from spatialbayes.parts.pseudolikelihood import Pseudolikelihood
+
+MOST_POINTS = 1_000_000
+
+
+def patterns(
+    pseudo: Pseudolikelihood, each: Sequence[Values], rng: np.random.Generator, whole: bool = False
+) -> Iterator[Pattern]:
+    """One for each set of values: in the ``whole`` window, or given the points not fitted."""
+    pattern, staying = pseudo.trend.pattern, np.full(len(pseudo.given.points), not whole)
+    staying[pseudo.counted] = False
+    given, bounds, unsettled = pseudo.given.points[staying], np.array(pattern.window.bounds), 0
+    for number, values in enumerate(each, 1):
+        region = pattern.window if whole else pseudo.region
+        propose = pseudo.trend.proposer(values["coef"], region, rng)
+        if pseudo.rule.size:
+            strength, kept = (
+                np.array(values[strengths.NAME], float).ravel(),
+                (given.xy, given.marks),
+            )
+            run = births.simulate(pseudo.rule, strength, propose, kept, bounds, rng, MOST_POINTS)
+        elif run := births.poisson(propose, rng, MOST_POINTS):
+            run = run._replace(xy=np.r_[given.xy, run.xy], marks=np.r_[given.marks, run.marks])
+        if run is None:
+            raise DataError(
+                f"These parameters give over {MOST_POINTS:,} points. Set a lower coef[Intercept] "
+                "or interaction in params."
+            )
+        unsettled += not run.settled
+        if unsettled and number == len(each):
+            warn(
+                f"{unsettled} of {number} simulations were cut off before their points had turned "
+                "over, so they may not follow the model. The interaction is too strong for that.",
+                FitWarning,
+            )
+        yield pattern.with_points(run.xy, run.marks)

@@ -1,0 +1,74 @@
+"""Where a fitted point process has too few points, or too many."""
+
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from spatialbayes.patterns.smoothing import smooth
+from threadpoolctl import threadpool_limits
+
+from spatialbayes.data import cells, lattice
+from spatialbayes.data.cells import Cells
+from spatialbayes.data.rows import GRID
+from spatialbayes.errors import DataError, whole_number
+from spatialbayes.numerics import Array
+from spatialbayes.parts.pseudolikelihood import Pseudolikelihood
+from spatialbayes.patterns.choosing import point_process_of
+
+if TYPE_CHECKING:
+    from spatialbayes.inference.fits import Fit
+
+_PROBABILITIES = (np.arange(100) + 0.5) / 100
+
+
+def residuals(
+    fit: "Fit", bandwidth: float | None = None, *, simulations: int = 0, seed: int | None = None
+) -> xr.Dataset:
+    """The points less the fitted conditional intensity, smoothed: a map in points per unit area.
+
+    It is taken at the maximum pseudolikelihood, over all types, and is NaN in the border.
+
+    Parameters
+    ----------
+    bandwidth
+        The sd of the Gaussian kernel. Default: a twelfth of the root of the fitted area.
+    simulations
+        For a Q-Q plot: that many posterior predictive patterns are fitted in turn. The result then
+        has the map's ``quantile``, and the ``expected``, ``lower`` and ``upper`` (95%) of theirs.
+
+    Examples
+    --------
+    >>> sb.plot.residuals(sb.patterns.residuals(fit, simulations=39, seed=1))
+    """
+    model = point_process_of(fit)
+    own, grid = model.pseudo, Cells.of(model.data)
+    bandwidth = np.sqrt(own.region.area) / 12 if bandwidth is None else bandwidth
+    if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
+        raise DataError(f"bandwidth must be a positive distance, not {bandwidth!r}.")
+    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+
+    def smoothed(pseudo: Pseudolikelihood) -> Array:
+        masses = pseudo.objective.masses(model.summit(pseudo, pseudo.ridge)[0])
+        xy = np.r_[pseudo.given.points.xy[pseudo.counted], pseudo.quadrature.nodes.xy]
+        weights = np.r_[np.ones(len(pseudo.counted)), -masses]
+        return smooth(xy, weights, pseudo.region, grid, float(bandwidth))
+
+    with threadpool_limits(1):
+        found, replicated = smoothed(own), []
+        for pattern in model.replicates(
+            fit._draws, whole_number("simulations", simulations, 0), rng
+        ):
+            again = Pseudolikelihood(own.trend, own.rule, own.border, own.quadrature.cells, pattern)
+            replicated.append(np.nanquantile(smoothed(again), _PROBABILITIES))
+    result = lattice.layout_of(model.data, GRID).assign(residual=(GRID, found))
+    if replicated:
+        lower, upper = np.quantile(replicated, [0.025, 0.975], axis=0, method="weibull")
+        columns = {
+            "quantile": np.nanquantile(found, _PROBABILITIES),
+            "expected": np.mean(replicated, axis=0),
+        }
+        for name, values in (columns | {"lower": lower, "upper": upper}).items():
+            result[name] = "probability", values
+        result.coords["probability"] = _PROBABILITIES
+    return cells.like(result, model.axes).assign_attrs(bandwidth=float(bandwidth))
