@@ -58,7 +58,7 @@ def profile():
     candidates = [sb.patterns.AreaInteraction(r) for r in range(1, 11)]
     table = sb.patterns.profile(data, "~ 1", candidates)
     print(
-        f"profile: {table.index[0]} in {time.perf_counter() - began:.0f} s, {peak_gigabytes():.2f} GB"
+        f"{table.index[0]} in {time.perf_counter() - began:.0f} s, {peak_gigabytes():.2f} GB"
     )
 
 

@@ -85,7 +85,9 @@ class Strength(Parameter):
         entries = rng.normal(mu, sigma, (self.size, count))
         for ceiling in self.ceilings:
             top = (ceiling.at(entries) - mu) / sigma
-            entries[ceiling.column] = stats.truncnorm.rvs(-np.inf, top, mu, sigma, count, rng)
+            entries[ceiling.column] = stats.truncnorm.rvs(
+                -np.inf, top, mu, sigma, count, random_state=rng
+            )
         return entries.T.reshape(count, *self.shape)
 
     def require_valid(self, value: Array) -> None:

@@ -31,7 +31,7 @@ def process(data, interaction=None, formula="~ 1", quadrature=64, **options):
 
 @pytest.fixture(scope="module")
 def clustered():
-    truth = {"coef[Intercept]": -0.5, "coef[x]": 0.15, "interaction": 0.4}
+    truth = {"coef[Intercept]": -0.7, "coef[x]": 0.1, "interaction": 0.55}
     model = process(scattered(window=HOLED), Geyer(0.3, 2), "~ x")
     data = sb.simulate(model, truth, seed=2)
     return support.converged_fit(process(data, Geyer(0.3, 2), "~ x", "auto")), truth
@@ -55,7 +55,7 @@ def test_a_fit_recovers_a_simulated_geyer_process(clustered):
 def test_simulations_satisfy_georgii_nguyen_zessin(interaction, strength, formula, coef):
     """A sum over the points has the mean of an integral against the conditional intensity."""
     mark = "kind" if "kind" in formula else None
-    model = process(scattered(4, HOLED, mark=mark), interaction, formula, border=0)
+    model = process(scattered(12, HOLED, mark=mark), interaction, formula, border=0)
     own, gaps = model._specification, []
     values = {"coef": np.array(coef)} | ({"interaction": np.array(strength)} if interaction else {})
     nodes, weight = own.trend.nodes(own.pattern.window, 60)
@@ -150,7 +150,7 @@ def test_a_pseudolikelihood_is_never_set_against_a_likelihood(clustered, poisson
     with pytest.raises(sb.DataError, match="different points"):
         sb.compare(fits | {"other": other}, "composite")
     years = sb.patterns.table(fits)
-    assert years.loc["geyer", "lower"] < np.exp(0.4) < years.loc["geyer", "upper"]
+    assert years.loc["geyer", "lower"] < np.exp(0.55) < years.loc["geyer", "upper"]
 
 
 def test_the_tiles_of_a_poisson_process_sum_to_its_likelihood(poisson):
