@@ -19,7 +19,7 @@ def table(scores: Mapping[Any, Composite]) -> pd.DataFrame:
         ):
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different points, types or windows, or one "
-                "lacks a covariate at some points. Fit both to the same pattern."
+                "has gaps in a covariate. Cut any gaps out of the window, and fit both to it."
             )
     total = {name: score.terms.sum() - score.penalty for name, score in scores.items()}
     order = sorted(total, key=lambda name: -total[name])

@@ -127,10 +127,10 @@ class PointProcess(Specification):
         if self.interaction:
             types = self.pattern.types if isinstance(self.interaction, MultiStrauss) else None
             self.strength = Strength.of(self.rule, types, priors)
-            self.parameters.append(self.strength)
+            self.parameters = [self.coefficients, self.strength]
         self.reach, self.width = max(self.rule.reach, float(border)), self.coefficients.shape[0]
         self.to_user = block_diag(self.coefficients.to_user, np.eye(self.rule.size))
-        self.tiles = tiles.Tiles(self.pseudo)
+        self.tiles, self.ground = tiles.Tiles(self.pseudo), self.pseudo.ground
         self.scored = [Scored("", tiles.COLUMN, self.tiles.rows)]
         self.covariates, self.targets = list(self.trend.layers), rates.targets(self.pattern)
         self.maps = ["intensity", "trend"][: 1 + (self.composite and self.width > 1)]
@@ -182,16 +182,15 @@ class PointProcess(Specification):
 
     def summit(self, pseudo: Pseudolikelihood, ridge: Array) -> tuple[Array, bool, bool]:
         """The maximum in the valid range, whether it exists, and whether a ceiling holds it."""
-        objective, held = pseudo.objective, np.zeros(len(ridge), bool)
-        top, exists = objective.maximise(ridge, pseudo.centre)
-        for _ in range(20 if self.strength else 0):
-            assert self.strength
-            highest = np.r_[np.full(self.width, np.inf), self.strength.highest(top[self.width :])]
-            held |= top > highest
-            if np.allclose(top[held], highest[held], rtol=0, atol=1e-9):
-                break
-            top, exists = objective.maximise(ridge, np.where(held, highest, top), held)
-        return top, exists, bool(held.any())
+        top, exists = pseudo.objective.maximise(ridge, pseudo.centre)
+        own = top[self.width :]
+        if not (exists and self.strength and np.any(own > self.strength.highest(own))):
+            return top, exists, False
+        return (
+            pseudo.objective.maximise_below(ridge, top, self.strength.highest, self.width),
+            True,
+            True,
+        )
 
     def maximise(self, method: str) -> Maximum:
         if method != "ml":
@@ -213,8 +212,9 @@ class PointProcess(Specification):
         pseudo = self.pseudo if same else Pseudolikelihood(self.trend, self.rule, border, None)
         top, own = self.summit(pseudo, pseudo.ridge)[0], tiles.Tiles(pseudo)
         points = pseudo.given.points[pseudo.counted]
-        basis = np.r_[points.xy.ravel(), points.marks, pseudo.region.area, self.trend.types]
-        return Composite(own.terms(top), pseudo.penalty, basis, self.labelled(self._values(top)))
+        basis = np.r_[points.xy.ravel(), points.marks, pseudo.ground, self.trend.types]
+        estimates = self.labelled(self._values(top))
+        return Composite(own.terms(top), pseudo.penalty, basis, estimates)
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         if self.composite:

@@ -156,7 +156,9 @@ def _draw(
     expected, drawn = np.zeros((count + 1, LEVELS)), np.zeros((count + 1, LEVELS))
     for cell in range(len(origins)):
         origin, left = origins[cell], uniform[cell]
-        level[cell, origin] = 0
+        certain = chances[cell, origin] == 0 and chances[cell].sum() > 0.999
+        level[cell, origin] = -1 if certain else 0
+        left *= 0.999 if certain else 1.0  # so that rounding cannot leave it as it was
         for later in range(chances.shape[1]):
             chance, new = np.float64(chances[cell, later]), kind[origin, later]
             if new == count or chance <= 0:

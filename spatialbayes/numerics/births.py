@@ -9,8 +9,8 @@ import numpy as np
 from spatialbayes.numerics import Array, gibbs
 from spatialbayes.numerics.gibbs import Points, Rule
 
-_ROUND, _LEAST, _MOST = 40, 120, 6000  # steps for each point
-_LIFETIMES = 15  # the run must last this many times the age that 95% of points are under
+_ROUND, _LEAST, _MOST = 40, 80, 4000  # steps for each point
+_LIFETIMES = 10  # burn-in lasts this many times the age that 95% of points are under
 _BATCH = 500_000
 
 
@@ -100,12 +100,12 @@ def simulate(
 ) -> Run | None:
     """From the empty pattern, beside ``given`` points that stay. None if it outgrows ``most``."""
     (xy, marks), fixed, clock = given, len(given[0]), 0
-    life = np.zeros((fixed, 2))
-    while True:
+    life, end, settled = np.zeros((fixed, 2)), np.inf, False
+    while clock < end:
         count, room = len(xy), len(xy) + 200
         points = gibbs.filed(rule, xy, marks, bounds, room)
         life = np.r_[life, np.zeros((room, 2))]
-        size = min(_ROUND * max(count - fixed, 100), _BATCH)
+        size = int(min(_ROUND * max(count - fixed, 100), _BATCH, end - clock))
         count, made = _steps(
             rule, points, life, fixed, count, strength, propose(size), rng.random((size, 3)), clock
         )
@@ -114,8 +114,11 @@ def simulate(
             return None
         scale = max(count - fixed, 100)
         age = np.quantile(clock - life[fixed:, 1], 0.95) if count > fixed else 0.0
-        if (settled := clock >= max(_LEAST * scale, _LIFETIMES * age)) or clock > _MOST * scale:
-            return Run(xy, marks, bool(settled))
+        if end == np.inf:
+            settled = bool(clock >= max(_LEAST * scale, _LIFETIMES * age))
+            # That rule favours moments with few points, so a stretch of fixed length follows.
+            end = clock + clock // 2 if settled or clock > _MOST * scale else end
+    return Run(xy, marks, settled)
 
 
 def poisson(propose: Callable[[int], Proposals], rng: np.random.Generator, most: int) -> Run | None:

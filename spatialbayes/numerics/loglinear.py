@@ -1,8 +1,10 @@
 """The function ``totals @ coef - sum(weight * exp(rows @ coef))``, whose first column is 1."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from spatialbayes.numerics import Array
 
@@ -48,6 +50,36 @@ class Loglinear:
                 step /= 2
             coef, masses = coef + step, ahead
         return coef, False
+
+    def maximise_below(
+        self, ridge: Array, top: Array, highest: Callable[[Array], Array], first: int
+    ) -> Array:
+        """The same, with the entries from ``first`` on under a concave function of themselves."""
+        held = np.arange(len(top)) >= first
+
+        def valid(coef: Array) -> Array:
+            capped = np.minimum(coef[first:], ceiling := highest(coef[first:]))
+            capped = np.where(ceiling - capped < 1e-6, ceiling, capped)
+            return self.maximise(
+                ridge, np.r_[coef[:first], np.minimum(capped, highest(capped))], held
+            )[0]
+
+        start = valid(top)
+        root = np.linalg.inv(np.linalg.cholesky(self.curvature(start) + np.diag(ridge + 1e-9))).T
+
+        def loss(z: Array) -> tuple[float, Array]:
+            masses = self.masses(coef := start + root @ z)
+            slope = self.totals - masses @ self.rows - ridge * coef
+            return masses.sum() - self.totals @ coef + ridge @ coef**2 / 2, -slope @ root
+
+        def room(z: Array) -> Array:
+            own = (start + root @ z)[first:]
+            return np.asarray(np.minimum(highest(own) - own, 1e3))
+
+        with np.errstate(invalid="ignore"):
+            limit = {"type": "ineq", "fun": room}
+            found = minimize(loss, 0 * top, jac=True, method="SLSQP", constraints=limit, tol=1e-9)
+        return valid(start + root @ found.x) if found.fun < loss(0 * top)[0] else start
 
     def condensed(self, coef: Array, covariance: Array, size: int) -> "Loglinear":
         """About ``size`` rows, weighted to give the same value, slope and curvature at ``coef``."""

@@ -23,7 +23,8 @@ class Wiggles:
     low: float
     span: float
     knots: Array  # between 0 and 1
-    values: Array  # of each column at the knots
+    values: Array  # of each spline at the knots
+    line: Array  # the intercepts and slopes to take from them
 
     @classmethod
     def of(cls, x: Array, most_knots: int) -> "Wiggles":
@@ -36,23 +37,28 @@ class Wiggles:
         apart = np.unique(np.round(np.clip(at, 0.0, 1.0), 9))
         knots = np.quantile(apart, np.linspace(0, 1, min(most_knots, len(apart))))
         if len(knots) < 3:
-            return cls(low, span, knots, np.zeros((2, 0)))
+            return cls(low, span, knots, np.zeros((2, 0)), np.zeros((2, 0)))
         gaps = np.diff(knots)
         gram = np.diag(gaps[:-1] + gaps[1:]) / 3 + np.diag(gaps[1:-1], -1) / 6  # its lower half
         bends = solve_triangular(np.linalg.cholesky(gram).T, np.eye(len(gram)))
         # The second derivative of a natural spline fixes the change in its chords' slopes.
         slopes = np.cumsum((gram + np.tril(gram, -1).T) @ bends, axis=0)
         values = np.r_[np.zeros((2, len(gram))), np.cumsum(gaps[1:, None] * slopes, axis=0)]
+        # Each spline loses its trend over the knots, so that only its bends level off beyond.
+        ends = np.c_[np.ones(len(knots)), knots]
+        values -= ends @ np.linalg.lstsq(ends, values)[0]
         root = np.sqrt(counts / counts.sum())[:, None]
-        on_data, line = root * cls(0.0, 1.0, knots, values)(at), root * np.c_[np.ones(len(at)), at]
+        on_data = root * cls(0.0, 1.0, knots, values, np.zeros((2, 1)))(at)
+        line = root * np.c_[np.ones(len(at)), at]
         trend = np.linalg.lstsq(line, on_data)[0]
         _, sizes, turn = np.linalg.svd(on_data - line @ trend, full_matrices=False)
-        values = (values - trend[0] - knots[:, None] * trend[1]) @ turn.T / np.linalg.norm(sizes)
         # A saved fit rebuilds these columns, so their signs must not be left to LAPACK.
-        return cls(low, span, knots, values * np.where(values[0] < 0, -1.0, 1.0))
+        signs = np.where((values[0] - trend[0]) @ turn.T < 0, -1.0, 1.0)
+        mix = turn.T * signs / np.linalg.norm(sizes)
+        return cls(low, span, knots, values @ mix, trend @ mix)
 
     def __call__(self, x: Array) -> Array:
-        """The columns at ``x``. Past the outer knots they run straight on, then level off."""
+        """The columns at ``x``. Past the outer knots their slopes soon settle."""
         if not self.values.size:
             return np.zeros((len(x), 0))
         spline, at = CubicSpline(self.knots, self.values, bc_type="natural"), x - self.low
@@ -61,4 +67,4 @@ class Wiggles:
         if (beyond := np.flatnonzero(at / self.span != inside)).size:
             further = _REACH * np.tanh((at / self.span - inside)[beyond, None] / _REACH)
             result[beyond] += further * spline(inside[beyond], 1)
-        return np.asarray(result)
+        return np.asarray(result - self.line[0] - (at / self.span)[:, None] * self.line[1])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 from spatialbayes.data import columns, patterns
 from spatialbayes.data.cells import Cells
@@ -34,6 +35,9 @@ class Places:
     def __len__(self) -> int:
         return len(self.marks)
 
+    def joined(self, other: "Places") -> "Places":
+        return Places(np.r_[self.xy, other.xy], np.r_[self.marks, other.marks])
+
     @classmethod
     def for_each_type(cls, xy: Array, types: int) -> "Places":
         return cls(np.tile(xy, (types, 1)), np.repeat(np.arange(types), len(xy)))
@@ -51,9 +55,9 @@ class Trend:
         if not (isinstance(formula, str) and tilde and right.strip()) or left.strip():
             raise DataError(f"The formula has no left side, as in '~ elevation'. Got {formula!r}.")
         layers = [str(name) for name, layer in data.items() if set(layer.dims) == set(GRID)]
-        known = [*layers, "x", "y", *filter(None, [pattern.mark])]
-        response = "points" + "_" * max(map(len, known)) * bool(columns.match("points", known))
-        self.formula = Formula(f"{response} ~ {right.strip()}", [response, *known])
+        names = [*layers, "x", "y", *filter(None, [pattern.mark])]
+        response = "points" + "_" * max(map(len, names)) * bool(columns.match("points", names))
+        self.formula = Formula(f"{response} ~ {right.strip()}", [response, *names])
         self.grid, self.longest = (
             Cells.of(data),
             np.ptp(np.reshape(pattern.window.bounds, (2, 2)), 0).max(),
@@ -67,26 +71,33 @@ class Trend:
         nodes, weight = self.nodes(pattern.window, max(_BASE, min(self.pixels, _FINEST_BASE)))
         table, known = self.table(nodes)
         points = Places(pattern.xy, pattern.marks)
-        own, usable = self.table(points)
+        usable = self.table(points)[1]
         self._warn_of_gaps(weight, known, points, usable)
         self.base, self._weight, self.typical = nodes[known], weight[known], table
-        both = {name: np.r_[table[name], own[name]] for name in table}
-        every = Places(
-            *(
-                np.r_[a, b]
-                for a, b in (
-                    (self.base.xy, points.xy[usable]),
-                    (self.base.marks, points.marks[usable]),
-                )
-            )
-        )
-        self.design = Design(self.formula, both, len(every), every.names)
+        self._gaps = nodes.xy[~known], weight[~known] / self.types
+        every = self.base.joined(points[usable]).joined(self._extremes())
+        self.design = Design(self.formula, self.table(every)[0], len(every), every.names)
         if not self.design.intercept:
             raise DataError("A point process needs its intercept. Take the '0 +' or '- 1' out.")
         self._matrix, terms = self.design.matrix[: len(self.base)], self.design.terms
         designs.require_full_rank(self._matrix, terms)
         level = np.log(max(usable.sum(), 1) / self._weight.sum())
         self.coefficients = Coefficients("coef", terms, self._matrix, priors, level, 1.0)
+
+    def _extremes(self) -> Places:
+        """Where each covariate is least and greatest on the edge, so that splines reach there."""
+        edge = shapely.segmentize(self.pattern.window.shape.boundary, self.longest / _FINEST_BASE)
+        places = Places.for_each_type(shapely.get_coordinates(edge), 1)
+        table, known = self.table(places)
+        numbers = [own for own in table.values() if own.dtype.kind != "O" and own.size]
+        return places[known][
+            np.array([f(own) for own in numbers for f in (np.argmin, np.argmax)], int)
+        ]
+
+    def known_share(self, region: Window) -> float:
+        """Of the region's area, where no covariate is missing."""
+        xy, weight = self._gaps
+        return float(1 - weight[region.contains(xy)].sum() / region.area)
 
     def _warn_of_gaps(self, weight: Array, known: Array, points: Places, usable: Array) -> None:
         if not known.any():

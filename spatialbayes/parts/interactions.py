@@ -138,7 +138,7 @@ def parse(given: Any) -> Interaction | None:
     kind, options = _KINDS[choose("interaction", given["kind"], _KINDS)], dict(given)
     del options["kind"]
     try:
-        return kind(**options)  # type: ignore[no-any-return]
+        return kind(**options)
     except TypeError as error:
         raise DataError(f"{given['kind']} takes {list(kind.__annotations__)}.") from error
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from spatialbayes.data.classes import Classes
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array, logits, multinomial
 from spatialbayes.numerics.gmrf import Icar
 from spatialbayes.parts import designs, ops
@@ -61,7 +61,8 @@ class Origin:
         self.y = np.argmax(later[:, None] == self.outcomes, axis=1)
         # Such as the distance to the class itself, which is 0 in all its cells.
         varies = np.ptp(matrix, axis=0) > 0 if len(matrix) else np.zeros(len(design.terms), bool)
-        self.columns = np.r_[0, np.flatnonzero(varies)]
+        self.columns, self._name = np.r_[0, np.flatnonzero(varies)], classes.names[position]
+        self._constant, self._first = ~varies, matrix[:1].copy()
         self.terms, self.matrix = [design.terms[c] for c in self.columns], matrix[:, self.columns]
         self.node = np.zeros(0, int) if field is None else field[1]
         self.transitions = []
@@ -86,7 +87,15 @@ class Origin:
 
     def matrix_at(self, start: Start) -> Array:
         own = {name: start.table[name] for name in self.design.formula.covariates}
-        return self.design.on(own, len(start.rows), start.rows.names)[:, self.columns]
+        matrix = self.design.on(own, len(start.rows), start.rows.names)
+        new = ~np.isclose(matrix[:, self._constant], self._first[:, self._constant]).all(axis=0)
+        if new.any():
+            term = self.design.terms[np.flatnonzero(self._constant)[new.argmax()]]
+            warn(
+                f"{term!r} never varied among the fitted cells of class {self._name!r}, but does "
+                "here. It is given no effect on them. Merge its categories, or leave it out."
+            )
+        return matrix[:, self.columns]
 
     def log_probabilities(self, matrix: Array, node: Array, draws: Draws) -> Array:
         """As (outcomes, draws, rows)."""

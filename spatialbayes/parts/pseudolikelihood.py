@@ -20,6 +20,7 @@ MOST_NODES, _MOST_ENTRIES = 4_200_000, 40_000_000
 _LEAST_RATIO = 0.2  # of the sandwich variance to the unadjusted one; a lower estimate is noise
 _CLOSE = 0.03  # unadjusted standard errors that doubling the grid may still move the estimate
 _RIDGE = 0.01  # keeps the centre finite where, say, no two points are close
+_WILDEST = 100  # of a log gamma
 _CHUNK = 200_000
 
 
@@ -103,6 +104,16 @@ class Pseudolikelihood:
             raise DataError(f"quadrature={cells} is above this model's limit of {self.most_cells}.")
         self.quadrature = self._refined() if cells is None else self.integrate(cells)
         self.objective, self.centre = self.quadrature.objective, self.quadrature.centre
+        if not np.abs(self.centre[own.shape[0] :]).max(initial=0) < _WILDEST:
+            raise DataError(
+                "The pseudolikelihood has no maximum: the points have more neighbours than any "
+                "node of the grid. Raise quadrature=, or try another radius or interaction."
+            )
+
+    @property
+    def ground(self) -> float:
+        """The area of the region that has every covariate."""
+        return self.region.area * self.trend.known_share(self.region)
 
     @property
     def most_cells(self) -> int:
@@ -156,7 +167,9 @@ class Pseudolikelihood:
     @property
     def penalty(self) -> float:
         """The effective number of parameters, as in Takeuchi's criterion."""
-        return float(self.flattening.ratios.sum())
+        return float(
+            self.flattening.ratios.sum() - self.ridge @ np.diag(np.linalg.inv(self.curvature))
+        )
 
     def grid_error(self) -> float:
         """How many standard errors another grid moves the estimate: a finer one, if it is cheap."""

@@ -75,6 +75,7 @@ class Specification:
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
     reach: float | None = None  # the least border for `composite_score`, if there is one
+    ground = 0.0  # the area in which the absence of points counts as data
     refittable = True  # whether observations can be hidden
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
@@ -190,6 +191,7 @@ class Specification:
         return {
             label: float(value)
             for parameter in self.parameters
+            if parameter.name in values
             for label, value in zip(
                 self.labels_of(parameter), np.ravel(values[parameter.name]), strict=True
             )

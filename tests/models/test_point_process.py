@@ -4,7 +4,7 @@ import pytest
 import shapely
 import support
 import xarray as xr
-from scipy import stats
+from scipy import optimize, stats
 
 import spatialbayes as sb
 from spatialbayes.data.patterns import Pattern
@@ -117,6 +117,37 @@ def test_strauss_is_held_to_its_valid_range(clustered):
         process(clustered[0].data, Strauss(0.3, hard_core=0.2))
 
 
+def test_the_stopping_rule_does_not_bias_the_count(rng):
+    own = process(scattered(4), Strauss(0.1))._specification
+    values = {"coef": np.zeros(1), "interaction": np.array(0.0)}  # Poisson, with mean 100
+    counts = [own.simulate(values, rng).sizes["point"] for _ in range(200)]
+    assert np.mean(counts) == pytest.approx(100, abs=2.2)
+    assert np.var(counts) == pytest.approx(100, abs=28)
+
+
+def test_the_multitype_maximum_follows_a_ceiling_that_depends_on_the_rest(rng):
+    first = rng.uniform(1, 9, (60, 2))
+    table = pd.DataFrame(np.r_[first, first + rng.normal(0, 0.15, (60, 2))], columns=["x", "y"])
+    data = sb.data.pattern(
+        table.assign(kind=np.repeat(["a", "b"], 60)), (0, 10, 0, 10), mark="kind"
+    )
+    model = process(data, MultiStrauss([[0.7, 0.3], [0.3, 0.7]]))
+    with pytest.warns(sb.FitWarning, match="edge of the valid range"):
+        found = sb.mle(model)
+    objective = model._specification.pseudo.objective
+
+    def on_the_edge(at):
+        return -objective.value(np.array([at[0], -(at[1] ** 2), at[1] * at[2], -(at[2] ** 2)]))
+
+    assert found.loglik == pytest.approx(-optimize.minimize(on_the_edge, [0, 1, 1]).fun, abs=1e-3)
+    assert sb.simulate(model, found.params, seed=1).sizes["point"] > 20
+
+
+def test_splines_reach_the_edge_and_smooths_cost_less_than_their_columns():
+    assert len(sb.mle(process(scattered(), None, "~ bs(x, df=4)", "auto")).params) == 5
+    assert 2 < sb.patterns.profile(scattered(), "~ s(x)", [None])["penalty"].item() < 8
+
+
 def test_a_profile_scores_every_candidate_on_the_same_points(clustered):
     data = clustered[0].data
     candidates = [None, *(Geyer(r, 2) for r in (0.1, 0.3, 0.6))]
@@ -143,7 +174,7 @@ def test_a_pseudolikelihood_is_never_set_against_a_likelihood(clustered, poisson
         poisson.cross_validate()
     table = sb.compare(fits, "composite")
     assert list(table.index) == ["geyer", "poisson"] and "elpd" not in table
-    assert table.loc["poisson", "penalty"] == 2
+    assert table.loc["poisson", "penalty"] == pytest.approx(2, abs=0.001)
     other = support.quick_fit(
         process(fits["geyer"].data.isel(point=slice(9, None)), None, "~ x"), draws=9
     )
@@ -211,6 +242,7 @@ def test_ground_that_lacks_a_covariate_is_left_out_with_its_points():
     counts = np.bincount((data["point_x"] // 2).astype(int))
     with pytest.warns(sb.DataWarning, match=f"20.00% of the window and {counts[2]} of 150 points"):
         model = process(data, None, "~ wet")
+    assert model._specification.ground == pytest.approx(80)  # so sb.compare refuses a full window
     rates = np.log([counts[0] + counts[4], counts[1] + counts[3]]) - np.log(40)
     np.testing.assert_allclose(sb.mle(model).params, [rates[0], rates[1] - rates[0]])
 

@@ -5,7 +5,7 @@ import support
 from scipy import special, stats
 
 import spatialbayes as sb
-from spatialbayes.numerics import multinomial, ranking
+from spatialbayes.numerics import annealing, multinomial, ranking
 
 CLASSES = {"forest": 1, "farm": 2, "town": 5}
 TRUTH = {
@@ -166,6 +166,29 @@ def test_a_class_that_vanishes_is_measured_against_its_commonest_fate():
     counts = [((data["old"] == 1) & (data["new"] == code)).sum() for code in (2, 5)]
     found = sb.mle(transitions(data, "1")).params["forest_to_farm_coef[Intercept]"]
     assert found == pytest.approx(np.log(counts[0] / counts[1]))
+
+
+def test_a_class_that_vanishes_never_stays_and_a_new_category_warns():
+    data = landscape()
+    data["new"], data["wet"] = (
+        data["new"].where(data["new"] != 1, 5),
+        (data["old"] == 2) * data["noise"] > 0,
+    )
+    own = transitions(data, "wet")._specification
+    draws = {p.name: np.zeros((1, *p.shape)) for p in own.parameters}
+    start = own.landscape.earlier
+    chances = own.probabilities(start, own.data, draws).reshape(*start.shape, 3)
+    kinds = np.argwhere(own.allowed & ~np.eye(3, dtype=bool))
+    pattern = annealing.Pattern(
+        kinds, np.array([[0, 1]]), np.full((1, 3, 3), 0.01), np.full(3, 0.1)
+    )
+    annealer = annealing.Annealer(start, chances, pattern, np.random.default_rng(0))
+    annealer.run()
+    assert not (annealer.classes == 0).any()
+    with pytest.warns(
+        sb.DataWarning, match="'wet' never varied among the fitted cells of class 'forest'"
+    ):
+        own.probabilities(np.minimum(start, 0), own.data, draws)
 
 
 def test_a_systematic_sample_starts_at_the_top_left_whatever_the_layout():

@@ -24,7 +24,9 @@ def test_wiggles_are_orthogonal_and_their_squares_measure_bending(seed, knots, s
     bends = np.diff(wiggles(wiggles.low + wiggles.span * np.linspace(0, 1, 5001)), 2, axis=0)
     roughness = bends.T @ bends
     np.testing.assert_allclose(roughness / roughness[0, 0], np.eye(knots - 2), atol=2e-3)
-    np.testing.assert_allclose(*wiggles(scale * np.array([1e3, 1e4])))  # they level off
+    np.testing.assert_allclose(
+        np.diff(wiggles(scale * np.arange(100, 400, 100)), 2, 0), 0, atol=1e-8
+    )
 
 
 def test_the_gradient_of_the_tightened_coordinates(rng):
