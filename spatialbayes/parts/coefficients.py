@@ -61,11 +61,8 @@ class Coefficients:
         self.smooth_sd, named = None, list(dict.fromkeys(filter(None, smooths)))
         self.members = np.array([[s == own for s in smooths] for own in named], float)
         if named:
-            label, default = (
-                f"{name.removesuffix('coef')}smooth_sd",
-                Prior("HalfNormal", sigma=unit),
-            )
-            self.smooth_sd = priors.parameter(label, default, labels=named)
+            label = f"{name.removesuffix('coef')}smooth_sd"
+            self.smooth_sd = smoothing.scale_of(label, named, unit, priors)
         for position, (term, scale) in enumerate(zip(terms, self.scales, strict=True)):
             label = f"{name}[{term}]"
             if position == 0 and self.intercept:

@@ -165,13 +165,16 @@ class Parameter:
             order = " and increase" if isinstance(self, Increasing) else ""
             raise DataError(f"{self.name} must lie strictly between {low:g} and {high:g}{order}.")
 
+    def _sampling(self) -> dict[str, Any]:
+        return {}
+
     def add(self, others: Values | None = None) -> Tensor:
         """Add the parameter to the PyMC model in context."""
         dims = None if self.labels is None else f"{self.name}_index"
         if dims is not None:
             pm.modelcontext(None).add_coord(dims, self.labels)
         variable = getattr(pm, self.prior.distribution)(
-            self.sampled, **self.prior.parameters, dims=dims
+            self.sampled, **self.prior.parameters, dims=dims, **self._sampling()
         )
         if self.sampled == self.name:
             return variable
