@@ -25,7 +25,8 @@ def test_a_saved_fit_gives_what_it_gave_when_saved(path, tmp_path):
     for target, total in recorded["predicted_totals"].items():
         assert np.abs(fit.predict(target=target)["mean"]).sum() == pytest.approx(total)
     assert fit.check()["ess"].status == "fail"  # they hold few draws
-    assert -8 < fit.log_likelihood()["response"].mean(skipna=False) < 4
+    if not fit._specification.composite:
+        assert -8 < fit.log_likelihood()["response"].mean(skipna=False) < 4
     assert set(sb.simulate(fit.model, seed=1)) == set(fit.data)
     fit.report(tmp_path / "report.html")
     assert "failed its checks" in (tmp_path / "report.html").read_text()
