@@ -57,9 +57,7 @@ def profile():
     data, began = logging_sites(), time.perf_counter()
     candidates = [sb.patterns.AreaInteraction(r) for r in range(1, 11)]
     table = sb.patterns.profile(data, "~ 1", candidates)
-    print(
-        f"{table.index[0]} in {time.perf_counter() - began:.0f} s, {peak_gigabytes():.2f} GB"
-    )
+    print(f"{table.index[0]} in {time.perf_counter() - began:.0f} s, {peak_gigabytes():.2f} GB")
 
 
 def large():

@@ -1,10 +1,13 @@
 """Land use on Plum Island from 1985 to 1991, all 113,563 cells, and its forecast for 1999.
 
-With the argument `full`, the model also has neighbourhood predictors and a field.
+With the argument `full`, the model also has neighbourhood predictors and a field. The fit is left
+in the temporary folder.
 """
 
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -26,6 +29,7 @@ def main(full):
             data, *LAYERS[:2], terms if full else FACTORS, classes=CLASSES, field=full
         ),
     )
+    fit.save(Path(tempfile.gettempdir()) / f"plum_island_{'full' if full else 'factors'}.nc")
     print(fit.check())
     for dates in (LAYERS[:2], LAYERS[1:3]):
         print(*dates, sb.landcover.skill(fit, *dates).round(4).to_string(), flush=True)

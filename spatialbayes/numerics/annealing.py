@@ -27,7 +27,7 @@ _TOTALS = 10.0  # the weight of a change's whole amount, against that in one lev
 _GROUPS = 64
 _SWEEPS = 40
 _CLOSE = 0.02  # relative error at which to stop
-_RARE, _STUCK, _CYCLES = (25, 100), 0.09, 3  # cells, share of the sill, and tries
+_RARE, _STUCK, _CYCLES = (20, 100), 0.07, 5  # cells, share of the sill, and tries
 _STALLED = 0.02  # share of the objective that a sweep must remove
 
 

@@ -12,6 +12,7 @@ from spatialbayes.parts import strengths
 from spatialbayes.parts.pseudolikelihood import Pseudolikelihood
 
 MOST_POINTS = 1_000_000
+_RUNAWAY = 5  # times the observed points
 
 
 def patterns(
@@ -21,6 +22,7 @@ def patterns(
     pattern, staying = pseudo.trend.pattern, np.full(len(pseudo.given.points), not whole)
     staying[pseudo.counted] = False
     given, bounds, unsettled = pseudo.given.points[staying], np.array(pattern.window.bounds), 0
+    most = MOST_POINTS if whole else max(_RUNAWAY * len(pattern.xy), 1000)
     for number, values in enumerate(each, 1):
         region = pattern.window if whole else pseudo.region
         propose = pseudo.trend.proposer(values["coef"], region, rng)
@@ -29,9 +31,15 @@ def patterns(
                 np.array(values[strengths.NAME], float).ravel(),
                 (given.xy, given.marks),
             )
-            run = births.simulate(pseudo.rule, strength, propose, kept, bounds, rng, MOST_POINTS)
-        elif run := births.poisson(propose, rng, MOST_POINTS):
+            run = births.simulate(pseudo.rule, strength, propose, kept, bounds, rng, most)
+        elif run := births.poisson(propose, rng, most):
             run = run._replace(xy=np.r_[given.xy, run.xy], marks=np.r_[given.marks, run.marks])
+        if run is None and not whole:
+            raise DataError(
+                f"The fitted model runs away to over {most:,} points, against {len(pattern.xy):,} "
+                "observed, so it does not describe the pattern. Strauss with attraction packs the "
+                "window to its hard cores; use Geyer with a low saturation, or AreaInteraction."
+            )
         if run is None:
             raise DataError(
                 f"These parameters give over {MOST_POINTS:,} points. Set a lower coef[Intercept] "

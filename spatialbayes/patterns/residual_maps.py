@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from spatialbayes.patterns.smoothing import smooth
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.data import cells, lattice
@@ -15,6 +14,7 @@ from spatialbayes.errors import DataError, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.parts.pseudolikelihood import Pseudolikelihood
 from spatialbayes.patterns.choosing import point_process_of
+from spatialbayes.patterns.smoothing import smooth
 
 if TYPE_CHECKING:
     from spatialbayes.inference.fits import Fit
@@ -54,12 +54,14 @@ def residuals(
         weights = np.r_[np.ones(len(pseudo.counted)), -masses]
         return smooth(xy, weights, pseudo.region, grid, float(bandwidth))
 
+    # The fit's own grid is far finer than a quantile needs.
+    cells_across = max(own.quadrature.cells // 3, min(own.quadrature.cells, 256))
     with threadpool_limits(1):
         found, replicated = smoothed(own), []
         for pattern in model.replicates(
             fit._draws, whole_number("simulations", simulations, 0), rng
         ):
-            again = Pseudolikelihood(own.trend, own.rule, own.border, own.quadrature.cells, pattern)
+            again = Pseudolikelihood(own.trend, own.rule, own.border, cells_across, pattern)
             replicated.append(np.nanquantile(smoothed(again), _PROBABILITIES))
     result = lattice.layout_of(model.data, GRID).assign(residual=(GRID, found))
     if replicated:

@@ -117,6 +117,12 @@ def test_strauss_is_held_to_its_valid_range(clustered):
         process(clustered[0].data, Strauss(0.3, hard_core=0.2))
 
 
+def test_replicates_that_run_away_are_stopped(rng):
+    own = process(scattered(40), Strauss(0.5, hard_core=0.01))._specification
+    with pytest.raises(sb.DataError, match="runs away to over 1,000 points"):
+        next(own.replicates({"coef": np.zeros((1, 1)), "interaction": np.ones(1)}, 1, rng))
+
+
 def test_the_stopping_rule_does_not_bias_the_count(rng):
     own = process(scattered(4), Strauss(0.1))._specification
     values = {"coef": np.zeros(1), "interaction": np.array(0.0)}  # Poisson, with mean 100
