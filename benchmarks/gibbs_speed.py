@@ -32,7 +32,7 @@ def simulated(interaction, side, level, strength):
 
 
 def logging_sites():
-    data = simulated(sb.patterns.AreaInteraction(RADIUS), SIDE, np.log(0.018), 2.0)
+    data = simulated(sb.patterns.AreaInteraction(RADIUS), SIDE, np.log(0.021), 2.0)
     assert data.sizes["point"] >= 2301, data.sizes
     return data.isel(point=np.random.default_rng(0).permutation(data.sizes["point"])[:2301])
 
@@ -62,7 +62,7 @@ def profile():
 
 def large():
     interaction = sb.patterns.Geyer(0.5, 2)
-    data = simulated(interaction, 320.0, np.log(0.5), np.log(1.4))
+    data = simulated(interaction, 360.0, np.log(0.5), np.log(1.4))
     fit, _ = ours(
         f"{data.sizes['point']} points", lambda: sb.models.point_process(data, "~ x", interaction)
     )
