@@ -1,0 +1,91 @@
+"""Simulation-based calibration: is the truth ranked uniformly among the posterior draws?
+
+Each data set is simulated from its case's priors and fitted with them, by one chain of 500 draws
+at the model's own settings. None is dropped. Results are appended to files in `--out`, so a run
+that is stopped goes on where it was.
+"""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+import spatialbayes as sb
+from benchmarks.calibration_cases import CASES
+from spatialbayes.inference import sampling
+from spatialbayes.inference.compilation import compile_models
+
+DRAWS, AT_ONCE, BINS = 500, 25, 10
+
+
+def finished(path):
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [json.loads(line) for line in lines if line.endswith("]}")]  # the last may be cut off
+
+
+def run(name, count, path):
+    data, make, priors = CASES[name]()
+    source = make(data, priors=priors)
+    priors = source._specification.priors  # the defaults would follow each new response
+    wanted = sorted(set(range(count)) - {row["seed"] for row in finished(path)})
+    for first in range(0, len(wanted), AT_ONCE):
+        seeds = wanted[first : first + AT_ONCE]
+        simulated = [sb.simulate(source, seed=seed) for seed in seeds]
+        models = [make(own, priors=priors) for own in simulated]
+        for seed, own, model, compiled in zip(
+            seeds, simulated, models, compile_models(models), strict=True
+        ):
+            settings = sampling.settings_for(model, DRAWS, 1)
+            fit = sampling.sample(model, compiled, settings, seed, cores=1, retry=False)
+            truth, specification = json.loads(own.attrs["simulated_from"]), fit._specification
+            draws = np.column_stack([fit._draws[p.name] for p in specification.parameters])
+            below = dict(zip(truth, np.mean(draws < list(truth.values()), axis=0), strict=True))
+            row = {
+                "seed": seed,
+                "divergences": int(fit.idata["sample_stats"]["diverging"].sum()),
+                "ranks": [item for item in below.items() if item[0] not in specification.wiggles],
+            }
+            with path.open("a") as file:
+                file.write("\n" + json.dumps(row))
+        print(f"{name}: {len(finished(path))} of {count}", flush=True)
+
+
+def report(folder):
+    results = {name: rows for name in CASES if (rows := finished(folder / f"{name}.jsonl"))}
+    figure = Figure(figsize=(11, 2.3 * -(-len(results) // 5)), layout="constrained")
+    for position, (name, rows) in enumerate(results.items(), 1):
+        ranks = pd.DataFrame([dict(row["ranks"]) for row in rows])
+        held = ((ranks - 0.5).abs() <= 0.45).mean()
+        uniform = ranks.apply(lambda column: stats.kstest(column, "uniform").pvalue)
+        print(
+            f"{name}: {len(rows)} data sets, coverage {held.mean():.1%} "
+            f"({held.min():.0%} for {held.idxmin()} to {held.max():.0%}); of {len(held)} tests of "
+            f"uniform ranks the least p is {uniform.min():.3f} ({uniform.idxmin()}); "
+            f"{sum(row['divergences'] > 0 for row in rows)} fits diverge"
+        )
+        axes = figure.add_subplot(-(-len(results) // 5), 5, position)
+        axes.axhspan(*stats.binom.interval(0.99, len(rows), 1 / BINS), color="0.88")
+        for label in ranks:
+            axes.stairs(*np.histogram(ranks[label], BINS, (0, 1)), baseline=None, linewidth=0.9)
+        axes.set(title=name, ylim=(0, 3 * len(rows) / BINS))
+    figure.supxlabel("Share of draws below the truth; a line for each parameter, a band for 99%")
+    figure.supylabel("Data sets")
+    figure.savefig(folder / "ranks.png", dpi=80)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
+    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--out", type=Path, default="calibration")
+    given = parser.parse_args()
+    given.out.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", sb.DataWarning)
+    for name in given.cases or CASES:
+        run(name, given.count, given.out / f"{name}.jsonl")
+    report(given.out)
