@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from spatialbayes.errors import DataError, DataWarning, FitWarning
 
 if TYPE_CHECKING:
-    from spatialbayes import data, datasets, explore, landcover, models, patterns, plot
+    from spatialbayes import data, datasets, explore, extend, landcover, models, patterns, plot
     from spatialbayes.exports import export
     from spatialbayes.inference.comparison import compare
     from spatialbayes.inference.fits import Fit, load
@@ -29,6 +29,7 @@ __all__ = [
     "datasets",
     "explore",
     "export",
+    "extend",
     "fit",
     "landcover",
     "load",

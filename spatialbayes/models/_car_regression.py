@@ -50,6 +50,7 @@ def car_regression(data: xr.Dataset, formula: str, *, priors: PriorMap | None = 
 
 class CarRegression(Specification):
     kind, title = "car_regression", "Linear regression with CAR errors"
+    additive = "response"
     targets = maps = ("response", "trend")
 
     def read(self, priors: Priors, formula: str) -> None:

@@ -83,6 +83,7 @@ def deforestation(
 
 class Deforestation(Specification):
     kind, title = "deforestation", "Forest fraction from population and relief"
+    additive = "response"
     targets = maps = ("response", "trend")
     # Few parameters, but strongly correlated and with kinks in the likelihood.
     sampler = {"adaptation": "low_rank", "tune": 1000, "target_accept": 0.95}  # noqa: RUF012

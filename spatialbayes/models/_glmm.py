@@ -101,6 +101,7 @@ def glmm(
 
 class Glmm(Specification):
     kind, title = "glmm", "Spatial generalised linear mixed model"
+    additive = "response"
 
     def read(
         self,

@@ -84,6 +84,7 @@ def two_stage(
 
 class TwoStage(Specification):
     kind, title = "two_stage", "Two-stage regression of cover on misaligned population"
+    additive = "cover"
     unit, discrete = "one pixel's cover, with all population totals kept", True
 
     def read(

@@ -76,6 +76,7 @@ class Specification:
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
     reach: float | None = None  # the least border for `composite_score`, if there is one
     ground = 0.0  # the area in which the absence of points counts as data
+    additive: str | None = None  # the observed variable whose first input is its linear predictor
     refittable = True  # whether observations can be hidden
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
@@ -216,6 +217,8 @@ def _plain(value: Any) -> Any:
 class SpatialModel(pm.Model):
     """A PyMC model that knows its specification."""
 
+    _extended = False
+
     def __init__(self, specification: Specification) -> None:
         super().__init__(model=None)
         self._specification = specification
@@ -235,10 +238,16 @@ class SpatialModel(pm.Model):
         return f"<b>{own.title}</b>{equations_html(own.describe())}Priors:{pairs_html(own.priors)}"
 
 
-def specification_of(model: Any) -> Specification:
+def specification_of(model: Any, extended: bool = False) -> Specification:
+    """``extended`` accepts a model whose predictor the user has added to."""
     if not isinstance(model, SpatialModel):
         raise DataError(
             f"Expected a model from sb.models, not a {type(model).__name__}. Other PyMC models, "
             "and copies made by pm.do or pm.observe, work with PyMC's own functions."
+        )
+    if model._extended and not extended:
+        raise DataError(
+            "This model has a term of your own, which spatialbayes cannot predict, simulate or "
+            "score. Use pm.sample and PyMC's own functions."
         )
     return model._specification

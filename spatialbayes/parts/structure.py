@@ -44,6 +44,20 @@ FIELDS = {
 }
 
 
+def parts_of(field: str, adjacency: Any, sd: str, share: str) -> dict[str, Gmrf]:
+    """The effects that add up to a field, given the names of its parameters."""
+    if field == "bym2":
+        return {
+            "field_structured": fields.ScaledIcar(adjacency, lambda v: v[sd] ** 2 * v[share]),
+            "field_unstructured": fields.Independent(
+                adjacency.shape[0], lambda v: v[sd] ** 2 * (1 - v[share])
+            ),
+        }
+    if field == "icar":
+        return {"field": Icar(adjacency, sd)}
+    return {"field": fields.Proper(adjacency, sd, share, field == "leroux")}
+
+
 class Structure:
     """``effects`` are ordered for sampling; ``spatial`` names those that make up the field."""
 
@@ -144,21 +158,8 @@ class Structure:
 
     def _add_field(self, field: str) -> None:
         adjacency, sd = self.lattice.linked(), self._scale("field_sd")
-        parts: dict[str, Gmrf]
-        if field == "bym2":
-            share = self._share("spatial_share")
-            parts = {
-                "field_structured": fields.ScaledIcar(adjacency, lambda v: v[sd] ** 2 * v[share]),
-                "field_unstructured": fields.Independent(
-                    adjacency.shape[0], lambda v: v[sd] ** 2 * (1 - v[share])
-                ),
-            }
-        elif field == "icar":
-            parts = {"field": Icar(adjacency, sd)}
-        else:
-            parts = {
-                "field": fields.Proper(adjacency, sd, self._share("dependence"), field == "leroux")
-            }
+        share = {"icar": "", "bym2": "spatial_share"}.get(field, "dependence")
+        parts = parts_of(field, adjacency, sd, share and self._share(share))
         self._spaces = list(parts.values())
         coords = {"area" if self.lattice.dims == AREAS else "pixel": self.lattice.labels}
         if self.time is not None:

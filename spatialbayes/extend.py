@@ -1,0 +1,133 @@
+"""Going beyond the factories: a term of your own in their models, or their fields in yours."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from spatialbayes.data import columns, lattice
+from spatialbayes.data.rows import AREAS, GRID, Rows
+from spatialbayes.errors import DataError, choose
+from spatialbayes.numerics import Array, coordinates
+from spatialbayes.parts import structure, validation
+from spatialbayes.parts.effects import Effect
+from spatialbayes.parts.ops import Tensor
+from spatialbayes.parts.pools import shared
+from spatialbayes.parts.specification import specification_of
+
+__all__ = ["add_term", "field"]
+
+
+def add_term(model: pm.Model, term: Callable[[Callable[[str], Array]], Tensor]) -> None:
+    """Add a term to the linear predictor of a factory's model, in place.
+
+    Sample the result with ``pm.sample``. ``sb.fit`` refuses it, since the library could not carry
+    the term into predictions and scores.
+
+    Parameters
+    ----------
+    model
+        From ``glmm``, ``car_regression``, ``deforestation``, or ``two_stage`` for its cover.
+    term
+        Called inside the model with a function that gives any column at the observations. It may
+        create variables, and returns one value for each observation.
+
+    Examples
+    --------
+    >>> model = sb.models.car_regression(sb.datasets.load("wheat"), "yield ~ row")
+    >>> def wave(column):
+    ...     return pm.HalfNormal("height") * pm.math.sin(column("col") + pm.Normal("phase"))
+    >>> sb.extend.add_term(model, wave)
+    >>> [variable.name for variable in model.free_RVs][-2:]
+    ['height', 'phase']
+    """
+    specification = specification_of(model, extended=True)
+    if specification.additive is None:
+        raise DataError(
+            f"The predictor of {specification.kind} is built into its likelihood. Put the term in "
+            "the formula, or write your own model with sb.extend.field."
+        )
+    rows, node = specification.scored[0].rows, model[specification.additive].owner
+
+    def column(name: str) -> Array:
+        values = rows.column(name)
+        advice = "Fill it in, or set the response to NaN there."
+        validation.refuse(columns.is_missing(values), name, "missing", advice, rows.names)
+        return values
+
+    with model:
+        added = pt.as_tensor(term(column))
+    if added.ndim > 1 or added.type.shape not in ((), (None,), (len(rows),)):
+        raise DataError(f"The term has shape {added.type.shape}, but needs ({len(rows)},).")
+    predictor = node.inputs[2]  # after the generator and the size
+    node.inputs[2] = predictor.type.filter_variable(predictor + added)
+    model._extended = True
+
+
+def field(
+    name: str,
+    data: xr.Dataset,
+    sd: Tensor,
+    kind: str = "icar",
+    *,
+    share: Tensor = None,
+    information: float | xr.DataArray = 1.0,
+) -> Tensor:
+    """Add one of ``glmm``'s fields to the PyMC model in context, and return it.
+
+    It is laid out like the areas, or like the grid's ``(y, x)`` with 0 where every layer is nodata.
+    Its zero sums are exact, and islands and components are treated as in ``glmm``.
+
+    Parameters
+    ----------
+    sd
+        Its ``field_sd``: a number or a variable.
+    kind
+        ``"icar"``, ``"bym2"``, ``"leroux"`` or ``"car"``.
+    share
+        Between 0 and 1, for all but ``"icar"``: the ``spatial_share`` or the ``dependence``.
+    information
+        Roughly the precision that your data give each unit, such as its count under a log link. It
+        only chooses the sampler's coordinates.
+
+    Examples
+    --------
+    >>> data = sb.datasets.load("nc_sids")
+    >>> with pm.Model():
+    ...     risk = sb.extend.field("risk", data, pm.HalfNormal("sd"), information=data["SID74"])
+    ...     rate = data["BIR74"].values * pm.math.exp(pm.Normal("level", -6) + risk)
+    ...     deaths = pm.Poisson("deaths", rate, observed=data["SID74"].values)
+    >>> risk.type.shape
+    (100,)
+    """
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise DataError("Call sb.extend.field inside `with pm.Model():`.")
+    if (choose("kind", kind, structure.FIELDS) == "icar") != (share is None):
+        raise DataError("Give share= for every kind of field but 'icar'.")
+    data = lattice.prepare(data)
+    dims = AREAS if "area" in data.dims else GRID
+    if not set(dims) <= set(data.dims):
+        raise DataError("These fields need areas or a grid. On points, use PyMC's own pm.gp.")
+    rows = Rows.over(data.assign(_information=xr.DataArray(information)), dims)
+    graph = Rows.over(data, dims).inside().lattice()
+    precision = np.nan_to_num(rows.column("_information"))[graph.index]
+    if precision.min() < 0:
+        raise DataError("information is a precision, so it cannot be negative.")
+    coords = {"area" if dims == AREAS else f"{name}_pixel": graph.labels}
+    values = {
+        "sd": pt.as_tensor(sd, dtype="float64"),
+        "share": pt.as_tensor(0.0 if share is None else share, dtype="float64"),
+    }
+    total = None
+    for part, gmrf in structure.parts_of(kind, graph.linked(), "sd", "share").items():
+        weights = np.array(gmrf.weights({"sd": 0.5, "share": 0.5}), float)
+        chosen = coordinates.choose(gmrf, weights, precision, np.zeros((gmrf.size, 1)))
+        effect = Effect(name + part.removeprefix("field"), coords, gmrf, np.arange(gmrf.size))
+        own = effect.add(chosen, values, np.zeros(0), None, 1.0)
+        total = own if total is None else total + own
+    if dims == AREAS:
+        return pt.specify_shape(total, rows.shape)
+    placed = pt.zeros(len(rows))[shared(graph.index)].set(total).reshape(rows.shape)
+    return pt.specify_shape(placed, rows.shape)
