@@ -35,7 +35,8 @@ def examples(values: Iterable[Any], most: int = 5) -> str:
 def suggest(name: object, known: Iterable[Any]) -> str:
     """Point to the nearest known name and list the others."""
     names = [str(item) for item in known]
-    close = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    close = [item for item in names if item.casefold() == str(name).casefold()]
+    close = close or difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     return f"{hint}Choose from: {examples(names, 30) or 'nothing'}."
 

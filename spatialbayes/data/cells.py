@@ -17,6 +17,19 @@ _NAMES = {
 }
 # Coordinates stored in single precision or rounded in a table are off by about this much.
 _TOLERANCE = 0.02
+MOST_CELLS = 100_000_000  # 800 MB a layer, of which reading and aligning make several copies
+
+
+def require_room(count: float, what: str, remedy: str | None = None) -> None:
+    """Refuse a grid before it is allocated."""
+    if count > MOST_CELLS:
+        remedy = remedy or (
+            "Crop it or use larger cells (gdalwarp -te, -tr). To predict on all of it, open it "
+            "with chunks=, as in rioxarray.open_rasterio(path, chunks=True)."
+        )
+        raise DataError(
+            f"{what} has {count:,.0f} cells, above the limit of {MOST_CELLS:,} in memory. {remedy}"
+        )
 
 
 def standardise[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
@@ -104,6 +117,12 @@ class Axis:
             on_lattice = np.abs(centres - start - step * position).max() < _TOLERANCE * step
             if on_lattice and position.max() < 100 * len(centres):
                 return cls(start, step, position)
+            if on_lattice:
+                raise DataError(
+                    f"The {name} coordinates run from {start:g} to {centres.max():g} in steps of "
+                    f"{step:g}, but over 99% of those steps are empty. Correct any stray "
+                    "coordinate, or read scattered places with sb.data.points."
+                )
         raise DataError(
             f"The {name} coordinates are not evenly spaced (steps from {gaps.min():g} to "
             f"{gaps.max():g}), so they are not a grid. Resample the data to a regular grid."
@@ -180,6 +199,7 @@ class Cells:
 
     def north_up(self, values: Array) -> Array:
         """Values on the full lattice, top row first, with NaN in skipped rows and columns."""
+        require_room(self.y.span * self.x.span, "The rectangle around the grid")
         full = np.full((self.y.span, self.x.span), np.nan)
         full[self.window] = values
         return full

@@ -1,5 +1,6 @@
 """Finding a variable by name, and telling its missing values from its real ones."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -14,12 +15,29 @@ _SENTINELS = (-999.0, -9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -2147483
 _NODATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 
 
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
+def warn_if_respelt(categories: Iterable[str], name: str) -> None:
+    """'Clay' beside 'clay' is seldom meant. Short codes, such as genotypes, may differ so."""
+    seen: dict[str, str] = {}
+    for category in categories:
+        key = _folded(category).rstrip(".").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+        if len(key) > 2 and (first := seen.setdefault(key, category)) != category:
+            warn(
+                f"{name!r} holds both {first!r} and {category!r}, which count as different "
+                "categories. If they are one, spell them alike."
+            )
+            return
+
+
 def match(name: str, names: Iterable[Hashable]) -> str | None:
     """The exact name, or else the only one that differs in case or padding."""
     known = [known for known in names if isinstance(known, str)]
     if name in known:
         return name
-    alike = [other for other in known if other.strip().casefold() == name.strip().casefold()]
+    alike = [other for other in known if _folded(other) == _folded(name)]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -32,13 +50,14 @@ def find(name: str, names: Iterable[Hashable]) -> str:
     return found
 
 
+def _composed(value: Any) -> str:
+    return unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip()
+
+
 def labels(values: Any) -> Array:
     """Identifiers as text, so that 7, 7.0 and '7' name the same thing."""
     return np.array(
-        [
-            str(int(v)) if isinstance(v, float) and v.is_integer() else str(v).strip()
-            for v in values
-        ],
+        [str(int(v)) if isinstance(v, float) and v.is_integer() else _composed(v) for v in values],
         dtype=object,
     )
 

@@ -77,19 +77,26 @@ def grid(
 
 
 def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
+    if not len(table):
+        raise DataError("There are no cells in the table. Check the file or the selection.")
     names = {"y": columns.find(y, table), "x": columns.find(x, table)}
     centres, index = {}, {}
     for axis, name in names.items():
         values = columns.plain(table[name])
         if axis == "x" and crs is not None and crs.is_geographic and values.dtype.kind == "f":
             values = earth.near_longitude(values, earth.central_longitude(values))
-        if values.dtype.kind == "f" and np.ptp(values) > 0:
+        if values.dtype.kind == "f" and np.isfinite(values).all() and np.ptp(values) > 0:
             # Centres computed row by row differ in their last digits.
             values = np.round(values, 9 - int(np.log10(np.ptp(values))))
         found = Axis.of(values if values.dtype.kind not in "iuf" else np.unique(values), name)
         centres[axis] = found.start + found.step * np.arange(found.span)
         index[axis] = np.round((values - found.start) / found.step).astype(int)
         centres[axis][index[axis]] = values
+    cells.require_room(
+        len(centres["y"]) * len(centres["x"]),
+        "The rectangle around the table's places",
+        "Correct any stray coordinate, or read scattered places with sb.data.points.",
+    )
     repeated = pd.DataFrame(index).duplicated().to_numpy()
     if repeated.any():
         places = zip(*(table[names[axis]][repeated].tolist() for axis in "xy"), strict=True)

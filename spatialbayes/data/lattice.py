@@ -22,6 +22,8 @@ def prepare(data: Any) -> xr.Dataset:
             f"Expected an xarray Dataset, not a {type(data).__name__}. Build one with "
             "sb.data.points, areas, grid or overlay."
         )
+    for name, values in data.variables.items():
+        cells.require_room(values.size, repr(name))
     return cells.standardise(data.compute().copy(deep=True))
 
 

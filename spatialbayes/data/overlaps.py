@@ -91,7 +91,7 @@ def _intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
     fraction = shapely.contains(shape, boxes).astype(float)
     cut = shapely.intersects(shape, boxes) & (fraction == 0)
     fraction[cut] = shapely.area(shapely.intersection(shape, boxes[cut])) / (4 * half_x * half_y)
-    real = fraction > 1e-9 * fraction.max(initial=0.0)  # drops slivers of rounding error
+    real = fraction > 1e-7 * fraction.max(initial=0.0)  # drops slivers of rounding error
     return pd.DataFrame({"cell": (rows * len(x) + across)[real], "fraction": fraction[real]})
 
 

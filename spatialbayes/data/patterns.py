@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from spatialbayes.data import backdrops, columns, earth, space, tables, vectors, windows
-from spatialbayes.data.cells import Axis, Cells
+from spatialbayes.data.cells import Axis, Cells, standardise
 from spatialbayes.data.points import points
 from spatialbayes.data.windows import Window
 from spatialbayes.errors import DataError, choose, examples, warn
@@ -106,6 +106,8 @@ class Pattern:
     def of(cls, data: Any) -> "Pattern":
         if isinstance(data, Pattern):
             return data
+        if isinstance(data, xr.Dataset) and not {"y", "x"} <= set(data.dims):
+            data = standardise(data)
         needed = {"point_x", "point_y", "window", "y", "x"}
         if not isinstance(data, xr.Dataset) or not needed <= set(data.variables):
             raise DataError(
@@ -214,6 +216,7 @@ def _types(column: pd.Series) -> tuple[Array, tuple[str, ...]]:
             f"The mark {column.name!r} has {len(types)} different values, and a pattern takes at "
             f"most {MOST_TYPES} types. Bin them, for example with pd.cut."
         )
+    columns.warn_if_respelt(types, str(column.name))
     return pd.Index(types).get_indexer(pd.Index(columns.labels(values))), types
 
 

@@ -128,6 +128,11 @@ def _times(column: pd.Series, name: str, ids: Array) -> Array:
                     "floats to keep numbers."
                 )
                 return np.asarray(packed)
+        if "date" in name.casefold() and np.all((values > 20_000) & (values < 60_000)):
+            warn(
+                f"{name!r} holds numbers such as {values[0]}, which look like a spreadsheet's "
+                "serial dates and were kept as numbers. Format them as 2006-07-31 to get dates."
+            )
     if values.dtype.kind != "O":
         return values
     dates = pd.to_datetime(pd.Series(values), format="ISO8601", errors="coerce", utc=True)

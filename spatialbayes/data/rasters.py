@@ -47,12 +47,23 @@ def template(like: Raster | xr.Dataset) -> xr.DataArray | xr.Dataset:
 
 
 def read(source: Raster, name: str, band: int | None = None) -> xr.DataArray:
-    layer = source if isinstance(source, xr.DataArray) else _open(source)
+    if isinstance(source, xr.DataArray):
+        return _cleaned(source, name, band)
+    with _open(source) as layer:
+        try:
+            return _cleaned(layer, name, band)
+        except rasterio.errors.RasterioIOError as error:
+            raise DataError(
+                f"The file of {name!r} is cut short or damaged. Copy it again."
+            ) from error
+
+
+def _cleaned(layer: xr.DataArray, name: str, band: int | None) -> xr.DataArray:
     count = layer.sizes.get("band", 1)
     if band is not None:
         position = choose("band", band, range(1, count + 1)) - 1
         layer = layer.isel(band=[position], missing_dims="ignore")
-    layer = cells.standardise(layer.load())
+    layer = cells.standardise(layer)
     if set(layer.dims) != {"y", "x"}:
         raise DataError(
             f"{name!r} has dimensions {dict(layer.sizes)}, but a layer has only y and x. "
@@ -60,8 +71,9 @@ def read(source: Raster, name: str, band: int | None = None) -> xr.DataArray:
         )
     if layer.dtype.kind not in "biuf":
         raise DataError(f"{name!r} holds {layer.dtype} values. Code its classes as numbers.")
+    cells.require_room(layer.size, repr(name))
     Cells.of(layer)
-    layer = columns.mask_nodata(layer, name).transpose("y", "x")
+    layer = columns.mask_nodata(layer.compute(), name).transpose("y", "x")
     attrs = {key: layer.attrs[key] for key in ("units", "long_name") if key in layer.attrs}
     coords = {axis: layer[axis].values for axis in ("y", "x")}
     clean = xr.DataArray(layer.values.astype(float), coords, ("y", "x"), layer.name, attrs)
@@ -80,13 +92,13 @@ def _open(source: Source) -> xr.DataArray:
         raise DataError(f"{path.name} holds several variables. Open it with xarray and pass one.")
     if not layer.rio.transform().is_rectilinear:
         raise DataError(f"{path.name} is rotated. Warp it to a north-up grid first (gdalwarp).")
-    with layer:
-        return layer.load()
+    return layer
 
 
 def align(layer: xr.DataArray, target: Cells, name: str, kind: str | None) -> Array:
     """The layer's values on the target's cells."""
     source = Cells.of(layer)
+    cells.require_room(target.y.span * target.x.span, "The grid to align to")
     earth.require_both_or_neither(source.crs, target.crs, (repr(name), "the grid"))
     same_size = np.allclose([source.y.step, source.x.step], [target.y.step, target.x.step], 0.02)
     if same_size and source.coincides(target):

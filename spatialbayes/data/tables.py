@@ -5,10 +5,14 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import zipfile
+import zlib
 from collections import Counter
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -16,23 +20,36 @@ from spatialbayes.errors import DataError, examples, warn
 
 type Source = str | PathLike[str]
 
+MOST_BYTES = 200_000_000  # unpacked; every cell is a Python object until its column has a type
+
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm")
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
-_EXPONENT = r"([eE][-+]?\d+)?"
-_POINT = re.compile(rf"[-+]?((\d+\.?\d*|\.\d+){_EXPONENT}|inf|Inf)")
-_COMMA = re.compile(rf"[-+]?(\d+,?\d*|,\d+){_EXPONENT}")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.]\d{3})")
+_NUMBERS = {  # by decimal mark
+    mark: re.compile(
+        rf"[-+]?((\d+([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?|(?i:inf|infinity)"
+        rf"|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?)"
+    )
+    for mark, other in (".,", ",.")
+}
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _CODE = re.compile(r"0\d+|\d{16,}")  # would lose digits as a number
+_DECORATED = re.compile(r"[-+(<>$€£ ]*\d[\d., ]*[-)%$€£ ]*|#[A-Z/0]+[!?]|[-.?]")
+_UNDERSTOOD = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
+_END = "\ue000"  # a private-use character, which marks the end of a file
 
 
 def existing(source: Source) -> Path:
     """The path, if there is something at it."""
     if not isinstance(source, str | PathLike):
         raise DataError(f"Expected a path or data in memory, not a {type(source).__name__}.")
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise DataError(f"There is no file {str(source)!r}. Check the path.")
-    return path
+    with suppress(OSError, ValueError, RuntimeError):  # an impossible name, or an unknown ~user
+        given = str(Path(source)) if Path(source).exists() else str(Path(source).expanduser())
+        # macOS spells the accents in names with other code points than Windows and Linux.
+        for name in (given, *(unicodedata.normalize(form, given) for form in ("NFC", "NFD"))):
+            if Path(name).exists():
+                return Path(name)
+    raise DataError(f"There is no file {str(source)!r}. Check the path.")
 
 
 def is_table(source: object) -> bool:
@@ -42,13 +59,21 @@ def is_table(source: object) -> bool:
 def decode(raw: bytes, name: str) -> str:
     """Text from UTF-8, UTF-16 or, failing those, Windows-1252."""
     try:
+        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            return raw.decode("utf-32")
         if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             return raw.decode("utf-16")
         if b"\0" in raw[:2]:
             return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
         try:
             return raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if not raw.decode("utf-8", "ignore").isascii():  # Windows-1252 would garble that part
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise DataError(
+                    f"{name} mixes encodings or has an unknown one: line {line} is not UTF-8, "
+                    "but other text is. Check that line, and save the file as UTF-8."
+                ) from error
             text = raw.decode("cp1252")
     except UnicodeDecodeError as error:
         raise DataError(f"{name} is not text in a known encoding. Save it as UTF-8.") from error
@@ -67,25 +92,55 @@ def read_table(source: Source | pd.DataFrame) -> pd.DataFrame:
     path = existing(source)
     try:
         excel = path.suffix.lower() in (".xlsx", ".xlsm")
-        rows, delimiter = (_sheet(path), ",") if excel else _text(path)
-    except (OSError, EOFError, zipfile.BadZipFile, csv.Error) as error:
+        rows, delimiter = (_sheet(path), None) if excel else _text(path)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, csv.Error) as error:
         raise DataError(f"{path.name} cannot be read ({error}). Export it again.") from error
     header, body = _split(rows, path.name)
     table = pd.DataFrame(body, columns=header, dtype=object)
     return _typed(table.drop(columns="", errors="ignore"), delimiter, path.name)
 
 
+def _require_small(size: int, name: str) -> None:
+    if size > MOST_BYTES:
+        raise DataError(
+            f"{name} unpacks to over {MOST_BYTES // 10**6} MB, the limit for tables. Read the "
+            "columns you need with pandas and pass the DataFrame, or store a grid as a GeoTIFF."
+        )
+
+
 def _sheet(path: Path) -> list[list[str]]:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=str, keep_default_na=False)
-    filled = {name: sheet for name, sheet in sheets.items() if not sheet.empty}
+    with zipfile.ZipFile(path) as book:
+        _require_small(sum(part.file_size for part in book.infolist()), path.name)
+    try:
+        sheets = pd.read_excel(
+            path, None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
+        )
+    except (KeyError, ValueError, TypeError, SyntaxError) as error:  # the last is broken XML
+        raise DataError(
+            f"{path.name} is not an Excel workbook ({error}). Save it again."
+        ) from error
+    filled = [name for name, sheet in sheets.items() if not sheet.empty]
+    if not filled:
+        return []
+    chosen = next((name for name in filled if min(sheets[name].shape) > 1), filled[0])
     if len(filled) > 1:
-        warn(f"{path.name} has several sheets; the first, {next(iter(filled))!r}, was read.")
-    return [list(row) for sheet in list(filled.values())[:1] for row in sheet.fillna("").to_numpy()]
+        warn(f"{path.name} has several sheets; the first with a table, {chosen!r}, was read.")
+    return [list(map(_written, row)) for row in sheets[chosen].to_numpy()]
+
+
+def _written(cell: Any) -> str:
+    """A cell as text. A true number gains a zero where it would look like thousands."""
+    text = "" if pd.isna(cell) else str(cell)
+    return text + "0" if isinstance(cell, float) and _AMBIGUOUS.fullmatch(text) else text
 
 
 def _text(path: Path) -> tuple[list[list[str]], str]:
+    _require_small(path.stat().st_size, path.name)
     raw = path.read_bytes()
-    text = decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, path.name)
+    if raw[:2] == b"\x1f\x8b":
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_BYTES + 1)
+        _require_small(len(raw), path.name)
+    text = decode(raw, path.name)
     text = re.sub(r"\Asep=.\r?\n", "", text.rstrip("\x1a"))
 
     def parse(part: str, delimiter: str) -> list[list[str]]:
@@ -98,12 +153,22 @@ def _text(path: Path) -> tuple[list[list[str]], str]:
 
     # On a tie the comma loses, since it may be a decimal mark.
     delimiter = max("\t;|,", key=agreement)
-    return parse(text, delimiter), delimiter
+    *rows, last = parse(f"{text}\n{_END}", delimiter)
+    if last != [_END]:  # the open value has swallowed every later row
+        raise DataError(f"{path.name}: line {len(rows) + 1} opens a quotation mark. Close it.")
+    return rows, delimiter
+
+
+def _tidy(cell: str) -> str:
+    """Without the differences that nobody can see."""
+    if cell.isascii():
+        return cell.strip(" \0").strip()
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
 
 
 def _split(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]]:
     """The header and the records, without titles, comments and blank rows."""
-    trimmed = [(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, 1)]
+    trimmed = [(line, [_tidy(cell) for cell in row]) for line, row in enumerate(rows, 1)]
     filled = [(line, row) for line, row in trimmed if any(row)]
     counts = [sum(map(bool, row)) for _, row in filled]
     if len(filled) < 2:
@@ -133,37 +198,59 @@ def _refuse_repeats(names: list[str], source: str) -> None:
         )
 
 
-def _typed(table: pd.DataFrame, delimiter: str, name: str) -> pd.DataFrame:
+def _figures(cell: str) -> str:
+    """With ASCII for full-width digits and typographic signs."""
+    if cell.isascii():
+        return cell
+    narrow = (chr(ord(c) - 0xFEE0) if "\uff01" <= c <= "\uff5e" else c for c in cell)
+    return "".join(narrow).translate(_UNDERSTOOD)
+
+
+def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFrame:
+    """``delimiter`` is None for a workbook."""
     cells = {
-        column: {cell for cell in table[column] if cell.casefold() not in _MISSING}
+        column: {c: _figures(c) for c in table[column].unique() if c.casefold() not in _MISSING}
         for column in table
     }
-    marks = {
-        column: mark
+    marks = {  # under which every value of a column is a number
+        column: [m for m, number in _NUMBERS.items() if all(map(number.fullmatch, values.values()))]
         for column, values in cells.items()
-        for mark, pattern in ((",", _COMMA), (".", _POINT))
-        if all(map(pattern.fullmatch, values)) and not any(map(_CODE.fullmatch, values))
+        if not any(map(_CODE.fullmatch, values.values()))
     }
-    # A mark is surely decimal once any number has other than three digits after it.
-    sure = {
-        mark
-        for column, mark in marks.items()
-        if any(mark in cell and not _GROUPED.fullmatch(cell) for cell in cells[column])
-    }
-    decimal = sure or ({"."} if delimiter != ";" else set())
+    sure = {own[0] for own in marks.values() if len(own) == 1}
+    # Text in a workbook may have been pasted from anywhere, so other columns prove nothing.
+    usual = set() if delimiter is None else sure or ({"."} if delimiter != ";" else set())
     for column, values in cells.items():
-        present = table[column].where(table[column].isin(values))
-        if column not in marks:
-            table[column] = present
+        if not (possible := marks.get(column)):
+            _warn_if_spoilt(values, column, name)
+            table[column] = table[column].where(table[column].isin(values))
             continue
-        mark = marks[column]
-        marked = sorted(cell for cell in values if mark in cell)
-        if marked and mark not in decimal:
-            raise DataError(
-                f"{name}: in column {column!r}, {marked[0]!r} could be a decimal or have a "
-                "thousands separator. Save the file with decimal points and no such separators."
-            )
-        numbers = present.map(lambda cell: float(cell.replace(",", ".")), na_action="ignore")
-        whole = not present.hasnans and all(cell.lstrip("+-").isdigit() for cell in values)
-        table[column] = numbers.astype(int if whole else float)
+        mark = possible[0]
+        if len(possible) > 1 and (marked := sorted(filter(_AMBIGUOUS.fullmatch, values.values()))):
+            if usual != {cell[-4] for cell in marked} or len(usual) > 1:
+                raise DataError(
+                    f"{name}: in column {column!r}, {marked[0]!r} could be a decimal or have a "
+                    "thousands separator. Save the file with decimal points and no such separators."
+                )
+            mark = marked[0][-4]
+        plain = str.maketrans(mark, ".", ".,' ".replace(mark, ""))
+        texts = {cell: figures.translate(plain) for cell, figures in values.items()}
+        numbers = table[column].map({cell: float(text) for cell, text in texts.items()})
+        whole = not numbers.hasnans and all(t.lstrip("+-").isdigit() for t in texts.values())
+        table[column] = numbers.astype(int if whole and numbers.abs().max() < 2**53 else float)
     return table
+
+
+def _warn_if_spoilt(cells: dict[str, str], column: str, name: str) -> None:
+    """Of measurements that stay text. Ids such as 1, 2 and 2A are no cause for doubt."""
+    numbers = {c for c, text in cells.items() if any(n.fullmatch(text) for n in _NUMBERS.values())}
+    odd = [cell for cell in cells if cell not in numbers]
+    decorated = all(_DECORATED.fullmatch(cells[cell]) for cell in odd) and (
+        numbers or any(re.search(r"\d.*[%$€£]|[$€£].*\d", cell) for cell in odd)
+    )
+    decimals = len(numbers) > len(odd) and any("." in cell or "," in cell for cell in numbers)
+    if odd and (decorated or decimals):
+        warn(
+            f"{name}: column {column!r} was kept as text, because it holds {examples(odd, 3)}. "
+            "To use it as numbers, write them plainly and leave missing ones empty."
+        )

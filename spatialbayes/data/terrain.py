@@ -1,5 +1,6 @@
 """Layers derived from other layers: blocks, relief and distance."""
 
+import math
 from collections.abc import Callable
 
 import geopandas as gpd
@@ -9,7 +10,7 @@ import shapely
 import xarray as xr
 
 from spatialbayes.data import earth, rasters, vectors
-from spatialbayes.data.cells import Cells
+from spatialbayes.data.cells import Cells, require_room
 from spatialbayes.data.rasters import Raster
 from spatialbayes.data.tables import Source
 from spatialbayes.errors import DataError, choose, whole_number
@@ -57,6 +58,8 @@ def _blocks(layer: xr.DataArray, factor: int) -> tuple[Array, xr.DataArray]:
     """The cells of each block along a last axis, and an empty layer with one cell per block."""
     grid = Cells.of(layer)
     values = grid.north_up(layer.values)
+    padded = math.prod(size + -size % factor for size in values.shape)
+    require_room(padded, f"The grid, filled out to blocks of {factor},", "Use a smaller factor.")
     values = np.pad(values, [(0, -size % factor) for size in values.shape], constant_values=np.nan)
     rows, across = (size // factor for size in values.shape)
     blocks = values.reshape(rows, factor, across, factor).swapaxes(1, 2).reshape(rows, across, -1)
