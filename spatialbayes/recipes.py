@@ -1,10 +1,12 @@
 """A fit described in a TOML file. The format is in docs/recipes.md."""
 
 import inspect
+import re
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 import pymc as pm
 import xarray as xr
@@ -13,6 +15,8 @@ from spatialbayes import data, datasets, models
 from spatialbayes.data import tables
 from spatialbayes.errors import DataError, choose
 from spatialbayes.inference.sampling import fit
+
+MOST_BYTES = 1_000_000
 
 _LAYERS: dict[str, Callable[..., xr.DataArray]] = {
     "raster": data.raster,
@@ -24,14 +28,18 @@ _LAYERS: dict[str, Callable[..., xr.DataArray]] = {
     "relief": data.relief,
     "distance": data.distance,
 }
+_TYPES = {str: "text", bool: "true or false", int: "a whole number", float: "a number"}
 
 
 def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
     """The recipe's model, and its arguments for ``sb.fit``."""
     path = tables.existing(source)
+    if not path.is_file() or path.stat().st_size > MOST_BYTES:
+        raise DataError(f"{path.name} is a folder or too large for a recipe. Name the TOML file.")
+    text = re.sub(r"\r\n?", "\n", tables.decode(path.read_bytes(), path.name))
     try:
-        recipe = tomllib.loads(tables.decode(path.read_bytes(), path.name))
-    except tomllib.TOMLDecodeError as error:
+        recipe = tomllib.loads(text.replace("\xa0", " "))
+    except (ValueError, RecursionError) as error:
         raise DataError(
             f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and use "
             "forward slashes in paths."
@@ -65,13 +73,53 @@ def _keys(
 def _options(table: Any, where: str, function: Any, *supplied: str) -> dict[str, Any]:
     """The table, if it holds keyword arguments for the function."""
     known = {k: p for k, p in inspect.signature(function).parameters.items() if k not in supplied}
-    return _keys(table, where, known, [k for k, p in known.items() if p.default is p.empty])
+    options = _keys(table, where, known, [k for k, p in known.items() if p.default is p.empty])
+    for key, value in options.items():
+        if key not in ("source", "like") and not _fits(value, hint := known[key].annotation):
+            raise DataError(f"{key} must be {_wanted(hint)}, not {value!r}. Correct it in {where}.")
+    return options
+
+
+def _alternatives(hint: Any) -> list[Any]:
+    hint = getattr(hint, "__value__", hint)  # of a type alias
+    if get_origin(hint) in (Union, UnionType):
+        return [one for part in get_args(hint) for one in _alternatives(part)]
+    return [hint]
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    """Whether a TOML value has the type that a function's signature asks for."""
+    for one in _alternatives(hint):
+        if get_origin(one) is Sequence and isinstance(value, list | str):
+            items = [value] if isinstance(value, str) else value
+        elif get_origin(one) is Mapping and isinstance(value, dict):
+            items = list(value.values())
+        elif one in (Any, type(value)) or (one is float and type(value) is int):
+            return True
+        else:
+            continue
+        if all(_fits(item, get_args(one)[-1]) for item in items):
+            return True
+    return False
+
+
+def _wanted(hint: Any) -> str:
+    words = []
+    for one in _alternatives(hint):
+        if kind := {Sequence: "a list", Mapping: "a table"}.get(get_origin(one)):
+            inner = _wanted(get_args(one)[-1])
+            words.append(f"{kind} in which each value is {inner}" if inner else kind)
+        elif one in _TYPES:
+            words.append(_TYPES[one])
+    return " or ".join(words)
 
 
 def _file(name: Any, folder: Path) -> Path:
     if not isinstance(name, str):
         raise DataError(f"Expected a file's name, not {name!r}.")
-    return folder / Path(name).expanduser()
+    # Windows writes backslashes, and a recipe should run wherever its folder is copied.
+    path = name if Path(name).is_absolute() else name.replace("\\", "/")
+    return tables.existing(path if path.startswith("~/") else folder / path)
 
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:

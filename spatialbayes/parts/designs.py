@@ -1,5 +1,7 @@
 """Design matrices from formulas."""
 
+import ast
+import math
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -8,9 +10,10 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
+from spatialbayes.data import columns
 from spatialbayes.errors import DataError, examples, suggest
 from spatialbayes.numerics import Array
 from spatialbayes.parts import smoothing, syntax
@@ -18,6 +21,8 @@ from spatialbayes.parts.syntax import Formula
 
 type Table = Mapping[str, Array]
 type Namer = Callable[[Array], str]  # row numbers -> the places a user would look up
+
+MOST_BASIS, MOST_COLUMNS, MOST_ENTRIES = 100, 2000, 250_000_000
 
 _CONTEXT = syntax.functions() | {
     "I": lambda x: x * 1.0 if x.dtype.kind == "b" else x,
@@ -44,6 +49,8 @@ class Design:
         for name in sorted(self._text):
             if not any(f"C({formula.alias(name)}" in str(term) for term in terms):
                 _refuse_spoilt_numbers(table[name], name)
+            columns.warn_if_respelt(pd.unique(table[name]), name)
+        _require_room(count, _width(formula, table), "Use fewer terms, or larger cells.")
         built = self._build(table, count)
         self._spec = built.model_spec
         self.terms: list[str] = [self._label(name) for name in self._spec.column_names]
@@ -68,6 +75,7 @@ class Design:
             if (values.dtype.kind == "O") != (name in self._text):
                 kind = "text" if name in self._text else "numbers"
                 raise DataError(f"{name!r} held {kind} in the fit. Give it the same type here.")
+        _require_room(count, len(self.terms), "Predict in batches, or on a grid with dask chunks.")
         return require_finite(np.asarray(self._build(table, count), dtype=float), self.terms, namer)
 
     def multipliers(self, table: Mapping[str, Any], xp: Any = np) -> dict[int, Any]:
@@ -108,10 +116,10 @@ class Design:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return self._spec.get_model_matrix(frame, context=_CONTEXT)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except Exception as error:  # a user's options reach NumPy, SciPy and pandas unchecked
             self._refuse_unseen(frame)
             ours = error.__cause__ if isinstance(error.__cause__, DataError) else error
-            cause = self.formula.restore(str(ours).splitlines()[0])
+            cause = self.formula.restore(str(ours).partition("\n")[0])
             raise DataError(f"{self.formula.text!r} fails on these data: {cause}") from error
 
     def _refuse_unseen(self, frame: pd.DataFrame) -> None:
@@ -124,6 +132,93 @@ class Design:
                         f"{self.formula.restore(aliases[0])!r} has categories that the fit never "
                         f"saw: {examples(unseen)}. {suggest(unseen[0], state['categories'])}"
                     )
+
+
+def _require_room(rows: int, width: int, remedy: str) -> None:
+    if rows * width > MOST_ENTRIES:
+        raise DataError(
+            f"{rows:,} rows by {width:,} columns exceed the limit of {MOST_ENTRIES:,} entries in a "
+            f"design matrix. {remedy}"
+        )
+
+
+def _width(formula: Formula, table: Table) -> int:
+    """A bound on the number of columns, found without building them."""
+    values = {formula.alias(name): column for name, column in table.items()}
+    factors = {factor.expr for term in formula.terms for factor in term.factors}
+    own = {text: _columns(ast.parse(text, mode="eval").body, values, formula) for text in factors}
+    widths = {str(term): math.prod(own[f.expr] for f in term.factors) for term in formula.terms}
+    if (total := sum(widths.values())) > MOST_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        raise DataError(
+            f"The formula makes up to {total:,} columns, {widths[widest]:,} of them for "
+            f"{formula.restore(widest)!r}, and the limit is {MOST_COLUMNS:,}. Merge categories or "
+            "drop interactions. For an effect per category, use groups= of sb.models.glmm."
+        )
+    return total
+
+
+def _columns(node: ast.expr, values: Table, formula: Formula) -> int:
+    """The most columns that a screened expression can make."""
+    match node:
+        case ast.Name(id=name) if name in values and values[name].dtype.kind == "O":
+            return max(2, len(pd.unique(values[name])))
+        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+            inner = _columns(first, values, formula)
+            try:
+                with np.errstate(all="ignore"):
+                    codes = syntax.evaluate(ast.unparse(first), values)
+            except (NameError, TypeError, ArithmeticError):  # not elementwise; building will tell
+                codes = next((v for name, v in values.items() if name in ast.unparse(first)), 0)
+            return max(2, inner, len(pd.unique(np.ravel(codes))), _asked(node))
+        case ast.Call(func=ast.Name(id="poly" | "bs" | "cr" | "s" as name), args=[first, *_]):
+            asked = _asked(node)
+            if asked > MOST_BASIS and name != "s":  # which has its own, lower limit
+                raise DataError(
+                    f"{formula.restore(ast.unparse(node))!r} asks for over {MOST_BASIS} columns or "
+                    "degrees. For a flexible curve, use the penalised smooth s(x)."
+                )
+            usual = {"poly": 1, "s": smoothing.KNOTS}.get(name, 4)
+            return _columns(first, values, formula) * (min(asked, MOST_BASIS) or usual)
+        case ast.Call(args=[first, *_]) | ast.UnaryOp(operand=first):
+            return _columns(first, values, formula)
+        case ast.BinOp(left=left, right=right):
+            for side in (left, right):
+                _refuse_text(side, values, formula)
+            return max(_columns(left, values, formula), _columns(right, values, formula))
+        case ast.Compare(left=left, comparators=[right]):
+            widths = [
+                _columns(s, values, formula) for s in (left, right) if type(s) is not ast.Name
+            ]
+            return max(widths, default=1)
+    return 1
+
+
+def _asked(call: ast.Call) -> int:
+    """The largest degree, number of columns, or list of knots or levels among a call's options."""
+    named = [k.value for k in call.keywords if k.arg in ("degree", "df", "k", "knots", "levels")]
+    sizes = [0]
+    for option in (*call.args[1:4], *named):
+        match option:
+            case ast.List(elts=items):
+                sizes.append(len(items) + 4)
+            case (
+                ast.Constant(value=int() | float() as size)
+                | ast.UnaryOp(operand=ast.Constant(value=int() | float() as size))
+            ):
+                sizes.append(int(min(size, 10**9)))
+    return max(sizes)
+
+
+def _refuse_text(node: ast.expr, values: Table, formula: Formula) -> None:
+    """Python would repeat or join it."""
+    while isinstance(node, ast.Call | ast.UnaryOp):
+        node = node.args[0] if isinstance(node, ast.Call) else node.operand
+    if isinstance(node, ast.Name) and node.id in values and values[node.id].dtype.kind == "O":
+        raise DataError(
+            f"{formula.restore(node.id)!r} holds text, so it cannot enter arithmetic. Correct its "
+            "values, or compare it with a category, as in I(soil == 'clay')."
+        )
 
 
 def _refuse_spoilt_numbers(values: Array, name: str) -> None:

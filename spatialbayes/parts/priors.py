@@ -38,7 +38,7 @@ class Prior:
     Normal, HalfNormal, HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal, Beta and Uniform.
     """
 
-    def __init__(self, distribution: str, **parameters: float) -> None:
+    def __init__(self, /, distribution: str, **parameters: float) -> None:
         names = _TWINS[choose("distribution", distribution, _TWINS)][0]
         if set(parameters) != set(names):
             raise DataError(f"A {distribution} prior takes {list(names)}, not {list(parameters)}.")
