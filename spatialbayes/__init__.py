@@ -8,6 +8,7 @@ from spatialbayes.errors import DataError, DataWarning, FitWarning
 if TYPE_CHECKING:
     from spatialbayes import data, datasets, explore, extend, landcover, models, patterns, plot
     from spatialbayes.exports import export
+    from spatialbayes.inference.batches import fit_all
     from spatialbayes.inference.comparison import compare
     from spatialbayes.inference.fits import Fit, load
     from spatialbayes.inference.likelihood import mle
@@ -31,6 +32,7 @@ __all__ = [
     "export",
     "extend",
     "fit",
+    "fit_all",
     "landcover",
     "load",
     "mle",
@@ -48,6 +50,7 @@ _HOMES = {
     "compare": "inference.comparison",
     "export": "exports",
     "fit": "inference.sampling",
+    "fit_all": "inference.batches",
     "load": "inference.fits",
     "mle": "inference.likelihood",
     "simulate": "inference.simulation",

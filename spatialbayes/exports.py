@@ -7,10 +7,10 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import rasterio
 import shapely
 import xarray as xr
 
+from spatialbayes import stores
 from spatialbayes.data import cells, earth, space, vectors
 from spatialbayes.data.cells import Cells
 from spatialbayes.errors import DataError, choose
@@ -38,6 +38,7 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
         A table, such as ``fit.summary()``, goes to ``.csv`` in full precision, or rounded to
         ``.md`` or ``.tex`` (which needs booktabs). A prediction goes to ``.csv``, or with its CRS:
         a grid to ``.tif`` with a named band per variable, and points or areas to ``.gpkg``.
+        Any of them goes to ``.zarr``. A lazy grid reaches ``.tif`` and ``.zarr`` chunk by chunk.
     """
     suffix = Path(path).suffix.lower()
     if isinstance(result, pd.DataFrame):
@@ -51,8 +52,11 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
         result = result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset) or not result.data_vars:
         raise DataError("Export a table such as fit.summary(), or a Dataset such as fit.predict().")
-    result = cells.standardise(result)
-    if choose("ending for a prediction:", suffix, (".csv", ".tif", ".tiff", ".gpkg")) == ".csv":
+    choose("ending for a prediction:", suffix, (".csv", ".tif", ".tiff", ".gpkg", ".zarr"))
+    if suffix == ".zarr":
+        return stores.write_zarr(result, path)
+    result = cells.standardise(result if suffix in (".tif", ".tiff") else result.compute())
+    if suffix == ".csv":
         return write_csv(_frame(result).drop(columns="geometry", errors="ignore"), path)
     with replacing(path) as scratch:
         (_geopackage if suffix == ".gpkg" else _geotiff)(result, scratch)
@@ -114,15 +118,7 @@ def _frame(result: xr.Dataset) -> pd.DataFrame:
 def _geotiff(result: xr.Dataset, path: Path) -> None:
     if not {"y", "x"} <= set(result.dims):
         raise DataError("Only a grid can be a GeoTIFF. Export points and areas to .gpkg.")
-    grid, layers = Cells.of(result), _layers(result, ("y", "x"))
-    shape = {"height": grid.y.span, "width": grid.x.span, "count": len(layers)}
-    place = {"crs": grid.crs, "transform": grid.transform}
-    with rasterio.open(
-        path, "w", "GTiff", **shape, **place, dtype="float64", nodata=np.nan, compress="deflate"
-    ) as file:
-        for band, (name, layer) in enumerate(layers.items(), 1):
-            file.write(grid.north_up(layer.values), band)
-            file.set_band_description(band, name)
+    stores.write_geotiff(_layers(result, ("y", "x")), Cells.of(result), path)
 
 
 def _geopackage(result: xr.Dataset, path: Path) -> None:

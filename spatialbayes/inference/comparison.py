@@ -15,6 +15,8 @@ from spatialbayes.criticism import alignment, composite
 from spatialbayes.criticism.folds import Folds
 from spatialbayes.errors import DataError, FitWarning, choose, examples, warn
 from spatialbayes.files import Target
+from spatialbayes.inference import executors
+from spatialbayes.inference.executors import Executor
 from spatialbayes.inference.fits import Fit
 from spatialbayes.inference.refits import blocked_error
 from spatialbayes.parts.specification import Specification
@@ -30,6 +32,7 @@ def compare(
     buffer: float = 0.0,
     report: Target | None = None,
     progress: bool = True,
+    executor: Executor = None,
 ) -> pd.DataFrame:
     """ArviZ's comparison table, best fit first, unrounded.
 
@@ -49,8 +52,11 @@ def compare(
         As in ``fit.cross_validate``.
     report
         An HTML file to write the comparison to.
+    executor
+        A ``concurrent.futures.Executor`` or a dask ``Client`` to run folds and refits on.
     """
     choose("method", method, ("loo", "waic", "block", "composite"))
+    executors.require(executor)
     if (
         not isinstance(fits, Mapping)
         or len(fits) < 2
@@ -78,9 +84,11 @@ def compare(
     if failed := [name for name, fit in fits.items() if not fit.check().ok]:
         warn(f"{examples(failed)} failed fit.check(), so the comparison is in doubt.", FitWarning)
     score: dict[str, Callable[[Fit], Any]] = {
-        "loo": partial(Fit.loo, refit=refit, progress=progress),
+        "loo": partial(Fit.loo, refit=refit, progress=progress, executor=executor),
         "waic": Fit.waic,
-        "block": partial(Fit.cross_validate, folds=folds, buffer=buffer, progress=progress),
+        "block": partial(
+            Fit.cross_validate, folds=folds, buffer=buffer, progress=progress, executor=executor
+        ),
     }
     results: dict[str, Any] = {name: score[method](fit) for name, fit in fits.items()}
     elpd = pd.DataFrame(

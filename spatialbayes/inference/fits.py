@@ -1,6 +1,5 @@
 """A fitted model."""
 
-import warnings
 from functools import cached_property
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -17,12 +16,13 @@ from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.folds import Folds
 from spatialbayes.criticism.pointwise import Loo, Pointwise, Waic
 from spatialbayes.data import cells
-from spatialbayes.errors import DataWarning, choose, whole_number
+from spatialbayes.errors import choose, whole_number
 from spatialbayes.files import Target
-from spatialbayes.inference import prediction, storage, traces
+from spatialbayes.inference import executors, prediction, storage, traces
+from spatialbayes.inference.executors import Executor
 from spatialbayes.parts.descriptions import equations_html
 from spatialbayes.parts.priors import Prior
-from spatialbayes.parts.specification import SpatialModel, Specification
+from spatialbayes.parts.specification import SpatialModel, Specification, rebuilt
 from spatialbayes.parts.surfaces import Draws
 from spatialbayes.report import page, tables
 from spatialbayes.report.plots import FitPlots
@@ -119,6 +119,7 @@ class Fit:
         ----------
         new
             Data with the covariates, and any trials or exposure. Default: the fitted data.
+            A grid of dask arrays gives a lazy result, which ``sb.export`` streams to a file.
         target
             What to predict; each model's card lists its targets. Default: its response.
         scale
@@ -147,7 +148,9 @@ class Fit:
         with threadpool_limits(1):
             return Pointwise(self._specification, self._draws)
 
-    def loo(self, *, refit: bool | int = False, progress: bool = True) -> Loo:
+    def loo(
+        self, *, refit: bool | int = False, progress: bool = True, executor: Executor = None
+    ) -> Loo:
         """Leave-one-out cross-validation, as ArviZ's result. Its ``unit`` says what is left out.
 
         It uses each observation's density given all the others, with any latent effect of its own
@@ -158,13 +161,16 @@ class Fit:
         refit
             Whether to fit again without each observation whose Pareto k is too high. True allows
             20 such fits; a number allows that many, for the worst.
+        executor
+            A ``concurrent.futures.Executor`` or a dask ``Client`` to run those fits on.
         """
         from spatialbayes.inference import refits  # which makes fits, and so imports this module
 
+        executors.require(executor)
         most = 20 * refit if isinstance(refit, bool) else whole_number("refit", refit, 0)
         wanted = self._pointwise.doubtful[:most].tolist()
         self._refitted |= refits.leave_out(
-            self, [u for u in wanted if u not in self._refitted], progress
+            self, [u for u in wanted if u not in self._refitted], progress, executor
         )
         return self._pointwise.loo({u: self._refitted[u] for u in wanted if u in self._refitted})
 
@@ -200,7 +206,12 @@ class Fit:
         return self._pointwise.predictive_checks()
 
     def cross_validate(
-        self, folds: Folds = 5, buffer: float = 0.0, *, progress: bool = True
+        self,
+        folds: Folds = 5,
+        buffer: float = 0.0,
+        *,
+        progress: bool = True,
+        executor: Executor = None,
     ) -> "CrossValidation":
         """Refit without each spatial block and predict it: elpd, RMSE, CRPS and coverage.
 
@@ -212,10 +223,13 @@ class Fit:
         buffer
             Also hides the responses within this distance of a block, in the units of the
             coordinates, or km for degrees. Areas stand at their centroids.
+        executor
+            A ``concurrent.futures.Executor`` or a dask ``Client`` to run the folds on.
         """
         from spatialbayes.inference import refits
 
-        return refits.cross_validate(self, folds, buffer, progress)
+        executors.require(executor)
+        return refits.cross_validate(self, folds, buffer, progress, executor)
 
     def report(self, path: Target) -> None:
         """Write one self-contained HTML page with the model, summary, checks, maps and methods."""
@@ -257,8 +271,5 @@ def load(path: Target) -> Fit:
     """Open a fit that ``fit.save`` wrote, in this release or an earlier one."""
     idata, data, header = storage.read(path)
     kind = models._KINDS[choose("model", header["model"], models._KINDS)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
-        specification = kind(data, header["priors"], **header["arguments"])
-    specification.axes = header["axes"]
+    specification = rebuilt(kind, data, header["priors"], header["arguments"], header["axes"])
     return Fit(idata, specification, header["sampling"])

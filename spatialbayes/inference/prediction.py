@@ -1,15 +1,19 @@
 """Reducing a model's posterior draws to predictions, a few units at a time."""
 
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from spatialbayes.data import cells, lattice
-from spatialbayes.errors import DataError, choose, whole_number
+from spatialbayes.errors import DataError, choose, warn, whole_number
+from spatialbayes.inference import tiling, turns
 from spatialbayes.numerics import Array
 from spatialbayes.parts.specification import Specification
 from spatialbayes.parts.surfaces import SCALES, Block, Draws, chunks, thinned
+
+_IN_CACHE = 40_000  # draws times units reduced at once
 
 
 def predict(
@@ -29,48 +33,83 @@ def predict(
         raise DataError(f"The fit has {count} draws, so it cannot give {draws}. Ask for fewer.")
     if not isinstance(exceed, Real | None):
         raise DataError(f"exceed must be a number, not {exceed!r}.")
-    data = specification.data if new is None else lattice.prepare(new)
-    surface = specification.surface(target, data, posterior)
-    names = ["mean", "sd", "lower", "upper"] + ([] if exceed is None else ["exceedance"])
-    table = np.empty((len(names), len(surface.rows)))
-    keep = thinned({"index": np.arange(count)}, draws)["index"]
-    joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([seed, 1])
-    for units in chunks(surface, posterior):
-        block = surface.block(units)
-        table[:, units] = _reduce(block, scale, exceed, seed)
-        if not draws or scale in surface.joint:
-            continue
-        if scale != "observation":
-            joint[:, units] = block.on(scale)[keep]
-        else:
-            joint[:, units] = np.transpose(
-                [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
-            )
-    result = xr.Dataset(
-        {name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)}
-    )
-    if draws:
-        if scale in surface.joint and len(surface.rows):
-            joint = surface.joint[scale](keep, rng)
-        result["draws"] = surface.rows.spread(joint, ("draw",))
-    result = cells.like(result, specification.axes if new is None else cells.axes_of(new))
-    return result.assign_attrs(long_name=surface.label, target=target, scale=scale)
+    request = _Request(specification, posterior, target, scale, exceed, seed)
+    if new is None:
+        return cells.like(request.at(specification.data, draws), specification.axes)
+    if isinstance(new, xr.Dataset) and tiling.is_lazy(grid := cells.standardise(new)):
+        if specification.cellwise(grid) and not draws:
+            return cells.like(tiling.mapped(request.at, grid), cells.axes_of(new))
+        cause, remedy = (
+            ("Joint draws tie all cells together", "Leave out draws= for a lazy result")
+            if specification.cellwise(grid)
+            else (f"{specification.kind} needs the whole map", "Pass new.compute() to accept that")
+        )
+        warn(f"{cause}, so the new data are loaded and predicted in memory. {remedy}.")
+    return cells.like(request.at(lattice.prepare(new), draws), cells.axes_of(new))
 
 
-def _reduce(block: Block, scale: str, exceed: float | None, seed: int) -> list[Array]:
-    values = block.on(scale)
-    mean, variance = values.mean(axis=0), values.var(axis=0)
-    if scale == "observation":
-        variance = variance + block.variance.mean(axis=0)
-        # Every unit gets the same random numbers, so its result does not depend on its batch.
-        rng = np.random.default_rng(seed)
-        start, ordered = rng.bit_generator.state, np.empty(values.shape[::-1])
-        for unit in range(len(ordered)):
-            rng.bit_generator.state = start
-            ordered[unit] = block.draw(unit, rng)
-    else:
-        ordered = values.T.copy()
-    ordered.sort(axis=1)
-    tail = int(0.025 * ordered.shape[1])  # order statistics keep a count's bounds whole
-    rest = [] if exceed is None else [np.mean(ordered > exceed, axis=1)]
-    return [mean, np.sqrt(variance), ordered[:, tail], ordered[:, -1 - tail], *rest]
+@dataclass(frozen=True)
+class _Request:
+    specification: Specification
+    posterior: Draws
+    target: str
+    scale: str
+    exceed: float | None
+    seed: int
+
+    def at(self, data: xr.Dataset, draws: int = 0) -> xr.Dataset:
+        scale, count = self.scale, len(next(iter(self.posterior.values())))
+        surface = self.specification.surface(self.target, data, self.posterior)
+        names = ["mean", "sd", "lower", "upper"] + ([] if self.exceed is None else ["exceedance"])
+        table = np.empty((len(names), len(surface.rows)))
+        keep = thinned({"index": np.arange(count)}, draws)["index"]
+        joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([self.seed, 1])
+        normals = self.specification.normals(count, self.seed)
+        with turns.shared():
+            for units in chunks(surface, self.posterior):
+                block = surface.block(units)
+                table[:, units] = _reduce(block, scale, self.exceed, self.seed, normals)
+                if not draws or scale in surface.joint:
+                    continue
+                if scale != "observation":
+                    joint[:, units] = block.on(scale)[keep]
+                else:
+                    joint[:, units] = np.transpose(
+                        [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
+                    )
+        result = xr.Dataset(
+            {name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)}
+        )
+        if draws:
+            if scale in surface.joint and len(surface.rows):
+                joint = surface.joint[scale](keep, rng)
+            result["draws"] = surface.rows.spread(joint, ("draw",))
+        return result.assign_attrs(long_name=surface.label, target=self.target, scale=scale)
+
+
+def _reduce(
+    block: Block, scale: str, exceed: float | None, seed: int, normals: Array | None
+) -> Array:
+    """By statistic and unit. Every unit gets the same random numbers, whatever its batch."""
+    every, rng = block.on(scale), np.random.default_rng(seed)
+    (count, size), start = every.shape, rng.bit_generator.state
+    table, width = np.empty((4 + (exceed is not None), size)), max(_IN_CACHE // count, 64)
+    tail = int(0.025 * count)  # order statistics keep a count's bounds whole
+    for first in range(0, size, width):
+        part = slice(first, first + width)
+        drawn = values = every[:, part]
+        mean, variance = values.mean(axis=0), values.var(axis=0)
+        if scale == "observation" and (noise := block.variance[:, part]).any():
+            variance += noise.mean(axis=0)
+            if normals is not None:
+                drawn = values + np.sqrt(noise) * normals[:, None]
+            else:  # a count uses up as many random numbers as it needs, so each starts afresh
+                drawn = np.empty(values.shape, order="F")
+                for unit in range(len(mean)):
+                    rng.bit_generator.state = start
+                    drawn[:, unit] = block.draw(first + unit, rng)
+        ordered = drawn.T.copy()
+        ordered.sort(axis=1)
+        rest = [] if exceed is None else [np.mean(ordered > exceed, axis=1)]
+        table[:, part] = mean, np.sqrt(variance), ordered[:, tail], ordered[:, -1 - tail], *rest
+    return table

@@ -1,7 +1,8 @@
 """Fitting a model again without some responses, and scoring it on them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,9 @@ from spatialbayes.criticism import folds as folding
 from spatialbayes.criticism.folds import Fold, Folds
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
-from spatialbayes.inference import sampling
-from spatialbayes.inference.compilation import compile_models
+from spatialbayes.inference import executors, sampling
+from spatialbayes.inference.compilation import Compiled, compile_models
+from spatialbayes.inference.executors import Executor
 from spatialbayes.numerics import Array
 from spatialbayes.parts.scores import Scored, batches
 from spatialbayes.parts.specification import SpatialModel, Specification
@@ -59,12 +61,14 @@ def blocked_error(values: Array, fold: Array) -> float:
     )
 
 
-def cross_validate(fit: "Fit", folds: Folds, buffer: float, progress: bool) -> CrossValidation:
+def cross_validate(
+    fit: "Fit", folds: Folds, buffer: float, progress: bool, executor: Executor = None
+) -> CrossValidation:
     specification = fit._specification
     divided = folding.divide(specification, folds, buffer)
     key = tuple((fold.name, fold.held.tobytes(), fold.hidden.tobytes()) for fold in divided)
     if key not in fit._held_out:
-        fit._held_out[key] = held_out(fit, divided, progress)
+        fit._held_out[key] = held_out(fit, divided, progress, executor)
     scores, failed = fit._held_out[key]
     observed = np.concatenate([scored.y for scored in specification.scored])
     names = np.concatenate([np.full(len(s.rows), s.column) for s in specification.scored])
@@ -108,15 +112,16 @@ def cross_validate(fit: "Fit", folds: Folds, buffer: float, progress: bool) -> C
     )
 
 
-def leave_out(fit: "Fit", units: Sequence[int], progress: bool) -> dict[int, float]:
+def leave_out(
+    fit: "Fit", units: Sequence[int], progress: bool, executor: Executor = None
+) -> dict[int, float]:
     """Each observation's log predictive density by a fit without it, if that passes its checks."""
     labels = fit._specification.labels
     folds = [Fold(str(labels[unit]), np.array([unit]), np.array([unit])) for unit in units]
     found = {}
-    for fold, refit in refitted(fit, folds, progress):
-        if refit.check().ok:
-            density = left_out_density(fit._specification, refit, unit := int(fold.held[0]))
-            found[unit] = float(logsumexp(density) - np.log(len(density)))
+    for fold, elpd in _each(_Series.elpd, fit, folds, progress, executor):
+        if elpd is not None:
+            found[int(fold.held[0])] = elpd
         else:
             warn(f"The refit without {fold.name} failed its checks and is not used.", FitWarning)
     return found
@@ -140,29 +145,18 @@ def left_out_density(whole: Specification, refit: "Fit", unit: int) -> Array:
 
 
 def refitted(fit: "Fit", folds: Sequence[Fold], progress: bool) -> Iterator[tuple[Fold, "Fit"]]:
-    """Each fold with its fit. All are validated before any is sampled."""
-    record, reduced = fit._record, [_without(fit._specification, fold) for fold in folds]
-    for start in range(0, len(folds), _AT_ONCE):
-        models = [SpatialModel(part) for part in reduced[start : start + _AT_ONCE]]
-        _require_unchanged(fit, models[0])
-        for k, compiled in enumerate(compile_models(models), start):
-            if progress:
-                print(f"Refit {k + 1} of {len(folds)}", flush=True)
-            settings = sampling.settings_for(models[k - start], record["draws"], record["chains"])
-            for name, usual in (("tune", 0), ("target_accept", 0.8)):  # what the fit itself needed
-                settings[name] = max(settings.get(name, usual), record.get(name, usual))
-            refit = sampling.sample(models[k - start], compiled, settings, record["seed"] + k + 1)
-            if refit._record["interrupted"]:
-                raise KeyboardInterrupt("Cross-validation was stopped. The fit itself is intact.")
-            yield folds[k], refit
+    """Each fold with its fit, made in this process."""
+    return _each(_Series.refit, fit, folds, progress, None)
 
 
-def held_out(fit: "Fit", folds: Sequence[Fold], progress: bool) -> tuple[pd.DataFrame, list[str]]:
+def held_out(
+    fit: "Fit", folds: Sequence[Fold], progress: bool, executor: Executor = None
+) -> tuple[pd.DataFrame, list[str]]:
     """Scores by observation, and the folds whose refits failed their checks."""
     tables, failed = [], []
-    for fold, refit in refitted(fit, folds, progress):
-        failed += [] if refit.check().ok else [fold.name]
-        tables.append(_scores(fit._specification, refit, fold.held).assign(fold=fold.name))
+    for fold, (ok, scores) in _each(_Series.scores, fit, folds, progress, executor):
+        failed += [] if ok else [fold.name]
+        tables.append(scores.assign(fold=fold.name))
     if failed:
         warn(
             f"The refits without {examples(failed)} failed their checks, so their scores are in "
@@ -172,16 +166,80 @@ def held_out(fit: "Fit", folds: Sequence[Fold], progress: bool) -> tuple[pd.Data
     return pd.concat(tables), failed
 
 
-def _require_unchanged(fit: "Fit", rebuilt: SpatialModel) -> None:
-    known = {*rebuilt.named_vars, *fit._specification.hidden}
-    added = set(fit.idata["posterior"].data_vars) - known
-    if fit._model is not None:
-        added |= {v.name for v in (*fit._model.potentials, *fit._model.observed_RVs)} - known
-    if added:
-        raise DataError(
-            f"A refit would lack {examples(sorted(added))}, which you added to the model. Use "
-            "fit.loo()."
-        )
+def _each[T](
+    job: Callable[["_Series", int], T],
+    fit: "Fit",
+    folds: Sequence[Fold],
+    progress: bool,
+    executor: Executor,
+) -> Iterator[tuple[Fold, T]]:
+    """All folds are validated before any is sampled."""
+    if not folds:
+        return
+    series = _Series(fit, folds, cores=None if executor is None else 1)
+    with closing(executors.run(job, series, range(len(folds)), executor)) as results:
+        for k, fold in enumerate(folds):
+            if progress:
+                print(f"Refit {k + 1} of {len(folds)}", flush=True)
+            yield fold, next(results)
+
+
+class _Series:
+    """The refits of one fit, any of which can be made in any process.
+
+    How a fold's density is rounded depends on the folds that it shares a template with. So a
+    process builds the fold's whole group, as a serial run does, even to sample only one of them.
+    """
+
+    def __init__(self, fit: "Fit", folds: Sequence[Fold], cores: int | None) -> None:
+        self.whole, self.record = fit._specification, fit._record
+        self.folds, self.cores = folds, cores
+        self.names = set(map(str, fit.idata["posterior"].data_vars)) - set(self.whole.hidden)
+        if fit._model is not None:
+            self.names |= {v.name for v in (*fit._model.potentials, *fit._model.observed_RVs)}
+        self._reduced = {k: _without(self.whole, fold) for k, fold in enumerate(folds)}
+        self._group: dict[int, tuple[SpatialModel, Compiled]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reduced": {}, "_group": {}}
+
+    def _prepared(self, k: int) -> tuple[SpatialModel, Compiled]:
+        if k not in self._group:
+            self._group = {}  # or two groups would be held at once
+            members = range(len(self.folds))[k - k % _AT_ONCE :][:_AT_ONCE]
+            models = [
+                SpatialModel(self._reduced.get(j) or _without(self.whole, self.folds[j]))
+                for j in members
+            ]
+            if added := self.names - set(models[0].named_vars):
+                raise DataError(
+                    f"A refit would lack {examples(sorted(added))}, which you added to the model. "
+                    "Use fit.loo()."
+                )
+            pairs = zip(models, compile_models(models), strict=True)
+            self._group = dict(zip(members, pairs, strict=True))
+        return self._group[k]
+
+    def refit(self, k: int) -> "Fit":
+        (model, compiled), record = self._prepared(k), self.record
+        settings = sampling.settings_for(model, record["draws"], record["chains"])
+        for name, usual in (("tune", 0), ("target_accept", 0.8)):  # what the fit itself needed
+            settings[name] = max(settings.get(name, usual), record.get(name, usual))
+        refit = sampling.sample(model, compiled, settings, record["seed"] + k + 1, self.cores)
+        if refit._record["interrupted"]:
+            raise KeyboardInterrupt("Cross-validation was stopped. The fit itself is intact.")
+        return refit
+
+    def scores(self, k: int) -> tuple[bool, pd.DataFrame]:
+        refit = self.refit(k)
+        return refit.check().ok, _scores(self.whole, refit, self.folds[k].held)
+
+    def elpd(self, k: int) -> float | None:
+        """Of a fold's one observation, unless the refit fails its checks."""
+        if not (refit := self.refit(k)).check().ok:
+            return None
+        density = left_out_density(self.whole, refit, int(self.folds[k].held[0]))
+        return float(logsumexp(density) - np.log(len(density)))
 
 
 def _parts(whole: Specification, units: Array) -> list[tuple[Scored, Array, int]]:

@@ -10,7 +10,7 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, FitWarning, warn, whole_number
-from spatialbayes.inference import traces
+from spatialbayes.inference import traces, turns
 from spatialbayes.inference.compilation import Compiled, compile_model
 from spatialbayes.inference.fits import Fit
 from spatialbayes.numerics.regressions import available_cores
@@ -52,18 +52,7 @@ def fit(
     target_accept
         Raise it towards 1 for shorter steps if there are divergences.
     """
-    settings = settings_for(model, whole_number("draws", draws), whole_number("chains", chains))
-    if tune is not None:
-        settings["tune"] = whole_number("tune", tune)
-    if target_accept is not None:
-        if not (isinstance(target_accept, float) and 0 < target_accept < 1):
-            raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        settings["target_accept"] = target_accept
-    seed = (
-        int(np.random.default_rng().integers(2**31))
-        if seed is None
-        else whole_number("seed", seed, 0)
-    )
+    settings, seed = chosen(model, draws, tune, chains, target_accept), seed_from(seed)
     cores = None if cores is None else whole_number("cores", cores)
     retry = tune is None and target_accept is None
     result = sample(model, compile_model(model), settings, seed, cores, progress, retry)
@@ -78,6 +67,26 @@ def fit(
     if doubts:
         warn("\n".join(doubts), FitWarning)
     return result
+
+
+def chosen(
+    model: pm.Model, draws: int, tune: int | None, chains: int, target_accept: float | None
+) -> dict[str, Any]:
+    """The model's settings with the user's, validated."""
+    settings = settings_for(model, whole_number("draws", draws), whole_number("chains", chains))
+    if tune is not None:
+        settings["tune"] = whole_number("tune", tune)
+    if target_accept is not None:
+        if not (isinstance(target_accept, float) and 0 < target_accept < 1):
+            raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        settings["target_accept"] = target_accept
+    return settings
+
+
+def seed_from(seed: int | None) -> int:
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    return whole_number("seed", seed, 0)
 
 
 def settings_for(model: pm.Model, draws: int, chains: int) -> dict[str, Any]:
@@ -109,7 +118,7 @@ def sample(
 
     def run(settings: dict[str, Any], attempt: int) -> Fit:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
-        with threadpool_limits(1):
+        with threadpool_limits(1), turns.shared():
             idata = traces.sample(
                 model, compiled, seed=stream, cores=threads, progress_bar=progress, **settings
             )

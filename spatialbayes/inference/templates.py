@@ -66,7 +66,7 @@ class _Merger:
                 self.data[first] = [version.get_value(borrow=True) for version in versions]
             else:
                 shape = _common([version.type.shape for version in versions])
-                self.known[first] = pt.tensor(first.name, dtype=first.dtype, shape=shape)
+                self.known[first] = pt.TensorType(first.dtype, shape)(first.name)
         return self.known[first]
 
     def _constant(self, values: list[Array]) -> Any:

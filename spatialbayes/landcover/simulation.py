@@ -1,9 +1,10 @@
 """Realisations of later maps."""
 
+import copy
 import secrets
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,15 +13,21 @@ import xarray as xr
 from spatialbayes.data import cells, lattice
 from spatialbayes.data.rasters import Raster
 from spatialbayes.errors import FitWarning, examples, warn, whole_number
+from spatialbayes.inference import executors, turns
+from spatialbayes.inference.executors import Executor
 from spatialbayes.landcover import maps
 from spatialbayes.landcover.scenarios import Amount, Scenario
 from spatialbayes.landcover.semivariograms import AXES, Lags
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.annealing import Annealer
 
 if TYPE_CHECKING:
     from spatialbayes.inference.fits import Fit
 
 _TOLERANCE = 0.1
+_MOST_JOBS = 200
+
+type _Period = tuple[int, Array, Array]  # the posterior draw, the map, and the changes it misses
 
 
 def simulate(
@@ -35,6 +42,7 @@ def simulate(
     lags: int = 8,
     directions: Sequence[str] = AXES,
     progress: bool = True,
+    executor: Executor = None,
 ) -> xr.DataArray:
     """Simulate later maps that have the fit's probabilities and the observed pattern of change.
 
@@ -59,6 +67,8 @@ def simulate(
         A layer's name or a raster. Cells where it is true or not zero never change.
     lags, directions
         Of the semivariograms to reproduce, as in `variograms`.
+    executor
+        A ``concurrent.futures.Executor`` or a dask ``Client`` to run the realisations on.
 
     Returns
     -------
@@ -73,25 +83,23 @@ def simulate(
     """
     count, steps = whole_number("realisations", realisations), whole_number("steps", steps)
     seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 0)
+    executors.require(executor)
     scenario = Scenario(fit, start, amount, locked, Lags(lags, directions))
     grid, codes = scenario.grid, maps.code_table(scenario.classes)
     values = np.empty((count, steps, *grid.shape), codes.dtype)
     missed, draws = np.zeros((count, len(scenario.kinds)), bool), np.empty(count, int)
     began = shown = time.monotonic()
-    for i, (draw, current, chances, rng) in enumerate(scenario.beginnings(seed, range(count))):
-        for step in range(steps):
-            if step:
-                (chances,) = scenario.chances(current, [draw])
-            annealer = Annealer(current, chances, scenario.pattern, rng)
-            annealer.run()
-            current, draws[i] = annealer.classes, draw
-            missed[i] |= annealer.missed(_TOLERANCE)
-            values[i, step] = codes[current[grid.window]]
-            del annealer  # or two would be held at once
-            done = i * steps + step + 1
-            if progress and (done == count * steps or time.monotonic() > shown + 0.5):
-                shown = time.monotonic()
-                _show(done, count * steps, shown - began)
+    if executor is None:
+        periods = _periods(scenario, seed, steps, range(count))
+    else:
+        periods = _gathered(scenario, seed, steps, count, executor)
+    for done, (draw, classes, off) in enumerate(periods, 1):
+        i, step = divmod(done - 1, steps)
+        values[i, step], draws[i] = codes[classes], draw
+        missed[i] |= off
+        if progress and (done == count * steps or time.monotonic() > shown + 0.5):
+            shown = time.monotonic()
+            _show(done, count * steps, shown - began)
 
     if unpredicted := scenario.unpredicted.sum():
         warn(
@@ -124,6 +132,37 @@ def simulate(
     result = result.squeeze("step", drop=True) if steps == 1 else result
     simulated = cells.like(result, scenario.model.axes)["simulated"]
     return simulated.rio.write_nodata(np.nan, encoded=True, inplace=True)
+
+
+def _periods(scenario: Scenario, seed: int, steps: int, numbers: range) -> Iterator[_Period]:
+    """Each step of each of these realisations."""
+    for draw, current, chances, rng in scenario.beginnings(seed, numbers):
+        for step in range(steps):
+            if step:
+                (chances,) = scenario.chances(current, [draw])
+            with turns.shared():
+                annealer = Annealer(current, chances, scenario.pattern, rng)
+                annealer.run()
+            current, missed = annealer.classes, annealer.missed(_TOLERANCE)
+            del annealer  # or two would be held at once
+            yield draw, current[scenario.grid.window], missed
+
+
+def _gathered(
+    scenario: Scenario, seed: int, steps: int, count: int, executor: Executor
+) -> Iterator[_Period]:
+    size = -(-count // _MOST_JOBS)
+    jobs = [range(count)[first : first + size] for first in range(0, count, size)]
+    for periods, unpredicted in executors.run(_job, (scenario, seed, steps), jobs, executor):
+        scenario.unpredicted.flat[unpredicted] = True
+        yield from periods
+
+
+def _job(common: tuple[Scenario, int, int], numbers: range) -> tuple[list[_Period], Array]:
+    scenario = copy.copy(common[0])  # threads share the original
+    scenario.unpredicted = np.zeros_like(scenario.locked)
+    periods = list(_periods(scenario, *common[1:], numbers))
+    return periods, np.flatnonzero(scenario.unpredicted)
 
 
 def _show(done: int, total: int, seconds: float) -> None:

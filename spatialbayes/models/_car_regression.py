@@ -100,6 +100,12 @@ class CarRegression(Specification):
         )
         return self.noise.starts(profile)
 
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True  # the neighbours that matter are the fitted ones
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count)
+
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
             matrix = self.seen.at(rows)[1]

@@ -7,9 +7,11 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.errors import DataError
+from spatialbayes.numerics import Array
 from spatialbayes.parts.geostatistics import Geostatistical
 from spatialbayes.parts.priors import PriorMap, Priors
 from spatialbayes.parts.specification import SpatialModel
+from spatialbayes.parts.surfaces import common_normals
 from spatialbayes.parts.syntax import Formula
 
 MOST_RESPONSES = 5
@@ -65,3 +67,9 @@ class Cokriging(Geostatistical):
                     "The model already links the responses through their correlations."
                 )
         self.read_responses(priors, formulas, **options)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return common_normals(count)

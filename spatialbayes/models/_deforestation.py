@@ -169,6 +169,12 @@ class Deforestation(Specification):
             for p in self.trend.parameters
         }
 
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True  # the neighbours that matter are the fitted ones
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count)
+
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
             people, height = self._inputs(rows)

@@ -10,6 +10,7 @@ import xarray as xr
 from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.covariances import SHAPES
 from spatialbayes.parts import covariance_law, designs, following, leaving, ops, surfaces
 from spatialbayes.parts.coefficients import Coefficients, Guide
@@ -200,6 +201,12 @@ class Glmm(Specification):
             "observation",
         )
         return starts_at(pilot.values)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count) if self.family.noise else None
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         if target == "field":

@@ -5,9 +5,11 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from spatialbayes.numerics import Array
 from spatialbayes.parts.geostatistics import Geostatistical
 from spatialbayes.parts.priors import PriorMap, Priors
 from spatialbayes.parts.specification import SpatialModel
+from spatialbayes.parts.surfaces import common_normals
 
 
 def kriging(
@@ -56,3 +58,9 @@ class Kriging(Geostatistical):
 
     def read(self, priors: Priors, formula: str, **options: Any) -> None:
         self.read_responses(priors, [formula], **options)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return common_normals(count)

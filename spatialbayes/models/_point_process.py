@@ -230,6 +230,9 @@ class PointProcess(Specification):
         with np.errstate(divide="ignore", invalid="ignore"):
             return rows, ((self.tiles.counts - expected) / np.sqrt(expected))[rows.index]
 
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return "point" not in new.dims  # another pattern is read with its whole window
+
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         return rates.surface(self.pseudo.given, target, new, self.standard(draws))
 

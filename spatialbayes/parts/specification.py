@@ -1,5 +1,6 @@
 """The protocol through which the rest of the library samples, predicts and checks a model."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from spatialbayes.data import cells, lattice
 from spatialbayes.data.rows import Rows
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, DataWarning
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import Values
 from spatialbayes.parts.coefficients import Coefficients
@@ -90,7 +91,9 @@ class Specification:
         self.axes = cells.axes_of(data)
         self.arguments = {name: _plain(value) for name, value in arguments.items()}
         chooser = Priors(priors)
-        self.read(chooser, **self.arguments)
+        self.given = dict(chooser.given)  # the priors that the user set
+        with threadpool_limits(1):  # so that another process reads the data to the same bits
+            self.read(chooser, **self.arguments)
         self.priors: dict[str, Prior] = chooser.finish()
         self.smooth_sds: list[Parameter] = []
         listed: list[Parameter | Coefficients] = []
@@ -112,6 +115,14 @@ class Specification:
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         """``new`` is ``self.data`` itself when the fitted data are predicted."""
         raise NotImplementedError
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        """Whether a cell's prediction ignores the rest of this grid, so that it can be tiled."""
+        return False
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        """If a new observation is normal given a draw, the deviates that `Block.draw` would use."""
+        return None
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         """New responses, given every parameter and perhaps some effects."""
@@ -199,6 +210,21 @@ class Specification:
         }
 
 
+def rebuilt(
+    kind: type[Specification],
+    data: xr.Dataset,
+    priors: PriorMap,
+    arguments: Mapping[str, Any],
+    axes: dict[str, str],
+) -> Specification:
+    """A specification that was saved, or sent from another process."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
+        specification = kind(data, priors, **arguments)
+    specification.axes = axes
+    return specification
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
@@ -227,6 +253,12 @@ class SpatialModel(pm.Model):
             self._starts = specification.build()
         for sd in specification.smooth_sds:
             self._starts[sd.name] = Start(sd.value(sd.start - 1.0))
+        self._built = set(self.named_vars)
+
+    @property
+    def _additions(self) -> set[str]:
+        """The names of the user's own variables, which the specification cannot rebuild."""
+        return set(self.named_vars) - self._built
 
     def __repr__(self) -> str:
         own = self._specification
