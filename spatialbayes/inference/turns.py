@@ -23,7 +23,7 @@ class _Task(threading.local):
 
 
 _LOCK, _TASK = threading.RLock(), _Task()
-_running, _limit = 0, ExitStack()
+_running, _limits = 0, ExitStack()
 
 
 def perform[T](function: Callable[..., T], *arguments: Any) -> tuple[T, list[Note]]:
@@ -34,12 +34,13 @@ def perform[T](function: Callable[..., T], *arguments: Any) -> tuple[T, list[Not
     _running += 1
     try:
         if _running == 1:  # the first task sets the limit and the last lifts it
-            _limit.enter_context(threadpool_limits(1))
+            _limits.callback(_leave, threadpool_limits(1))
+            _leave(threadpool_limits(None))
         result = function(*arguments)
     finally:
         _running -= 1
         if not _running:
-            _limit.close()
+            _limits.close()
         _give_up()
     return result, list(dict.fromkeys(notes))
 
@@ -62,6 +63,12 @@ def relay(notes: Iterable[Note], prefix: str = "") -> None:
     for message, category in notes:
         with _LOCK:
             warn(prefix + message, category)
+
+
+def _leave(limit: threadpool_limits) -> None:
+    """Restore what the limit replaced. Until a thread leaves a `with`, no other can set limits."""
+    with limit:
+        pass
 
 
 def _take() -> None:

@@ -165,7 +165,9 @@ def test_bad_arguments_are_refused_before_any_job():
             call()
 
 
-def test_overlapping_threads_keep_their_own_warnings_and_restore_the_process():
+def test_overlapping_threads_keep_their_own_warnings_and_restore_the_process(request):
+    request.addfinalizer(threadpool_limits(2).restore_original_limits)
+    turns._leave(threadpool_limits(None))  # as if BLAS had started with two threads
     together = threading.Barrier(2, timeout=60)
 
     def job(_, name):
@@ -175,7 +177,7 @@ def test_overlapping_threads_keep_their_own_warnings_and_restore_the_process():
         warnings.warn(f"after {name}", stacklevel=1)
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    with threadpool_limits(2), ThreadPoolExecutor(2) as pool, pytest.warns() as given:
+    with ThreadPoolExecutor(2) as pool, pytest.warns() as given:
         before = threadpool_info(), list(warnings.filters)
         assert list(executors.run(job, (), "ab", pool, str.upper)) == [{1}, {1}]
         assert (threadpool_info(), warnings.filters) == before
