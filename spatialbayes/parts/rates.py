@@ -44,6 +44,8 @@ def surface(given: Conditioned, target: str, new: xr.Dataset, standard: Array) -
         if not inside.all():
             warn(f"{np.sum(~inside)} {rows.noun} lie outside the window and are predicted as NaN.")
     rows, xy, parts = rows.keep(inside), xy[inside], []
+    if new is not fitted.data:
+        space.warn_if_far(rows, xy.T, np.reshape(fitted.window.bounds, (2, 2)).T)
     layers = rows.table(trend.layers)
     for mark in [which - 1] if which else range(trend.types):
         at = Places(xy, np.full(len(xy), mark))

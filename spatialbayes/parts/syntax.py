@@ -22,7 +22,7 @@ MOST_CHARACTERS, MOST_TERMS = 10_000, 5000
 
 _TOKEN = re.compile(
     r"""(?P<text>'[^'\\]*'|"[^"\\]*")|`(?P<quoted>[^`]+)`|(?P<number>\d[\d.]*(?:[eE][-+]?\d+)?)"""
-    r"|(?P<word>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?"
+    r"|(?P<word>[^\W\d][\w.\u0300-\u036f]*)(?P<after>\s*(?:\(|=(?!=)))?"
 )
 _ALIAS = re.compile(r"_v(\d+)_")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)

@@ -97,6 +97,10 @@ def test_options_and_operators_that_are_listed_work(terms, columns):
     assert len(design(terms).terms) == columns
 
 
+def test_a_name_typed_with_decomposed_accents_is_found():
+    assert syntax.Formula("z ~ log(a\u0301rea)", ["z", "área"]).covariates == ["área"]
+
+
 def test_categories_that_differ_only_in_spelling_are_pointed_out():
     table = {"soil": np.array(["clay", "sand", "Clay"], dtype=object)}
     with pytest.warns(sb.DataWarning, match="both 'clay' and 'Clay'"):
