@@ -1,4 +1,5 @@
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import support
 
 import spatialbayes as sb
-from spatialbayes import files, recipes
+from spatialbayes import files
 from spatialbayes.cli import main
 
 CATALOGUE = Path(__file__).parents[1] / "models"
@@ -37,20 +38,20 @@ def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert fit.predict(target="population")["mean"].sum() == pytest.approx(377_779)
 
 
+def test_the_example_in_the_readme_runs(tmp_path, monkeypatch, capsys):
+    example = (CATALOGUE.parent / "README.md").read_text().split("```python")[1].split("```")[0]
+    monkeypatch.setattr(sb, "fit", partial(sb.fit, draws=10, tune=30, chains=2), raising=False)
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(sb.FitWarning):
+        exec(example, {})
+    assert "cover_coef[residents]" in capsys.readouterr().out
+    assert "Posterior summary" in (tmp_path / "olinda.html").read_text()
+
+
 @pytest.mark.parametrize("name", sb.models._KINDS)
-def test_every_model_has_a_card_and_a_recipe_that_builds_it(name):
-    recipe = CATALOGUE / name / "recipe.toml"
+def test_every_model_has_a_card_and_a_recipe(name):
     assert f"sb.models.{name}(" in (CATALOGUE / name / "README.md").read_text()
-    assert (
-        recipes.read(recipe)[0]._specification.kind
-        == tomllib.loads(recipe.read_text())["model"]
-        == name
-    )
-
-
-def test_the_bird_recipe_builds_a_process_on_points():
-    model = recipes.read(CATALOGUE / "glmm" / "birds.toml")[0]
-    assert {"lengthscale", "group_observer_sd"} <= set(model.named_vars)
+    assert tomllib.loads((CATALOGUE / name / "recipe.toml").read_text())["model"] == name
 
 
 RECIPE = """

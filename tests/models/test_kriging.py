@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,6 +10,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
+from spatialbayes import recipes
 from spatialbayes.parts.marginal import Marginal
 
 FORMULA = "log_zinc ~ sqrt(dist)"
@@ -152,9 +155,9 @@ def test_data_without_a_nugget_or_a_field_converge(absent, rng):
     support.assert_recovers(fit, truth | {absent: 0})
 
 
-def test_house_converges_with_vecchia():
-    formula = "log_price ~ log(TLA) + log(lotsize) + yrbuilt + syear"
-    fit = support.converged_fit(sb.models.kriging(sb.datasets.load("house"), formula))
+def test_the_house_recipe_converges_with_vecchia():
+    model, sampling = recipes.read(Path(__file__).parents[2] / "models/kriging/recipe.toml")
+    fit = support.converged_fit(model, **sampling)
     assert "30 neighbours" in fit.check()["neighbours"].message
     assert {fit.check()[name].status for name in ("neighbours", "likelihood table")} == {"pass"}
 
