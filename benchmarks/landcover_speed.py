@@ -49,7 +49,7 @@ def measure(rows, columns, realisations):
         after="after",
         terms="access + count_of_forest",
         classes=CLASSES,
-        step=step,
+        stride=step,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.FitWarning)  # a short fit is enough to time with

@@ -259,7 +259,7 @@ def test_planted_patches_are_detected_in_the_searched_area(soil):
     xr.testing.assert_identical(detect(turned, values < 0.2, chunk_rows=4), found)
     for options, count in [
         ({"holes": 0}, 0),
-        ({"neighbours": 4}, 4),
+        ({"contiguity": "rook"}, 4),
         ({"pixels": (2, 9)}, 3),
         ({"threshold": 0.95}, 0),
     ]:

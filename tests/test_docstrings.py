@@ -9,7 +9,9 @@ import spatialbayes as sb
 
 @pytest.mark.parametrize("name", sb.models._KINDS)
 def test_the_example_in_each_factory_runs(name):
-    (example,) = doctest.DocTestFinder().find(getattr(sb.models, name), globs={"sb": sb, "np": np, "pd": pd})
+    (example,) = doctest.DocTestFinder().find(
+        getattr(sb.models, name), globs={"sb": sb, "np": np, "pd": pd}
+    )
     result = doctest.DocTestRunner().run(example)
     assert result.attempted
     assert not result.failed

@@ -248,7 +248,10 @@ def test_fragmentation_worked_by_hand():
     np.testing.assert_allclose(found["mean_size"], [4, 8, np.nan])
     np.testing.assert_allclose(found["share"], [0.5, 0.5, 0])
     np.testing.assert_allclose(found["edge_density"], np.array([1, 1, 0]) * (1000 + 200) / 16)
-    assert sb.landcover.fragmentation(cover.T, neighbours=4)["patches"].values.tolist() == [3, 3]
+    assert sb.landcover.fragmentation(cover.T, contiguity="rook")["patches"].values.tolist() == [
+        3,
+        3,
+    ]
 
 
 def test_fragmentation_in_degrees_is_in_true_units():

@@ -123,7 +123,7 @@ def _unknown_codes(layer: xr.DataArray, codes: Sequence[float], known: Sequence[
 
 
 def predictors(
-    source: Raster, *, classes: Mapping[str, int] | None = None, window: int = 5
+    source: Raster, *, classes: Mapping[str, int] | None = None, neighbourhood: int = 5
 ) -> xr.Dataset:
     """The layers ``distance_to_NAME`` and ``count_of_NAME`` for each class of a map.
 
@@ -138,7 +138,7 @@ def predictors(
         A map of whole-number codes, as a file or a DataArray.
     classes
         ``{name: code}`` for every class. By default the codes are the names.
-    window
+    neighbourhood
         The side of the square, in cells: an odd number.
     """
     layer = rasters.raster(source)
@@ -151,15 +151,17 @@ def predictors(
             attrs["units"] = "cells"
         elif grid.crs:
             attrs["units"] = "km" if grid.geographic else grid.crs.axis_info[0].unit_name
-        result[name] = (("y", "x"), derive(name, positions, legend, grid, window), attrs)
+        result[name] = (("y", "x"), derive(name, positions, legend, grid, neighbourhood), attrs)
     return earth.with_crs(result, grid.crs)
 
 
-def derive(name: str, positions: Array, classes: Classes, grid: Cells, window: int) -> Array:
+def derive(name: str, positions: Array, classes: Classes, grid: Cells, neighbourhood: int) -> Array:
     """One layer of `predictors` from `Classes.positions`, with NaN at nodata."""
     choose("predictor", name, classes.predictor_names)
-    if whole_number("window", window, 3) % 2 == 0:
-        raise DataError(f"window must be odd to be centred on a cell. Use {window + 1}.")
+    if whole_number("neighbourhood", neighbourhood, 3) % 2 == 0:
+        raise DataError(
+            f"neighbourhood must be odd to be centred on a cell. Use {neighbourhood + 1}."
+        )
     counting = name.startswith(_COUNT)
     label = name.removeprefix(_COUNT if counting else _DISTANCE)
     # The whole lattice from the south-west, so that skipped or shuffled rows keep their places.
@@ -167,7 +169,7 @@ def derive(name: str, positions: Array, classes: Classes, grid: Cells, window: i
     members = np.zeros((grid.y.span, grid.x.span), bool)
     members[own] = positions == classes.position(label)
     if counting:
-        values = _counts(members, window)
+        values = _counts(members, neighbourhood)
     elif not members.any():
         raise DataError(
             f"The map has no cell of class {label!r}, so {name} is undefined. Leave that class "
@@ -182,10 +184,10 @@ def derive(name: str, positions: Array, classes: Classes, grid: Cells, window: i
     return result
 
 
-def _counts(members: Array, window: int) -> Array:
+def _counts(members: Array, neighbourhood: int) -> Array:
     total = members
-    for _ in range(2):  # running sums cost the same for any window
-        side = min(window, 2 * total.shape[1] + 1)
+    for _ in range(2):  # running sums cost the same for any neighbourhood
+        side = min(neighbourhood, 2 * total.shape[1] + 1)
         running = np.pad(total, [(0, 0), (side // 2 + 1, side // 2)]).cumsum(1, dtype=np.int32)
         total = (running[:, side:] - running[:, :-side]).T
     return np.asarray(total - members)

@@ -11,7 +11,7 @@ from spatialbayes.errors import DataError, whole_number
 _STEPS = {"E": (0, 1), "NE": (-1, 1), "N": (-1, 0), "NW": (-1, -1)}  # rows down, columns right
 
 
-def log_odds_ratios(layer: Raster, trials: int = 1, lags: int | None = None) -> xr.DataArray:
+def log_odds_ratios(values: Raster, trials: int = 1, lags: int | None = None) -> xr.DataArray:
     """The binary analogue of a directional correlogram (Agarwal, Gelfand and Silander 2002).
 
     Each value is the log odds ratio of the 2 x 2 table of all pairs of cells that lie ``lag``
@@ -20,12 +20,12 @@ def log_odds_ratios(layer: Raster, trials: int = 1, lags: int | None = None) -> 
 
     Parameters
     ----------
-    layer
+    values
         0/1 values, or counts out of ``trials``, whose subpixels are then paired.
     lags
         The longest lag, in cells. Default: a third of the grid's shorter side.
     """
-    layer = rasters.raster(layer)
+    layer = rasters.raster(values)
     grid = Cells.of(layer)
     share = grid.north_up(layer.values) / whole_number("trials", trials)
     if np.nanmin(share) < 0 or np.nanmax(share) > 1:

@@ -15,6 +15,8 @@ from spatialbayes.parts.surfaces import SCALES, Block, Draws, chunks, thinned
 
 _IN_CACHE = 40_000  # draws times units reduced at once
 
+MOST_JOINT_VALUES = 250_000_000
+
 
 def predict(
     specification: Specification,
@@ -63,6 +65,11 @@ class _Request:
         names = ["mean", "sd", "lower", "upper"] + ([] if self.exceed is None else ["exceedance"])
         table = np.empty((len(names), len(surface.rows)))
         keep = thinned({"index": np.arange(count)}, draws)["index"]
+        if draws * len(surface.rows) > MOST_JOINT_VALUES:
+            raise DataError(
+                f"{draws} draws of {len(surface.rows):,} {surface.rows.noun} exceed the limit of "
+                f"{MOST_JOINT_VALUES:,} values. Ask for fewer draws, or predict a part of the map."
+            )
         joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([self.seed, 1])
         normals = self.specification.normals(count, self.seed)
         with turns.shared():

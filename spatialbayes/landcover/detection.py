@@ -32,7 +32,7 @@ def detect(
     pixels: tuple[int, int] = (1, 4),
     edge: float = 30.0,
     holes: int | None = None,
-    neighbours: int = 8,
+    contiguity: str = "queen",
     covariates: xr.Dataset | Mapping[str, Any] | None = None,
     chunk_rows: int | None = None,
 ) -> xr.Dataset:
@@ -55,8 +55,8 @@ def detect(
         Holes in the forest of up to this many pixels count as forest, since a patch and its mixed
         rim make such a hole in a mask from the same image. By default, four times the largest
         patch.
-    neighbours
-        8 if pixels that touch at a corner are of one patch, or else 4.
+    contiguity
+        ``"queen"`` joins cells that share a corner into a patch, and ``"rook"`` needs an edge.
     covariates
         As for `sb.data.pattern`.
 
@@ -71,7 +71,7 @@ def detect(
     >>> fractions = sb.landcover.unmix("scene.tif", pure)
     >>> sb.landcover.detect(fractions["soil"], fractions["vegetation"] > 0.4)
     """
-    diagonal = choose("neighbours", neighbours, (4, 8)) == 8
+    diagonal = choose("contiguity", contiguity, ("queen", "rook")) == "queen"
     if not isinstance(threshold, Real) or not 0 < threshold <= 1:
         raise DataError(f"threshold must be a fraction above 0, such as 0.2, not {threshold!r}.")
     if not isinstance(edge, Real) or not 0 <= edge < np.inf:
@@ -187,7 +187,7 @@ def _outline(mask: Array, grid: Cells) -> shapely.Geometry:
 
 
 def affected_area(
-    pattern: xr.Dataset, radius: float | None = None, *, clip: bool = False
+    data: xr.Dataset, radius: float | None = None, *, clip: bool = False
 ) -> gpd.GeoDataFrame:
     """The land within a radius of any point of a pattern, as polygons that do not overlap.
 
@@ -205,8 +205,8 @@ def affected_area(
         A row for each connected piece, in the pattern's CRS: its ``extent`` in hectares (without
         a CRS, in squared units), the number of ``points`` in it, and the ``radius`` used.
     """
-    found = patterns.Pattern.of(pattern)
-    crs = plane = earth.crs_of(pattern)
+    found = patterns.Pattern.of(data)
+    crs = plane = earth.crs_of(data)
     sites, window = shapely.points(found.xy), np.array([found.window.shape], dtype=object)
     if crs is not None and crs.is_projected:
         centre = earth.reproject(shapely.centroid(shapely.envelope(window)), crs, crs.geodetic_crs)

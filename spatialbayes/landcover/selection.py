@@ -37,8 +37,8 @@ def select(
     candidates: Sequence[str],
     *,
     classes: Mapping[str, int] | None = None,
-    step: int = 1,
-    window: int = 5,
+    stride: int = 1,
+    neighbourhood: int = 5,
 ) -> Selection:
     """For each starting class, add the term that improves LOO most, until none clearly does.
 
@@ -59,7 +59,7 @@ def select(
     """
     if isinstance(candidates, str) or not len(candidates):
         raise DataError("candidates must be a list of terms, such as ['s(elevation)', 'slope'].")
-    land = Landscape(lattice.prepare(data), before, after, classes, window, step)
+    land = Landscape(lattice.prepare(data), before, after, classes, neighbourhood, stride)
     for candidate in candidates:
         land.formula(candidate)
     start, later = land.fitted()

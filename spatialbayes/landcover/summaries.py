@@ -46,14 +46,14 @@ def most_likely(maps: xr.DataArray) -> xr.Dataset:
 
 
 def fragmentation(
-    maps: Raster, *, neighbours: int = 8, classes: Mapping[str, int] | None = None
+    maps: Raster, *, contiguity: str = "queen", classes: Mapping[str, int] | None = None
 ) -> xr.Dataset:
     """Patch statistics of each class, in each simulated map or in one observed map.
 
     Parameters
     ----------
-    neighbours
-        8 if cells that touch at a corner are of one patch, or else 4.
+    contiguity
+        ``"queen"`` joins cells that share a corner into a patch, and ``"rook"`` needs an edge.
     classes
         ``{name: code}`` for every class. Simulated maps carry their own.
 
@@ -69,7 +69,7 @@ def fragmentation(
     --------
     >>> sb.landcover.fragmentation(maps).quantile([0.025, 0.5, 0.975], "realisation")
     """
-    diagonal = choose("neighbours", neighbours, (4, 8)) == 8
+    diagonal = choose("contiguity", contiguity, ("queen", "rook")) == "queen"
     stack = Stack(maps, classes)
     height, width = (north_up(stack.grid, step, 0) for step in stack.grid.steps())
     area = height * width / (1e4 if stack.grid.crs else 1)

@@ -39,8 +39,8 @@ def transitions(
     *,
     classes: Mapping[str, int] | None = None,
     field: bool | int = False,
-    step: int = 1,
-    window: int = 5,
+    stride: int = 1,
+    neighbourhood: int = 5,
     priors: PriorMap | None = None,
 ) -> pm.Model:
     """For each class of ``before``, a logistic or multinomial regression of its class ``after``.
@@ -60,9 +60,9 @@ def transitions(
     field
         Gives each transition an intrinsic CAR field on square blocks. A number is their side in
         cells; True makes about 1,200 of them.
-    step
-        Fits only every ``step``-th cell of every ``step``-th row. The paper took 3.
-    window
+    stride
+        Fits only every ``stride``-th cell of every ``stride``-th row. The paper took 3.
+    neighbourhood
         The side in cells of the square that ``count_of_NAME`` counts in.
     priors
         By parameter name. The model's card lists the defaults.
@@ -76,7 +76,7 @@ def transitions(
     >>> model.coords["farm_to_built_term"]
     ('Intercept', 'slope', 'count_of_built')
     """
-    options = {"classes": classes, "field": field, "step": step, "window": window}
+    options = {"classes": classes, "field": field, "stride": stride, "neighbourhood": neighbourhood}
     return SpatialModel(
         Transitions(data, priors, before=before, after=after, terms=terms, **options)
     )
@@ -94,10 +94,10 @@ class Transitions(Specification):
         terms: str | dict[str, str],
         classes: dict[str, int] | None,
         field: bool | int,
-        step: int,
-        window: int,
+        stride: int,
+        neighbourhood: int,
     ) -> None:
-        self.landscape = land = Landscape(self.data, before, after, classes, window, step)
+        self.landscape = land = Landscape(self.data, before, after, classes, neighbourhood, stride)
         self.classes, self.before, self.after = land.classes, land.before, land.after
         names, self._codes = self.classes.names, np.array(self.classes.codes, float)
         self.categories = dict(zip(names, self.classes.codes, strict=True))
@@ -303,7 +303,7 @@ class Transitions(Specification):
         return [Check.of("transitions", not remarks, "note", message, advice * bool(rare))]
 
     def describe(self) -> Description:
-        names, step = self.classes.names, self.landscape.step
+        names, stride = self.classes.names, self.landscape.stride
         equations = [
             f"log(P({names[origin.position]} to {names[transition.to]}) / "
             f"P({names[origin.position]} to {names[origin.outcomes[0]]})) = "
@@ -314,7 +314,7 @@ class Transitions(Specification):
             f" Each transition had an intrinsic CAR field (Besag et al. 1991) on blocks of "
             f"{self.blocks.side} by {self.blocks.side} cells."
         )
-        sample = f" One cell in {step} was fitted, in one row in {step}." * (step > 1)
+        sample = f" One cell in {stride} was fitted, in one row in {stride}." * (stride > 1)
         return Description(
             equations,
             f"We modelled the change from {self.before} to {self.after} by a multinomial logistic "
@@ -328,10 +328,10 @@ def _require_fittable(count: int, landscape: Landscape) -> None:
             f"{count} cells have both maps and every covariate. Check that the layers overlap."
         )
     if count > MOST_CELLS:
-        step = int(np.ceil(landscape.step * np.sqrt(count / 200_000)))
+        stride = int(np.ceil(landscape.stride * np.sqrt(count / 200_000)))
         raise DataError(
             f"{count:,} cells exceed the limit of {MOST_CELLS:,}. Fit a systematic sample with "
-            f"step={step}; prediction and simulation still cover every cell."
+            f"stride={stride}; prediction and simulation still cover every cell."
         )
 
 

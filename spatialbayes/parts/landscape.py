@@ -47,10 +47,14 @@ class Landscape:
         before: str,
         after: str,
         classes: Mapping[str, int] | None,
-        window: int,
-        step: int,
+        neighbourhood: int,
+        stride: int,
     ) -> None:
-        self.data, self.window, self.step = data, window, whole_number("step", step)
+        self.data, self.neighbourhood, self.stride = (
+            data,
+            neighbourhood,
+            whole_number("stride", stride),
+        )
         self.before, self.after = (columns.find(name, data.variables) for name in (before, after))
         if self.before == self.after:
             raise DataError(f"before and after are both {before!r}. Name maps of two dates.")
@@ -82,7 +86,7 @@ class Landscape:
 
     def _refuse_impostor(self, name: str) -> None:
         if name in self.data.variables and name in self.classes.predictor_names:
-            ours = derive(name, self.earlier, self.classes, self.grid, self.window)
+            ours = derive(name, self.earlier, self.classes, self.grid, self.neighbourhood)
             theirs = self.data[name].transpose(*GRID).values
             if not np.allclose(ours[self.earlier >= 0], theirs[self.earlier >= 0], equal_nan=True):
                 raise DataError(
@@ -104,7 +108,9 @@ class Landscape:
         rows = Rows(data, GRID, np.flatnonzero(flat >= 0))
         rows = rows.complete(self.layers, matter.ravel()[rows.index], fate)
         table = rows.table(self.layers) | {
-            name: derive(name, positions, self.classes, grid, self.window).ravel()[rows.index]
+            name: derive(name, positions, self.classes, grid, self.neighbourhood).ravel()[
+                rows.index
+            ]
             for name in derived
         }
         return Start(rows, flat[rows.index], table)
@@ -112,7 +118,7 @@ class Landscape:
     def fitted(self) -> tuple[Start, Array]:
         """The systematic sample, counted from the top left, and its later classes or -1."""
         down, across = self.grid.window
-        chosen = (down % self.step == 0) & (across % self.step == 0)
+        chosen = (down % self.stride == 0) & (across % self.stride == 0)
         start = self.start(self.earlier, self.data, chosen & (self.later >= 0), "are left out")
         start = start.keep(chosen.ravel()[start.rows.index])
         return start, self.later.ravel()[start.rows.index]
@@ -124,9 +130,9 @@ class Blocks:
     def __init__(self, landscape: Landscape, side: int | bool) -> None:
         self._grid, valid = landscape.grid, landscape.earlier >= 0
         # With few sampled cells in a block, one cell would decide its effect and spoil LOO.
-        least = 3 * landscape.step
+        least = 3 * landscape.stride
         if side is True:
-            side = max(int(np.ceil(np.sqrt(valid.sum() / _USUAL_BLOCKS))), least + landscape.step)
+            side = max(int(np.ceil(np.sqrt(valid.sum() / _USUAL_BLOCKS))), least + landscape.stride)
         self.side = whole_number("field, the side of a block in cells,", side, least)
         down, across = (axis // self.side for axis in self._grid.window)
         width = across.max() + 1

@@ -14,7 +14,7 @@ from spatialbayes.numerics import Array
 
 
 def directions(
-    pattern: xr.Dataset, origin: tuple[float, float] | int | None = None, *, bins: int = 16
+    data: xr.Dataset, origin: tuple[float, float] | int | None = None, *, bins: int = 16
 ) -> xr.Dataset:
     """Bearings in degrees clockwise from north, with a rose diagram's bins and a von Mises fit.
 
@@ -32,7 +32,7 @@ def directions(
     bins
         The number of sectors. The first is centred on north.
     """
-    found, bins = Pattern.of(pattern), whole_number("bins", bins, 2)
+    found, bins = Pattern.of(data), whole_number("bins", bins, 2)
     crs, ends = earth.crs_of(found.data), found.xy
     globe = crs.geodetic_crs if crs is not None and crs.name == windows.LOCAL_PLANE else None
     if globe is not None:

@@ -16,7 +16,7 @@ _MOST_EXACT = 2000
 
 
 def intensity(
-    pattern: xr.Dataset,
+    data: xr.Dataset,
     bandwidth: float | str = "likelihood",
     at: str = "grid",
     *,
@@ -38,7 +38,7 @@ def intensity(
     by_type
         One surface for each type, or at each point the intensity of its own type.
     """
-    found = Pattern.of(pattern)
+    found = Pattern.of(data)
     choose("at", at, ("grid", "points"))
     if by_type and found.mark is None:
         raise DataError("The pattern has no types. Name a column with sb.data.pattern(mark=...).")

@@ -22,7 +22,7 @@ _NO_OVERLAP = np.ones((3, 3)), np.ones(2)
 
 
 def summary(
-    pattern: xr.Dataset,
+    data: xr.Dataset,
     statistic: str,
     r: Sequence[float] | Array | None = None,
     *,
@@ -57,7 +57,7 @@ def summary(
         For F and J, the side of the pixels whose centres stand for all locations. The default
         is a slanted lattice of about 65,000 locations.
     """
-    found = Pattern.of(pattern)
+    found = Pattern.of(data)
     return Statistic(found, statistic, r, correction, intensity, between, lowest, spacing).table()
 
 

@@ -15,19 +15,19 @@ from spatialbayes.report.figures import Figure
 _MARKERS = "o^sDvP<X>*"
 
 
-def pattern(data: xr.Dataset, layer: str | xr.DataArray | None = None) -> Figure:
+def pattern(data: xr.Dataset, values: str | xr.DataArray | None = None) -> Figure:
     """The points by type in their window, optionally over a covariate or another layer."""
     found = Pattern.of(data)
     width, height = found.window.sides
     figure = Figure(figsize=(6.8, np.clip(5 * height / width, 2, 6) + 1), layout="constrained")
     axes = figure.add_subplot()
-    if layer is not None:
-        backdrop = _backdrop(found, layer)
+    if values is not None:
+        backdrop = _backdrop(found, values)
         maps.draw(axes, backdrop, str(backdrop.name or ""))
     for ring in shapely.get_rings(shapely.get_parts(found.window.shape)):
         axes.plot(*shapely.get_coordinates(ring).T, color="0.15", linewidth=1)
     size = np.clip(6000 / max(len(found.xy), 1), 0.6, 24)
-    plain = "0.1" if layer is None else "white"
+    plain = "0.1" if values is None else "white"
     dots = [
         axes.scatter(
             found.xy[found.marks == k, 0],
@@ -73,8 +73,8 @@ def _backdrop(found: Pattern, layer: str | xr.DataArray) -> xr.DataArray:
         ):
             return layer.astype(float)
     raise DataError(
-        "layer must hold numbers on a (y, x) grid in the pattern's CRS. Pick one type with .sel(), "
-        "or align it with sb.data.grid({'name': layer}, like=pattern)."
+        "values must hold numbers on a (y, x) grid in the pattern's CRS. Pick one type with "
+        ".sel(), or align it with sb.data.grid({'name': layer}, like=data)."
     )
 
 

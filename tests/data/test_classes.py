@@ -66,7 +66,9 @@ def test_counts_match_brute_force(values, window):
     for row, column in np.argwhere(~np.isnan(values)):
         apart = np.maximum(abs(rows - row), abs(columns - column))
         expected[row, column] = np.sum(values[(apart > 0) & (apart <= window // 2)] == 1)
-    np.testing.assert_array_equal(predictors(layer(values), window=window)["count_of_1"], expected)
+    np.testing.assert_array_equal(
+        predictors(layer(values), neighbourhood=window)["count_of_1"], expected
+    )
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32631"])
@@ -128,8 +130,8 @@ def test_the_legend_joins_layers_and_names():
         (COVER, {"classes": NAMED | {"wood": 1}}, "'forest' and 'wood' both"),
         (COVER, {"classes": {1: "forest"}}, "Map each name"),
         (COVER, {"classes": ["forest"]}, "Map each name"),
-        (COVER, {"window": 4}, "odd"),
-        (COVER, {"window": 1}, "at least 3"),
+        (COVER, {"neighbourhood": 4}, "odd"),
+        (COVER, {"neighbourhood": 1}, "at least 3"),
     ],
 )
 def test_bad_maps_and_options_are_refused(values, options, message):

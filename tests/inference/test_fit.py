@@ -241,6 +241,12 @@ def test_a_job_past_the_size_limit_is_refused_at_once(model):
         sb.fit(model, draws=sampling.MOST_VALUES)
 
 
+def test_too_many_joint_draws_are_refused(fit, monkeypatch):
+    monkeypatch.setattr("spatialbayes.inference.prediction.MOST_JOINT_VALUES", 100)
+    with pytest.raises(sb.DataError, match="fewer draws, or predict a part"):
+        fit.predict(draws=10)
+
+
 @pytest.mark.filterwarnings("ignore:Numba will use object mode", "error:.*implicitly frozen")
 def test_pymc_and_arviz_work_on_the_model(model, fit, data):
     with model:

@@ -28,7 +28,7 @@ REMEDIES = {
     "neighbours": "limited to 200",
     "responses": "2 to 5",
     "draws": "fewer draws",
-    "transitions": "2,000,000.*step=",
+    "transitions": "2,000,000.*stride=",
     "classes": "20 classes.*Merge",
     "types": "10 types.*Bin",
     "quadrature": "limit of",

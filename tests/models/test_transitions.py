@@ -23,7 +23,7 @@ def landscape(shape=(48, 48), farms_change=True):
     rng = np.random.default_rng(5)
     old, height = rng.choice([1.0, 2, 5], shape, p=[0.6, 0.25, 0.15]), rng.normal(size=shape)
     old[0, :2] = np.nan
-    towns = sb.landcover.predictors(support.layer(old), window=3)["count_of_5"].values
+    towns = sb.landcover.predictors(support.layer(old), neighbourhood=3)["count_of_5"].values
     noise = rng.gumbel(size=(3, *shape))
     from_forest = np.argmax(
         noise + np.array([0 * old, -1 - 0.8 * height, -2.5 + 0.5 * height + 0.4 * towns]), 0
@@ -36,7 +36,7 @@ def landscape(shape=(48, 48), farms_change=True):
 
 def transitions(data, terms="s(height, k=5) + count_of_town", **options):
     return sb.models.transitions(
-        data, "old", "new", terms, **{"classes": CLASSES, "window": 3} | options
+        data, "old", "new", terms, **{"classes": CLASSES, "neighbourhood": 3} | options
     )
 
 
@@ -129,7 +129,9 @@ def test_prediction_recomputes_the_neighbourhood_in_any_layout(fit):
 
 def test_selection_finds_the_true_terms_and_its_loo_is_that_of_the_posterior(fit):
     candidates = ["noise", "count_of_town", "s(height, k=5)", "distance_to_forest"]
-    chosen = sb.landcover.select(fit.data, "old", "new", candidates, classes=CLASSES, window=3)
+    chosen = sb.landcover.select(
+        fit.data, "old", "new", candidates, classes=CLASSES, neighbourhood=3
+    )
     assert chosen.terms == {"forest": "s(height, k=5) + count_of_town"}
     assert chosen.path.query("added")["elpd"].iloc[-1] == pytest.approx(fit.loo().elpd, abs=1.5)
     shares = fit.predictive_checks().loc["new"]
@@ -196,7 +198,7 @@ def test_a_systematic_sample_starts_at_the_top_left_whatever_the_layout():
     kept = data.isel(y=slice(None, None, -3), x=slice(None, None, 3))
     expected = sb.mle(transitions(kept, "height"))
     for layout in (data, data.isel(y=slice(None, None, -1)).transpose("x", "y")):
-        found = sb.mle(transitions(layout, "height", step=3))
+        found = sb.mle(transitions(layout, "height", stride=3))
         assert found.n == 256
         np.testing.assert_allclose(found.params, expected.params)
 
@@ -220,7 +222,7 @@ def test_skill_by_hand():
         (lambda d: d, {"terms": "C(old)"}, "a model of its own"),
         (lambda d: d, {"terms": "0 + height"}, "needs its intercept"),
         (lambda d: d, {"terms": {"forrest": "height"}}, "Did you mean 'forest'"),
-        (lambda d: d, {"field": 4, "step": 2}, "at least 6"),
+        (lambda d: d, {"field": 4, "stride": 2}, "at least 6"),
         (lambda d: d, {"classes": {"forest": 1, "farm": 2}}, "holds 5"),
         (lambda d: d, {"classes": {"a": 1, "change": 2, "town": 5}}, "Rename it"),
     ],
