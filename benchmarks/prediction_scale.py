@@ -3,7 +3,7 @@
 The model is a Gaussian ``glmm`` with an ICAR field and two covariates, fitted to 40 x 40 simulated
 cells with 4 x 100 draws. It predicts a new observation on a finer grid of the same ground.
 
-Memory is the largest sum, sampled ten times a second, of the resident sets of this process, which
+Memory is the largest sum, sampled twice a second, of the resident sets of this process, which
 holds the scheduler and writes the file, and all its descendants. Shared libraries thus count once
 per process. The fit is made beforehand, in a process of its own that is not counted. Times run from
 ``fit.predict`` to the finished file, after the workers have started and imported the library.
@@ -66,7 +66,7 @@ def sampled_gigabytes():
     samples, done, own = [], threading.Event(), psutil.Process()
 
     def watch():
-        while not done.wait(0.1):
+        while not done.wait(0.5):
             with suppress(psutil.NoSuchProcess):
                 family = [own, *own.children(recursive=True)]
                 samples.append(sum(process.memory_info().rss for process in family) / 1e9)
