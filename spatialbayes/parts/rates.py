@@ -63,7 +63,7 @@ def surface(given: Conditioned, target: str, new: xr.Dataset, standard: Array) -
 
     unit = f"square {crs.axis_info[0].unit_name}" if crs else "unit area"
     name = target.replace("intensity", "conditional intensity") if interacting else target
-    return Surface(rows, f"{name} (points per {unit})", block)
+    return Surface(rows, f"{name},\npoints per {unit}", block)
 
 
 def _in_plane(xy: Array, source: xr.Dataset, fitted: Pattern) -> Array:

@@ -141,7 +141,8 @@ def _data(fit: "Fit") -> list[str]:
         by_row = beside and set(variable.dims) <= set(rows.dims)
         values = pd.Series(distinct.column(name) if by_row else variable.values.ravel()).dropna()
         described[name] = {"known": len(values), "distinct": values.nunique()}
-        if values.dtype.kind in "biuf":
+        codes = specification.categories and values.isin(specification.categories.values()).all()
+        if values.dtype.kind in "biuf" and not codes:
             described[name] |= (
                 values.astype(float)
                 .agg(["mean", "std", "min", "max"])
