@@ -186,5 +186,6 @@ def scored_by(log_density):
         scored=[SimpleNamespace(y=units, rows=units)],
         labels=units,
         unit="one column",
+        categories={},
         conditionals=lambda _: [Conditional(units, log_density, lambda _: log_density)],
     )

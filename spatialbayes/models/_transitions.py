@@ -16,7 +16,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.parts import designs, origins, partials, smoothing, surfaces
 from spatialbayes.parts.descriptions import Description, linear
 from spatialbayes.parts.designs import Design
-from spatialbayes.parts.findings import Check
+from spatialbayes.parts.findings import Check, graph_check
 from spatialbayes.parts.landscape import Blocks, Landscape, class_map
 from spatialbayes.parts.origins import Origin
 from spatialbayes.parts.outlook import Outlook
@@ -300,7 +300,8 @@ class Transitions(Specification):
             remarks.append(f"Under {RARE_BELOW} cells for each term make {', '.join(rare)}.")
         message = " ".join(remarks) or "Every transition occurs often."
         advice = "Rare transitions lean on their priors. Give them fewer terms, or merge classes."
-        return [Check.of("transitions", not remarks, "note", message, advice * bool(rare))]
+        found = [Check.of("transitions", not remarks, "note", message, advice * bool(rare))]
+        return found + ([graph_check("graph", self.blocks.lattice, True)] if self.blocks else [])
 
     def describe(self) -> Description:
         names, stride = self.classes.names, self.landscape.stride

@@ -9,6 +9,7 @@ import xarray as xr
 from spatialbayes.data import cells, columns
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.classes import Classes, derive
+from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, whole_number
 from spatialbayes.numerics import Array, graphs
@@ -128,7 +129,7 @@ class Blocks:
     """Squares of cells, counted from the top left, that share one value of a field."""
 
     def __init__(self, landscape: Landscape, side: int | bool) -> None:
-        self._grid, valid = landscape.grid, landscape.earlier >= 0
+        self._data, self._grid, valid = landscape.data, landscape.grid, landscape.earlier >= 0
         # With few sampled cells in a block, one cell would decide its effect and spoil LOO.
         least = 3 * landscape.stride
         if side is True:
@@ -140,11 +141,17 @@ class Blocks:
         lookup = np.full((down.max() + 1) * width, -1)
         lookup[self.labels] = np.arange(len(self.labels))
         self._node = np.append(lookup[down * width + across].ravel(), -1)
+        corner = self._grid.transform
+        centres = {
+            "y": corner.f + corner.e * self.side * (np.arange(down.max() + 1) + 0.5),
+            "x": corner.c + corner.a * self.side * (np.arange(width) + 0.5),
+        }
+        self.lattice = Lattice(xr.Dataset(coords=centres), GRID, self.labels)
         self.adjacency = graphs.rook(*np.divmod(self.labels, width))
         if not self.adjacency.nnz:
             raise DataError(f"No two blocks of {self.side} cells touch. Use a smaller field=.")
 
     def nodes(self, rows: Rows) -> Array:
         """The block of each row, or -1."""
-        same = Cells.of(rows.data).coincides(self._grid)
+        same = rows.data is self._data
         return self._node[rows.index if same else self._grid.find(rows.data).ravel()[rows.index]]

@@ -2,6 +2,7 @@
 
 import _thread
 import json
+import signal
 import threading
 from pathlib import Path
 
@@ -211,6 +212,7 @@ def test_the_report_shows_names_as_text(fit, tmp_path):
 
 
 def test_ctrl_c_keeps_the_draws_so_far_and_marks_them(model, monkeypatch, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     recorder, calls, sent = traces._Store.recorder, [], threading.Event()
 
     def interrupting(self, *arguments):
