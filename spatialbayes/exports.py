@@ -1,19 +1,21 @@
 """Tables and predictions, written for other programs."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyogrio
 import shapely
 import xarray as xr
 
 from spatialbayes import stores
-from spatialbayes.data import cells, earth, space, vectors
+from spatialbayes.data import cells, columns, earth, space, vectors
 from spatialbayes.data.cells import Cells
-from spatialbayes.errors import DataError, choose
+from spatialbayes.errors import DataError, choose, examples
 from spatialbayes.files import Target, replacing, write_csv
 from spatialbayes.report.tables import formatted
 
@@ -58,8 +60,13 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
     result = cells.standardise(result if suffix in (".tif", ".tiff") else result.compute())
     if suffix == ".csv":
         return write_csv(_frame(result).drop(columns="geometry", errors="ignore"), path)
-    with replacing(path) as scratch:
+    target = Path(path).expanduser().resolve()
+    if suffix == ".gpkg":
+        _refuse_other_layers(target)
+    with replacing(target) as scratch:
         (_geopackage if suffix == ".gpkg" else _geotiff)(result, scratch)
+    for ending in (".ovr", ".aux.xml", ".msk"):  # a GIS would show the old map's pyramids
+        target.with_name(target.name + ending).unlink(missing_ok=True)
     return None
 
 
@@ -99,6 +106,10 @@ def _layers(result: xr.Dataset, place: tuple[str, ...]) -> dict[str, xr.DataArra
             label = "".join(
                 f"_{dim}_{layer[dim].values[k]}" for dim, k in zip(others, at, strict=True)
             )
+            if f"{name}{label}" in layers:
+                raise DataError(
+                    f"Two layers would be named {name}{label}. Give each its own label."
+                )
             layers[f"{name}{label}"] = layer.isel(dict(zip(others, at, strict=True))).transpose(
                 *place
             )
@@ -118,7 +129,17 @@ def _frame(result: xr.Dataset) -> pd.DataFrame:
 def _geotiff(result: xr.Dataset, path: Path) -> None:
     if not {"y", "x"} <= set(result.dims):
         raise DataError("Only a grid can be a GeoTIFF. Export points and areas to .gpkg.")
-    stores.write_geotiff(_layers(result, ("y", "x")), Cells.of(result), path)
+    layers = {name: columns.mask_declared(own) for name, own in _layers(result, ("y", "x")).items()}
+    stores.write_geotiff(layers, Cells.of(result), path)
+
+
+def _refuse_other_layers(path: Path) -> None:
+    with suppress(pyogrio.errors.DataSourceError):
+        if others := [name for name, _ in pyogrio.list_layers(path) if name != path.stem]:
+            raise DataError(
+                f"{path.name} also holds the layers {examples(others)}, which would be lost. "
+                "Export to a file of its own."
+            )
 
 
 def _geopackage(result: xr.Dataset, path: Path) -> None:

@@ -88,8 +88,8 @@ def plain(column: pd.Series) -> Array:
     )
 
 
-def mask_nodata(layer: xr.DataArray, name: str, check: bool = True) -> xr.DataArray:
-    """Turn declared nodata into NaN, and refuse a nodata value that was never declared."""
+def mask_declared(layer: xr.DataArray) -> xr.DataArray:
+    """Turn declared nodata into NaN. A lazy layer stays lazy."""
     if layer.dtype.kind not in "iuf":
         return layer
     attrs = dict(layer.attrs)
@@ -100,6 +100,14 @@ def mask_nodata(layer: xr.DataArray, name: str, check: bool = True) -> xr.DataAr
         with np.errstate(over="ignore"):
             layer = layer.where(~layer.isin(np.array(declared, dtype=float).astype(cast)))
         layer.attrs, layer.encoding = attrs, {}
+    return layer
+
+
+def mask_nodata(layer: xr.DataArray, name: str, check: bool = True) -> xr.DataArray:
+    """Like `mask_declared`, but it refuses a nodata value that was never declared."""
+    if layer.dtype.kind not in "iuf":
+        return layer
+    layer = mask_declared(layer)
     values = layer.values[np.isfinite(layer.values)].astype(float)
     if check and values.size:
         lowest, largest = values.min(), values[np.argmax(np.abs(values))]

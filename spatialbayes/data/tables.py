@@ -233,12 +233,34 @@ def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFram
                     "thousands separator. Save the file with decimal points and no such separators."
                 )
             mark = marked[0][-4]
+        _warn_if_thin(list(values.values()), mark, delimiter, f"{name}: in column {column!r}")
         plain = str.maketrans(mark, ".", ".,' ".replace(mark, ""))
         texts = {cell: figures.translate(plain) for cell, figures in values.items()}
         numbers = table[column].map({cell: float(text) for cell, text in texts.items()})
         whole = not numbers.hasnans and all(t.lstrip("+-").isdigit() for t in texts.values())
         table[column] = numbers.astype(int if whole and numbers.abs().max() < 2**53 else float)
     return table
+
+
+def _warn_if_thin(cells: list[str], mark: str, delimiter: str | None, where: str) -> None:
+    """Of a reading of cells such as 1.234 that would be a thousand times off if it were wrong."""
+    doubtful = sorted(filter(_AMBIGUOUS.fullmatch, cells))
+    telling = [cell for cell in cells if re.search("[.,]", cell) and not _AMBIGUOUS.fullmatch(cell)]
+    if not doubtful:
+        return
+    if (sign := doubtful[0][-4]) != mark:  # perhaps on the word of one mistyped decimal
+        thin = len(telling) < len(doubtful) and not any(sign in cell for cell in telling)
+    else:  # thousands would stand beside short whole numbers in just this way
+        whole = [cell for cell in cells if cell.isdigit()]
+        thin = (
+            not telling and (delimiter, mark) != (",", ".") and max(map(len, whole), default=0) == 3
+        )
+    if thin:
+        reading = "a decimal" if sign == mark else "having a thousands separator"
+        warn(
+            f"{where}, {doubtful[0]!r} was read as {reading}. If that is wrong, save the file with "
+            "decimal points throughout and no thousands separators."
+        )
 
 
 def _warn_if_spoilt(cells: dict[str, str], column: str, name: str) -> None:

@@ -11,7 +11,7 @@ from spatialbayes.data.cells import Cells
 from spatialbayes.data.classes import Classes, derive
 from spatialbayes.data.lattice import Lattice
 from spatialbayes.data.rows import GRID, Rows
-from spatialbayes.errors import DataError, whole_number
+from spatialbayes.errors import DataError, warn, whole_number
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.parts.syntax import Formula
 
@@ -95,6 +95,11 @@ class Landscape:
                     "layer of that name. Rename your layer to use it as a fixed covariate."
                 )
 
+    def _is_cut(self, data: xr.Dataset) -> bool:
+        """Whether the data hold some of the fitted map's cells, but not all."""
+        held = np.isin(np.flatnonzero(self.earlier >= 0), self.grid.find(data))
+        return bool(held.any() and not held.all())
+
     def start(self, positions: Array, data: xr.Dataset, matter: Array, fate: str) -> Start:
         """``positions`` and ``matter`` are by cell; losing a cell that would matter warns."""
         flat, grid = positions.ravel(), Cells.of(data)
@@ -104,6 +109,11 @@ class Landscape:
             raise DataError(
                 f"{derived[0]!r} means something else on cells of another size or CRS. Bring the "
                 "new data to the fitted cell size and CRS, as with sb.data.grid(..., like=...)."
+            )
+        if derived and data is not self.data and self._is_cut(data):
+            warn(
+                f"{derived[0]!r} is computed from the new cells alone, which are only part of the "
+                "fitted map, so it differs near the cut. Predict the whole map, then crop."
             )
         cells.require_same_coordinates(self.data, data, self.layers)
         rows = Rows(data, GRID, np.flatnonzero(flat >= 0))

@@ -83,7 +83,7 @@ class Marginal:
             )
             variance = upper[-1, -1] ** 2 / freedom
             penalty = restricted * (np.log(np.abs(np.diag(upper)[:-1])).sum() + units)
-            total = log_determinant + freedom * np.log(2 * np.pi * np.e * variance)
+            total = log_determinant + freedom * np.log(2 * np.pi * np.exp(1) * variance)
             return -0.5 * total - penalty, upper, variance
 
         starts = [start[1:] for start in plain.starts(self.residual_sds)]

@@ -100,7 +100,9 @@ class Noise:
                     "The trend fits the response exactly, so there is no noise to model."
                 )
             loglik = (
-                log_determinant - freedom * np.log(2 * np.pi * np.e * total / freedom) - penalty
+                log_determinant
+                - freedom * np.log(2 * np.pi * np.exp(1) * total / freedom)
+                - penalty
             )
             return Profile({"dependence": phi, "noise_sd": np.sqrt(total / freedom)}, 0.5 * loglik)
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import spatialbayes as sb
+from spatialbayes.data import tables
 
 CLEAN = "x,y,área,soil\n1,1,0.5,clay\n2,1,1.25,sand\n1,2,,clay\n2,2,-3.5,peat\n"
 
@@ -60,3 +61,16 @@ def test_excel(tmp_path):
 def test_ambiguous_or_broken_tables_name_the_cause(tmp_path, text, message):
     with pytest.raises(sb.DataError, match=message):
         read(tmp_path, text.encode())
+
+
+@pytest.mark.parametrize(
+    ("text", "reading"),
+    [
+        ("id;z\na;1.234\nb;2.345\nc;3,1\n", "having a thousands separator"),
+        ("id\tz\na\t1.234\nb\t987\nc\t12.500\n", "a decimal"),
+    ],
+)
+def test_a_reading_that_could_be_a_thousand_times_off_warns(tmp_path, text, reading):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.warns(sb.DataWarning, match=f"'1.234' was read as {reading}"):
+        tables.read_table(tmp_path / "table.csv")

@@ -116,7 +116,8 @@ def test_prediction_recomputes_the_neighbourhood_in_any_layout(fit):
     data["old"] = data["old"].where(data["x"] < 6, 5).transpose("y", "x")
     data["old"][5, 5] = 1
     turned = data.isel(y=slice(None, None, -1)).transpose("x", "y")
-    found = fit.predict(turned, target="town", scale="expected")["mean"].sel(x=5.5, y=5.5)
+    with pytest.warns(sb.DataWarning, match="differs near the cut"):
+        found = fit.predict(turned, target="town", scale="expected")["mean"].sel(x=5.5, y=5.5)
     towns = (data["old"][4:7, 4:7] == 5).sum().item()
     wiggles = fit._specification.origins[0].design.on(
         {"height": data["height"].values[5, 5:6], "count_of_town": np.array([towns])}, 1, str
