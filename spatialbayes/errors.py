@@ -1,9 +1,11 @@
 """The library's exceptions and warnings, and the phrases their messages share."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -54,3 +56,10 @@ def whole_number(option: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def positive(option: str, value: Any) -> float:
+    """Return ``value`` as a float if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise DataError(f"{option} must be a positive number, not {value!r}.")
+    return float(value)

@@ -2,20 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from spatialbayes.errors import DataError, choose
+from spatialbayes.errors import DataError, choose, positive
 from spatialbayes.numerics import Array, gibbs
 from spatialbayes.numerics.gibbs import Rule
-
-
-def _positive(option: str, value: Any) -> float:
-    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
-        raise DataError(f"{option} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def _uniform(kind: int, types: Sequence[str], r: float, hard: float, saturation: float) -> Rule:
@@ -34,8 +27,8 @@ class Strauss:
     hard_core: float | None = None
 
     def __post_init__(self) -> None:
-        radius = _positive("r", self.r)
-        if self.hard_core is not None and _positive("hard_core", self.hard_core) >= radius:
+        radius = positive("r", self.r)
+        if self.hard_core is not None and positive("hard_core", self.hard_core) >= radius:
             raise DataError(f"hard_core must be below r = {self.r}, not {self.hard_core}.")
 
     def _rule(self, types: Sequence[str]) -> Rule:
@@ -53,7 +46,7 @@ class Geyer:
     saturation: float
 
     def __post_init__(self) -> None:
-        _positive("r", self.r), _positive("saturation", self.saturation)
+        positive("r", self.r), positive("saturation", self.saturation)
 
     def _rule(self, types: Sequence[str]) -> Rule:
         return _uniform(gibbs.SATURATED, types, self.r, 0.0, float(self.saturation))
@@ -69,7 +62,7 @@ class AreaInteraction:
     r: float
 
     def __post_init__(self) -> None:
-        _positive("r", self.r)
+        positive("r", self.r)
 
     def _rule(self, types: Sequence[str]) -> Rule:
         return _uniform(gibbs.AREA, types, self.r, 0.0, 0.0)

@@ -8,9 +8,9 @@ from scipy.spatial import cKDTree
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.patterns import Pattern
 from spatialbayes.data.windows import Window
-from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.errors import DataError, choose, positive, warn
 from spatialbayes.numerics import Array, ripley
-from spatialbayes.patterns.smoothing import Smoother, narrowest, positive, smooth
+from spatialbayes.patterns.smoothing import Smoother, narrowest, smooth
 
 _MOST_EXACT = 2000
 

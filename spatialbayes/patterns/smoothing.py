@@ -1,25 +1,17 @@
 """Gaussian smoothing of weighted locations in a window, by binning."""
 
 from functools import cached_property
-from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal, special
 
 from spatialbayes.data.cells import Cells
 from spatialbayes.data.windows import Window
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, positive
 from spatialbayes.numerics import Array
 from spatialbayes.patterns import masks
 
 _MOST_CELLS = 2048
-
-
-def positive(option: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DataError(f"{option} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def narrowest(window: Window) -> float:

@@ -9,10 +9,9 @@ from scipy.spatial import cKDTree
 
 from spatialbayes.data import columns
 from spatialbayes.data.patterns import Pattern
-from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.errors import DataError, choose, positive, warn
 from spatialbayes.numerics import Array, censoring, ripley
 from spatialbayes.patterns import masks
-from spatialbayes.patterns.smoothing import positive
 from spatialbayes.patterns.trends import Trend
 
 _PAIRS = {"isotropic": ripley.ISOTROPIC, "translation": ripley.TRANSLATION, "border": ripley.BORDER}
