@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import spatialbayes as sb
 from benchmarks import landscapes, measuring, two_stage_scale
-from spatialbayes.criticism.pointwise import smoothed
+from spatialbayes.criticism.loo import smoothed
 
 
 def naive(fit, trials):

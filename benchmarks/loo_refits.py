@@ -10,7 +10,7 @@ import spatialbayes as sb
 from benchmarks import landscapes, measuring
 from spatialbayes.criticism import summaries
 from spatialbayes.criticism.folds import Fold
-from spatialbayes.inference import refits
+from spatialbayes.inference import cross_validation
 
 
 def meuse():
@@ -51,14 +51,14 @@ def check(name):
     )
     found = {"plain": [], "integrated": []}
     folds = [Fold(str(unit), np.array([unit]), np.array([unit])) for unit in units]
-    for fold, refit in refits.refitted(fit, folds, progress=False):
+    for fold, refit in cross_validation.refitted(fit, folds, progress=False):
         (scored,), reduced = whole.scored, refit._specification
         surface = reduced.surface(scored.target, reduced.data, refit._draws)
         # The plain average shares no code with LOO, but few of its draws come near an outlier.
         found["plain"].append(
             scored.blocks(surface)(fold.held).log_density(scored.y[fold.held])[:, 0]
         )
-        found["integrated"].append(refits.left_out_density(whole, refit, fold.held[0]))
+        found["integrated"].append(cross_validation.left_out_density(whole, refit, fold.held[0]))
     for way, columns in found.items():
         density = np.transpose(columns)
         gaps = loo.elpd_i.values[units] - logsumexp(density, axis=0) + np.log(len(density))

@@ -80,7 +80,7 @@ def sampled_gigabytes():
 
 
 def import_library():
-    importlib.import_module("spatialbayes.inference.fits")
+    importlib.import_module("spatialbayes.fitting.fits")
 
 
 def measure(fit, new, workers, path):

@@ -18,7 +18,7 @@ from rasterio.windows import Window
 from scipy.spatial import KDTree
 
 import spatialbayes as sb
-from spatialbayes.data.patterns import Pattern
+from spatialbayes.data.pattern.point_pattern import Pattern
 
 # Shade, vegetation and soil, as reflectance times 10,000.
 SPECTRA = np.array(

@@ -7,15 +7,15 @@ from spatialbayes.errors import DataError, DataWarning, FitWarning
 
 if TYPE_CHECKING:
     from spatialbayes import data, datasets, explore, extend, landcover, models, patterns, plot
-    from spatialbayes.exports import export
-    from spatialbayes.inference.batches import fit_all
-    from spatialbayes.inference.comparison import compare
-    from spatialbayes.inference.fits import Fit, load
-    from spatialbayes.inference.likelihood import mle
+    from spatialbayes.exporting.formats import export
+    from spatialbayes.fitting.batches import fit_all
+    from spatialbayes.fitting.comparison import compare
+    from spatialbayes.fitting.fits import Fit, load
+    from spatialbayes.inference.maximum_likelihood import mle
     from spatialbayes.inference.plug_in import blup
     from spatialbayes.inference.sampling import fit
     from spatialbayes.inference.simulation import simulate
-    from spatialbayes.parts.priors import Prior
+    from spatialbayes.parameters.priors import Prior
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,15 +44,15 @@ __all__ = [
 
 # PyMC and the GIS stack take seconds to import, so each name is fetched on first use.
 _HOMES = {
-    "Fit": "inference.fits",
-    "Prior": "parts.priors",
+    "Fit": "fitting.fits",
+    "Prior": "parameters.priors",
     "blup": "inference.plug_in",
-    "compare": "inference.comparison",
-    "export": "exports",
+    "compare": "fitting.comparison",
+    "export": "exporting.formats",
     "fit": "inference.sampling",
-    "fit_all": "inference.batches",
-    "load": "inference.fits",
-    "mle": "inference.likelihood",
+    "fit_all": "fitting.batches",
+    "load": "fitting.fits",
+    "mle": "inference.maximum_likelihood",
     "simulate": "inference.simulation",
 }
 

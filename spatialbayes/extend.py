@@ -7,15 +7,17 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from spatialbayes.data import columns, lattice
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.data import columns, validation
+from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError, choose
-from spatialbayes.numerics import Array, coordinates
-from spatialbayes.parts import structure, validation
-from spatialbayes.parts.effects import Effect
-from spatialbayes.parts.ops import Tensor
-from spatialbayes.parts.pools import shared
-from spatialbayes.parts.specification import specification_of
+from spatialbayes.latent.terms import graph_field
+from spatialbayes.latent.terms.base import Effect
+from spatialbayes.models.base import specification_of
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf import coordinates
 
 __all__ = ["add_term", "field"]
 
@@ -104,7 +106,7 @@ def field(
     """
     if pm.Model.get_context(error_if_none=False) is None:
         raise DataError("Call sb.extend.field inside `with pm.Model():`.")
-    if (choose("kind", kind, structure.FIELDS) == "icar") != (share is None):
+    if (choose("kind", kind, graph_field.FIELDS) == "icar") != (share is None):
         raise DataError("Give share= for every kind of field but 'icar'.")
     data = lattice.prepare(data)
     dims = AREAS if "area" in data.dims else GRID
@@ -121,7 +123,7 @@ def field(
         "share": pt.as_tensor(0.0 if share is None else share, dtype="float64"),
     }
     total = None
-    for part, gmrf in structure.parts_of(kind, graph.linked(), "sd", "share").items():
+    for part, gmrf in graph_field.parts_of(kind, graph.linked(), "sd", "share").items():
         weights = np.array(gmrf.weights({"sd": 0.5, "share": 0.5}), float)
         chosen = coordinates.choose(gmrf, weights, precision, np.zeros((gmrf.size, 1)))
         effect = Effect(name + part.removeprefix("field"), coords, gmrf, np.arange(gmrf.size))

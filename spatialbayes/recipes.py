@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes import data, datasets, models
-from spatialbayes.data import tables
+from spatialbayes.data.read import tables
 from spatialbayes.errors import DataError, choose
 from spatialbayes.inference.sampling import fit
 

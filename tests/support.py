@@ -15,8 +15,8 @@ from pytensor.graph.traversal import toposort
 from scipy import linalg, stats
 
 import spatialbayes as sb
-from spatialbayes.parts.priors import twin  # noqa: F401 - for the tests
-from spatialbayes.parts.scores import Conditional
+from spatialbayes.outputs.predictive_densities import Conditional
+from spatialbayes.parameters.priors import twin  # noqa: F401 - for the tests
 
 # Four areas on a mainland, two on a second component, and an island. Borders cut through pixels.
 BOXES = {

@@ -14,7 +14,7 @@ from scipy import linalg, ndimage, optimize
 from support import layer
 
 import spatialbayes as sb
-from spatialbayes.data.patterns import Pattern
+from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.landcover import (
     affected_area,
     detect,
@@ -23,7 +23,7 @@ from spatialbayes.landcover import (
     purity,
     unmix,
 )
-from spatialbayes.numerics import clearings, mixtures, spectra
+from spatialbayes.landcover.imagery import patches, simplex_least_squares, spectra
 
 PURE = pd.DataFrame(
     [
@@ -86,8 +86,8 @@ def test_unmixing_agrees_with_scipy(seed, count, scale):
     rng = np.random.default_rng(seed)
     pure, pixels = rng.random((count, 6)), rng.normal(0.5, 0.7, (6, 3))
     pixels[:, 0] = pure[:2].mean(axis=0)  # on an edge, where multipliers and fractions both vanish
-    assume(mixtures.flatness(pure) > 0.01)
-    found = mixtures.Simplex(pure * scale)(pixels * scale)
+    assume(simplex_least_squares.flatness(pure) > 0.01)
+    found = simplex_least_squares.Simplex(pure * scale)(pixels * scale)
     for pixel, (*shares, rmse) in zip(pixels.T, found.T, strict=True):
         best = optimize.minimize(
             lambda f, p: (np.sum((f @ pure - p) ** 2), 2 * pure @ (f @ pure - p)),
@@ -293,7 +293,7 @@ def test_the_edge_strip_is_a_true_distance(seed, distance):
     mask = np.random.default_rng(seed).random((14, 19)) > 0.03
     gaps = abs(np.argwhere(np.ones_like(mask))[:, None] + 1 - np.argwhere(~np.pad(mask, 1)))
     nearest = np.linalg.norm(np.maximum(gaps - 0.5, 0) * [2.1, 1.3], axis=-1).min(axis=1)
-    found = clearings.interior(mask, distance, np.full(14, 2.1), np.full(14, 1.3))
+    found = patches.interior(mask, distance, np.full(14, 2.1), np.full(14, 1.3))
     np.testing.assert_array_equal(found, mask & (nearest.reshape(mask.shape) >= distance))
 
 

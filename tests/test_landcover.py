@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import ndimage, special
 
 import spatialbayes as sb
-from spatialbayes.data import cells, lattice
-from spatialbayes.data.classes import Classes
-from spatialbayes.landcover import scenarios
+from spatialbayes.data.derive.classes import Classes
+from spatialbayes.data.geometry import cells, lattice
+from spatialbayes.landcover.change import scenarios
 
 NAMES = {"forest": 1, "built": 2, "farm": 7}
 CLEARING = "forest to built"

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, special
 
-from spatialbayes.numerics import annealing, indicators
+from spatialbayes.landcover.change import annealing, indicators
 
 EVERY_WAY = tuple(indicators.DIRECTIONS)
 

@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 from shapely.affinity import affine_transform, translate
 
 import spatialbayes as sb
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.patterns import Pattern
-from spatialbayes.data.windows import Window
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.patterns import directions, envelope, intensity, summary
 from spatialbayes.patterns.smoothing import centres, smooth
 from spatialbayes.patterns.trends import Trend

@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 
 from spatialbayes.criticism.folds import Folds, divide, observed_rows
-from spatialbayes.data import columns, earth, space
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import projections, space
 from spatialbayes.data.rows import AREAS
 from spatialbayes.errors import DataError
+from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
-from spatialbayes.parts.specification import Specification
 
 
 def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     """By fit, the order that puts its observations beside those of the others."""
     (first, base), *others = specifications.items()
-    systems = [earth.crs_of(s.data) for s in specifications.values()]
+    systems = [projections.crs_of(s.data) for s in specifications.values()]
     timed = all(space.axis(s.data, "T") for s in specifications.values())
     tables = {
         name: _keys(s, all(crs == systems[0] for crs in systems), timed)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.criticism import remarks, summaries
+from spatialbayes.criticism import model_checks, summaries
 from spatialbayes.errors import choose, examples
-from spatialbayes.parts.findings import Check
-from spatialbayes.parts.specification import Specification
-from spatialbayes.parts.surfaces import Draws
+from spatialbayes.models.base import Specification
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.surfaces import Draws
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 # Among thousands of units some exceed the usual limits by chance alone.
@@ -83,8 +83,8 @@ def run(
                 idata.children["sample_stats"].to_dataset(), record.get("target_accept", 0.8)
             ),
             *specification.checks(draws),
-            *remarks.correlation(specification, draws),
-            remarks.identification(specification, draws),
+            *model_checks.correlation(specification, draws),
+            model_checks.identification(specification, draws),
         ]
     )
 

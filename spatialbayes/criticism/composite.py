@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialbayes.errors import DataError
-from spatialbayes.parts.scores import Composite
+from spatialbayes.outputs.predictive_densities import Composite
 
 
 def table(scores: Mapping[Any, Composite]) -> pd.DataFrame:

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
-from spatialbayes.parts.specification import Specification
 
 _SUSPECTS = 40
 

@@ -151,3 +151,8 @@ def free_name(name: str, reserved: Iterable[Hashable], others: Iterable[Hashable
         renamed += "_"
     warn(f"The name {name!r} is taken, so that column is called {renamed!r}.")
     return renamed
+
+
+def variable_name(column: str) -> str:
+    """netCDF and PyMC reserve some characters."""
+    return column.replace("/", "_").replace(":", "_")

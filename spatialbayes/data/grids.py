@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.data import cells, columns, earth, rasters, tables
-from spatialbayes.data.cells import Axis, Cells
-from spatialbayes.data.rasters import Raster
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import cells, projections
+from spatialbayes.data.geometry.cells import Axis, Cells
+from spatialbayes.data.read import rasters, tables
+from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, choose, examples, warn
 
 
@@ -42,7 +44,7 @@ def grid(
         and has no stated kind gets a guess and a warning.
     """
     if isinstance(source, pd.DataFrame) or tables.is_table(source):
-        table = _from_table(tables.read_table(source), x, y, earth.parse_crs(crs))
+        table = _from_table(tables.read_table(source), x, y, projections.parse_crs(crs))
         return table if like is None else grid(table, like, kinds=kinds)
     if isinstance(source, xr.Dataset):
         source = cells.standardise(source)
@@ -53,7 +55,11 @@ def grid(
         raise DataError(f"{examples(reserved)} names a coordinate of the grid. Rename that layer.")
 
     def placed(layer: Any) -> Any:
-        return layer if earth.crs_of(layer) else earth.with_crs(layer, earth.parse_crs(crs))
+        return (
+            layer
+            if projections.crs_of(layer)
+            else projections.with_crs(layer, projections.parse_crs(crs))
+        )
 
     layers = {str(name): placed(rasters.read(layer, str(name))) for name, layer in source.items()}
     kinds = {
@@ -73,7 +79,7 @@ def grid(
             before, after = np.nansum(layer.values), np.nansum(values)
             if abs(after - before) > 1e-3 * abs(before):
                 warn(f"Of the total {before:g} in {name!r}, {after:g} falls on the grid.")
-    return earth.with_crs(result, target.crs)
+    return projections.with_crs(result, target.crs)
 
 
 def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
@@ -84,7 +90,7 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
     for axis, name in names.items():
         values = columns.plain(table[name])
         if axis == "x" and crs is not None and crs.is_geographic and values.dtype.kind == "f":
-            values = earth.near_longitude(values, earth.central_longitude(values))
+            values = projections.near_longitude(values, projections.central_longitude(values))
         if values.dtype.kind == "f" and np.isfinite(values).all() and np.ptp(values) > 0:
             # Centres computed row by row differ in their last digits.
             values = np.round(values, 9 - int(np.log10(np.ptp(values))))
@@ -116,4 +122,4 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
         layer[index["y"], index["x"]] = values
         kept = columns.free_name(name, ("x", "y", "spatial_ref"), table)
         result[kept] = columns.mask_nodata(xr.DataArray(layer, dims=("y", "x")), name)
-    return earth.with_crs(result, crs if crs is not None else getattr(table, "crs", None))
+    return projections.with_crs(result, crs if crs is not None else getattr(table, "crs", None))

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.data import columns, lattice, tables
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import lattice
+from spatialbayes.data.read import tables
 from spatialbayes.errors import DataError, examples, warn
 
 

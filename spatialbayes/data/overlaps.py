@@ -7,8 +7,10 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns, earth, lattice, vectors
-from spatialbayes.data.cells import Cells
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import lattice, projections
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array
 
@@ -36,11 +38,11 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
         raise DataError(
             "The first argument must be areas, from sb.data.areas, and the second a grid."
         )
-    cells, crs = Cells.of(grid), earth.crs_of(areas)
-    earth.require_both_or_neither(crs, cells.crs, ("the areas", "the grid"))
+    cells, crs = Cells.of(grid), projections.crs_of(areas)
+    projections.require_both_or_neither(crs, cells.crs, ("the areas", "the grid"))
     areas = areas.drop_dims(["y", "x", "overlap"], errors="ignore")
     grid = grid.drop_dims(["area", "overlap"], errors="ignore")
-    shapes = earth.reproject(vectors.shapes_of(areas), crs, cells.crs, cells.middle)
+    shapes = projections.reproject(vectors.shapes_of(areas), crs, cells.crs, cells.middle)
     shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
     table = pd.concat([_intersect(shape, cells).assign(area=i) for i, shape in enumerate(shapes)])
     ids = areas["area"].values
@@ -65,7 +67,9 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
     areas = areas.drop_vars({"coverage", "spatial_ref"} & set(areas.coords))
     taken = [*grid.variables, "coverage", "overlap"]
     areas = areas.rename({n: columns.free_name(str(n), taken, areas) for n in areas.data_vars})
-    merged = xr.merge([earth.with_crs(grid, None), areas], compat="no_conflicts").assign_coords(
+    merged = xr.merge(
+        [projections.with_crs(grid, None), areas], compat="no_conflicts"
+    ).assign_coords(
         geometry=("area", vectors.encode(shapes)),
         coverage=("area", coverage),
         overlap_area=("overlap", ids[table["area"]]),
@@ -73,7 +77,7 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
         overlap_x=("overlap", grid["x"].values[across]),
         overlap_fraction=("overlap", table["fraction"].to_numpy()),
     )
-    return earth.with_crs(merged, cells.crs)
+    return projections.with_crs(merged, cells.crs)
 
 
 def _intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:

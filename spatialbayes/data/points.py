@@ -8,7 +8,9 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns, earth, tables, vectors
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import projections
+from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
@@ -45,7 +47,7 @@ def points(
     frame = tables.read_table(source if tabular else vectors.read_vector(source, layer))
     if not len(frame):
         raise DataError("There are no points in the source. Check the file or the selection.")
-    crs, label = earth.parse_crs(crs), columns.match("site", frame.columns)
+    crs, label = projections.parse_crs(crs), columns.match("site", frame.columns)
     ids = columns.plain(frame[label] if label == "site" else frame.index.to_series())
     if isinstance(frame, gpd.GeoDataFrame):
         crs, found = _agreed(crs, frame.crs), _from_shapes(frame, ids)
@@ -57,7 +59,7 @@ def points(
             raise DataError(f"x and y are both {names[0]!r}. Name two columns.")
         places = {name: _coordinate(frame[name], name, ids) for name in names}
     east, north = places.values()
-    earth.require_plausible(crs, east, north, list(places))
+    projections.require_plausible(crs, east, north, list(places))
     result = xr.Dataset(coords={"site": ids})
     for (name, values), axis in zip(places.items(), "XY", strict=True):
         result.coords[name] = ("site", values, {"axis": axis})
@@ -70,7 +72,7 @@ def points(
         if name not in result.coords:
             kept = columns.free_name(name, ["spatial_ref"], frame)
             result[kept] = ("site", columns.plain(frame[name]))
-    return earth.with_crs(result, crs)
+    return projections.with_crs(result, crs)
 
 
 def _agreed(given: Any, own: Any) -> Any:

@@ -9,7 +9,9 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns, earth, neighbours, tables, vectors
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import neighbours, projections
+from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array
 
@@ -73,7 +75,7 @@ def areas(
     for name in frame.columns:
         if not (name == key == "area"):
             result[columns.free_name(name, _RESERVED, frame)] = ("area", columns.plain(frame[name]))
-    return earth.with_crs(result, crs)
+    return projections.with_crs(result, crs)
 
 
 def _ids(column: pd.Series) -> Array:
@@ -94,11 +96,11 @@ def _polygons(frame: gpd.GeoDataFrame, ids: Array) -> Array:
     shapes = np.array(frame.geometry.values, dtype=object)
     if frame.crs is not None and frame.crs.is_geographic:
         longitudes = shapely.get_coordinates(shapes)[:, 0]
-        centre = earth.central_longitude(longitudes)
-        if longitudes.size and np.ptp(earth.near_longitude(longitudes, centre)) < 180 < np.ptp(
-            longitudes
-        ):
-            shapes = earth.reproject(shapes, frame.crs, frame.crs, centre % 360)
+        centre = projections.central_longitude(longitudes)
+        if longitudes.size and np.ptp(
+            projections.near_longitude(longitudes, centre)
+        ) < 180 < np.ptp(longitudes):
+            shapes = projections.reproject(shapes, frame.crs, frame.crs, centre % 360)
     invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     for mixed in np.flatnonzero(

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import columns, earth, lattice
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.lattice import Lattice
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import lattice, projections
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.geometry.lattice import Lattice
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
@@ -216,7 +217,7 @@ class Rows:
         result = xr.DataArray(
             full.reshape(values.shape[:-1] + self.shape), layout.coords, extra + self.dims
         )
-        return earth.with_crs(result, earth.crs_of(layout))
+        return projections.with_crs(result, projections.crs_of(layout))
 
     def replaced(self, name: str, values: Array) -> xr.DataArray:
         """A variable with these values at the rows, missing elsewhere, in its own axis order."""

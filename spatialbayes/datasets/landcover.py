@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import ndimage, special
 
 from spatialbayes import data
-from spatialbayes.data import earth
-from spatialbayes.data.classes import predictors
+from spatialbayes.data.derive.classes import predictors
+from spatialbayes.data.geometry import projections
 from spatialbayes.numerics import Array
 
 CLASSES = {"forest": 1, "farm": 2, "built": 3}
@@ -68,7 +68,7 @@ def _site(rng: np.random.Generator) -> xr.Dataset:
     heights = 190 + (heights - 190) * (1 - np.exp(-np.maximum(shore - 0.9, 0)))
     coords = {"y": _CORNER[1] + north, "x": _CORNER[0] + east}
     elevation = xr.DataArray(np.where(shore < 1, np.nan, heights), coords, ("y", "x"))
-    elevation = earth.with_crs(elevation.assign_attrs(units="m"), earth.parse_crs(_CRS))
+    elevation = projections.with_crs(elevation.assign_attrs(units="m"), projections.parse_crs(_CRS))
 
     def side_road(start: float, end: float) -> Array:
         along = np.linspace(0, 1, 50)

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import rasters
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.rasters import Raster
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.read import rasters
+from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, whole_number
 
 _STEPS = {"E": (0, 1), "NE": (-1, 1), "N": (-1, 0), "NW": (-1, -1)}  # rows down, columns right

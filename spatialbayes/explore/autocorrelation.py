@@ -6,12 +6,13 @@ import scipy.sparse as sp
 import xarray as xr
 from scipy import stats
 
-from spatialbayes.data import lattice
-from spatialbayes.data.lattice import Lattice
+from spatialbayes.data.geometry import lattice
+from spatialbayes.data.geometry.lattice import Lattice
+from spatialbayes.data.geometry.space import Space
 from spatialbayes.data.rows import AREAS, GRID, SITES, Rows
-from spatialbayes.data.space import Space
 from spatialbayes.errors import DataError
-from spatialbayes.numerics import Array, ordering
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gp import ordering
 
 
 def moran(values: xr.DataArray) -> pd.Series:

@@ -6,11 +6,11 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import lattice, space
+from spatialbayes.data.geometry import lattice, space
+from spatialbayes.data.geometry.space import Clock, Space
 from spatialbayes.data.rows import GRID, SITES, Rows
-from spatialbayes.data.space import Clock, Space
 from spatialbayes.errors import DataError, whole_number
-from spatialbayes.numerics import pairs
+from spatialbayes.numerics.gp import semivariance
 
 
 def variogram(
@@ -60,7 +60,7 @@ def variogram(
     angles = [None] if directions is None else np.ravel(directions).astype(float).tolist()
     table = np.stack(
         [
-            pairs.semivariogram(points, first[known], second[known], edges, a, tolerance)
+            semivariance.semivariogram(points, first[known], second[known], edges, a, tolerance)
             for a in angles
         ],
         axis=1,

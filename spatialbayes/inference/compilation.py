@@ -15,11 +15,11 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
+from spatialbayes.backend.distributions import GuidedLaw
 from spatialbayes.errors import DataError, examples
 from spatialbayes.inference import templates
 from spatialbayes.numerics import Array
-from spatialbayes.parts.laws import GuidedLaw
-from spatialbayes.parts.priors import Parameter
+from spatialbayes.parameters.priors import Parameter
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from spatialbayes.data import cells, lattice
+from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference.likelihood import mle, require_unpenalised
+from spatialbayes.inference.maximum_likelihood import mle, require_unpenalised
 from spatialbayes.inference.simulation import values_from
-from spatialbayes.parts.specification import specification_of
+from spatialbayes.models.base import specification_of
 
 
 def blup(

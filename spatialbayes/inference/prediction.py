@@ -6,12 +6,12 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import cells, lattice
+from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose, warn, whole_number
-from spatialbayes.inference import tiling, turns
+from spatialbayes.inference.parallel import lazy_grids, locks
+from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
-from spatialbayes.parts.specification import Specification
-from spatialbayes.parts.surfaces import SCALES, Block, Draws, chunks, thinned
+from spatialbayes.outputs.surfaces import SCALES, Block, Draws, chunks, thinned
 
 _IN_CACHE = 40_000  # draws times units reduced at once
 
@@ -38,9 +38,9 @@ def predict(
     request = _Request(specification, posterior, target, scale, exceed, seed)
     if new is None:
         return cells.like(request.at(specification.data, draws), specification.axes)
-    if isinstance(new, xr.Dataset) and tiling.is_lazy(grid := cells.standardise(new)):
+    if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
         if specification.cellwise(grid) and not draws:
-            return cells.like(tiling.mapped(request.at, grid), cells.axes_of(new))
+            return cells.like(lazy_grids.mapped(request.at, grid), cells.axes_of(new))
         cause, remedy = (
             ("Joint draws tie all cells together", "Leave out draws= for a lazy result")
             if specification.cellwise(grid)
@@ -72,7 +72,7 @@ class _Request:
             )
         joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([self.seed, 1])
         normals = self.specification.normals(count, self.seed)
-        with turns.shared():
+        with locks.shared():
             for units in chunks(surface, self.posterior):
                 block = surface.block(units)
                 table[:, units] = _reduce(block, scale, self.exceed, self.seed, normals)

@@ -10,11 +10,12 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, FitWarning, warn, whole_number
-from spatialbayes.inference import traces, turns
+from spatialbayes.fitting.fits import Fit
+from spatialbayes.inference import traces
 from spatialbayes.inference.compilation import Compiled, compile_model
-from spatialbayes.inference.fits import Fit
-from spatialbayes.numerics.regressions import available_cores
-from spatialbayes.parts.specification import specification_of
+from spatialbayes.inference.parallel import locks
+from spatialbayes.models.base import specification_of
+from spatialbayes.numerics.gp.neighbour_regressions import available_cores
 
 TUNE = 400
 LARGE_FIELD = 30_000
@@ -118,7 +119,7 @@ def sample(
 
     def run(settings: dict[str, Any], attempt: int) -> Fit:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
-        with threadpool_limits(1), turns.shared():
+        with threadpool_limits(1), locks.shared():
             idata = traces.sample(
                 model, compiled, seed=stream, cores=threads, progress_bar=progress, **settings
             )

@@ -9,11 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from spatialbayes.data import cells
+from spatialbayes.data.geometry import cells
 from spatialbayes.errors import DataError, suggest, whole_number
+from spatialbayes.models.base import Specification, specification_of
 from spatialbayes.numerics import Array
-from spatialbayes.parts.priors import Parameter
-from spatialbayes.parts.specification import Specification, specification_of
+from spatialbayes.parameters.priors import Parameter
 
 
 def simulate(

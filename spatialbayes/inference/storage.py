@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import columns, tables
+from spatialbayes.backend.shared_data import TABLE
+from spatialbayes.data import columns
+from spatialbayes.data.read import tables
 from spatialbayes.errors import DataError
 from spatialbayes.files import Target, replacing
-from spatialbayes.parts.pools import TABLE
 
 FORMAT_VERSION = 1
 _HEADER, _DATA = "spatialbayes", "spatialbayes_data"

@@ -1,16 +1,16 @@
 """Model factories. Each takes an ``xarray.Dataset`` and returns a ``pymc.Model``."""
 
-from spatialbayes.models._car_regression import car_regression
-from spatialbayes.models._cokriging import cokriging
-from spatialbayes.models._deforestation import deforestation
-from spatialbayes.models._deforestation_table import deforestation_table
-from spatialbayes.models._disaggregation import disaggregation
-from spatialbayes.models._glmm import glmm
-from spatialbayes.models._kriging import kriging
-from spatialbayes.models._point_process import point_process
-from spatialbayes.models._transitions import transitions
-from spatialbayes.models._two_stage import two_stage
-from spatialbayes.parts.specification import KINDS as _KINDS  # noqa: F401 - filled by the above
+from spatialbayes.models.base import KINDS as _KINDS  # noqa: F401 - filled by the above
+from spatialbayes.models.car.model import car_regression
+from spatialbayes.models.deforestation.model import deforestation
+from spatialbayes.models.deforestation.model_table import deforestation_table
+from spatialbayes.models.glmm import glmm
+from spatialbayes.models.kriging.cokriging import cokriging
+from spatialbayes.models.kriging.model import kriging
+from spatialbayes.models.point_process.model import point_process
+from spatialbayes.models.transitions.model import transitions
+from spatialbayes.models.two_stage.disaggregation import disaggregation
+from spatialbayes.models.two_stage.model import two_stage
 
 __all__ = [
     "car_regression",

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from spatialbayes.data.patterns import Pattern
+from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.patterns.summaries import Statistic
 
 if TYPE_CHECKING:
-    from spatialbayes.inference.fits import Fit
+    from spatialbayes.fitting.fits import Fit
 
 
 def envelope(

@@ -5,11 +5,12 @@ import xarray as xr
 from scipy import optimize
 from scipy.spatial import cKDTree
 
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.patterns import Pattern
-from spatialbayes.data.windows import Window
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError, choose, positive, warn
-from spatialbayes.numerics import Array, ripley
+from spatialbayes.numerics import Array
+from spatialbayes.patterns import ripley
 from spatialbayes.patterns.smoothing import Smoother, narrowest, smooth
 
 _MOST_EXACT = 2000

@@ -7,7 +7,7 @@ import rasterio.features
 import shapely
 from scipy import signal
 
-from spatialbayes.data.windows import Window
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 

@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from spatialbayes.data import cells, lattice
-from spatialbayes.data.cells import Cells
+from spatialbayes.data.geometry import cells, lattice
+from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.rows import GRID
 from spatialbayes.errors import DataError, whole_number
+from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
 from spatialbayes.numerics import Array
-from spatialbayes.parts.pseudolikelihood import Pseudolikelihood
-from spatialbayes.patterns.choosing import point_process_of
+from spatialbayes.patterns.profile_likelihood import point_process_of
 from spatialbayes.patterns.smoothing import smooth
 
 if TYPE_CHECKING:
-    from spatialbayes.inference.fits import Fit
+    from spatialbayes.fitting.fits import Fit
 
 _PROBABILITIES = (np.arange(100) + 0.5) / 100
 

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, signal, special
 
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.windows import Window
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError, positive
 from spatialbayes.numerics import Array
 from spatialbayes.patterns import masks

@@ -8,14 +8,17 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from spatialbayes.data import columns
-from spatialbayes.data.patterns import Pattern
+from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, positive, warn
-from spatialbayes.numerics import Array, censoring, ripley
-from spatialbayes.patterns import masks
+from spatialbayes.numerics import Array
+from spatialbayes.patterns import censored_distances, masks, ripley
 from spatialbayes.patterns.trends import Trend
 
 _PAIRS = {"isotropic": ripley.ISOTROPIC, "translation": ripley.TRANSLATION, "border": ripley.BORDER}
-_NEAREST = {"kaplan-meier": censoring.kaplan_meier, "border": censoring.reduced_sample}
+_NEAREST = {
+    "kaplan-meier": censored_distances.kaplan_meier,
+    "border": censored_distances.reduced_sample,
+}
 _ALIASES = {"km": "kaplan-meier", "rs": "border", "reduced-sample": "border"}
 _NO_OVERLAP = np.ones((3, 3)), np.ones(2)
 
@@ -154,7 +157,7 @@ class Statistic:
         factors = 1 - self.rate / self.trend.at(pattern, rows, self.kinds[1])
         sums = ripley.products(origins, own, margins, targets, factors, self.r)
         with np.errstate(invalid="ignore"):
-            return np.asarray(1 - sums / censoring.at_least(margins, self.r))
+            return np.asarray(1 - sums / censored_distances.at_least(margins, self.r))
 
     def _k(self, pattern: Pattern, first: Array, second: Array, own: Array) -> Array:
         window, origins, border = pattern.window, pattern.xy[first], self.correction == "border"
@@ -180,7 +183,7 @@ class Statistic:
         if not border:
             return sums / window.area
         deepest_first = np.append(np.nan, np.cumsum(outer[np.argsort(-margins)]))
-        return np.asarray(sums / deepest_first[censoring.at_least(margins, self.r)])
+        return np.asarray(sums / deepest_first[censored_distances.at_least(margins, self.r)])
 
     def table(self) -> xr.Dataset:
         disc = np.pi * self.r**2

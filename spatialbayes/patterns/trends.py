@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from spatialbayes.data import cells, columns, earth, rasters
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.patterns import Pattern, sample
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import cells, projections
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern.point_pattern import Pattern, sample
+from spatialbayes.data.read import rasters
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 from spatialbayes.patterns import masks
@@ -63,7 +65,7 @@ class Trend:
     def _raster(self, source: xr.DataArray) -> Surface:
         layer = rasters.read(source, "intensity")
         grid, values = Cells.of(layer), layer.values
-        if grid.crs is not None and grid.crs != earth.crs_of(self.pattern.data):
+        if grid.crs is not None and grid.crs != projections.crs_of(self.pattern.data):
             raise DataError(
                 "The intensity is in another CRS than the pattern, so its unit of area may differ. "
                 "Convert it, and align it with sb.data.grid({'intensity': layer}, like=pattern)."

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spatialbayes.files import Target
-from spatialbayes.parts import descriptions
-from spatialbayes.report import html, page, scores, tables
+from spatialbayes.outputs import descriptions
+from spatialbayes.report import html, page, tables
+from spatialbayes.report.plots import scores
 
 if TYPE_CHECKING:
-    from spatialbayes.inference.fits import Fit
+    from spatialbayes.fitting.fits import Fit
 
 _LOCAL = "It measures interpolation among close neighbours, not prediction into new ground."
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from html import escape
 
 from spatialbayes.files import Target, replacing
-from spatialbayes.parts import descriptions
-from spatialbayes.report.figures import Figure
+from spatialbayes.outputs import descriptions
+from spatialbayes.report.plots.figures import Figure
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from spatialbayes.criticism import folds, pointwise
-from spatialbayes.data import columns, earth
+from spatialbayes.criticism import folds
+from spatialbayes.criticism import loo as pointwise
+from spatialbayes.data import columns
+from spatialbayes.data.geometry import projections
 from spatialbayes.errors import FitWarning
 from spatialbayes.files import Target
-from spatialbayes.parts import descriptions
-from spatialbayes.report import html, maps, plots, tables
-from spatialbayes.report.figures import Figure
+from spatialbayes.outputs import descriptions
+from spatialbayes.report import html, tables
+from spatialbayes.report.plots import maps, posterior
+from spatialbayes.report.plots.figures import Figure
 
 if TYPE_CHECKING:
-    from spatialbayes.inference.fits import Fit
+    from spatialbayes.fitting.fits import Fit
 
 MOST_SCORED = 20_000_000  # draws times observations; above it a report does not wait for LOO
 
@@ -39,15 +42,15 @@ def figures(fit: "Fit") -> dict[str, Figure]:
     """The figures that a report shows, by name."""
     specification, result = fit._specification, {}
     for target in specification.maps:
-        predicted = plots.by_place(fit, fit.predict(target=target, scale="expected"))
+        predicted = posterior.by_place(fit, fit.predict(target=target, scale="expected"))
         if maps.drawable(predicted):
-            result[target] = plots.map_figure(predicted)
+            result[target] = posterior.map_figure(predicted)
     for name, curves in (
         ("effects", specification.partial_effects),
         ("curves", specification.curves),
     ):
         if found := curves(fit._draws):
-            result[name] = plots.curves_figure(found)
+            result[name] = posterior.curves_figure(found)
     if _is_scored(fit):
         result["calibration"] = fit.plot.calibration()
     return result
@@ -131,7 +134,11 @@ def sampling(fit: "Fit") -> str:
 
 def _data(fit: "Fit") -> list[str]:
     specification = fit._specification
-    rows, crs, described = folds.observed_rows(specification), earth.crs_of(specification.data), {}
+    rows, crs, described = (
+        folds.observed_rows(specification),
+        projections.crs_of(specification.data),
+        {},
+    )
     distinct = replace(rows, index=np.unique(rows.index))
     for name in dict.fromkeys(
         [*(s.column for s in specification.scored), *specification.covariates]

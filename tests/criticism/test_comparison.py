@@ -13,8 +13,8 @@ from scipy import stats
 import spatialbayes as sb
 from spatialbayes.cli import main
 from spatialbayes.criticism import alignment, folds
-from spatialbayes.inference import compilation, refits
-from spatialbayes.models._car_regression import CarRegression
+from spatialbayes.inference import compilation, cross_validation
+from spatialbayes.models.car.model import CarRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The log density of .* WAIC is unreliable")
 ODD = "<b>x</b>"
@@ -50,7 +50,7 @@ def test_loo_agrees_with_refits_that_share_one_compilation(spatial, compilations
     loo = spatial.loo()
     assert (loo.unit, loo.warning) == ("one area", False)
     units = np.argsort(loo.elpd_i.values)[[2, 30, 90]].tolist()
-    exact = refits.leave_out(spatial, units, progress=False)
+    exact = cross_validation.leave_out(spatial, units, progress=False)
     np.testing.assert_allclose(loo.elpd_i[units], [exact[unit] for unit in units], atol=0.1)
     assert len(compilations) == 1
 
@@ -125,7 +125,7 @@ def test_folds_are_compact_even_and_buffered():
         assert np.ptp(x[fold.held]) * np.ptp(y[fold.held]) < 0.3 * np.ptp(x) * np.ptp(y)
         gap = np.hypot(x[:, None] - x[fold.held], y[:, None] - y[fold.held]).min(axis=1)
         np.testing.assert_array_equal(fold.hidden, np.flatnonzero(gap <= 3))
-        reduced = refits._without(specification, fold)
+        reduced = cross_validation._without(specification, fold)
         assert (reduced.noise.car.size, reduced.noise.car.observed) == (500, 500 - len(fold.hidden))
     assert [len(fold.held) for fold in folds.divide(specification, wheat["row"] > 5, 0)] == [
         125,
@@ -145,7 +145,7 @@ def test_a_fold_that_cannot_be_fitted_stops_all_before_any_sampling(plain, count
         kind=("area", np.repeat(["a", "b"], 50)), half=("area", np.arange(100) // 50)
     )
     specification = sb.models.glmm(data, "SID74 ~ kind", field=None)._specification
-    monkeypatch.setattr(refits, "compile_models", None)
+    monkeypatch.setattr(cross_validation, "compile_models", None)
     fit = sb.Fit(plain.idata, specification, plain._record)
     with pytest.raises(sb.DataError, match="Without '0' the model cannot be fitted.*never varies"):
         fit.cross_validate("half")
@@ -244,7 +244,7 @@ def test_predictions_export_with_their_place(spatial, tmp_path, rng):
 
 def test_a_raster_with_one_layer_keeps_its_held_out_cells():
     specification = CarRegression(sb.datasets.load("wheat")[["yield"]], None, formula="yield ~ 1")
-    reduced = refits._without(specification, folds.divide(specification, 2, 0)[1])
+    reduced = cross_validation._without(specification, folds.divide(specification, 2, 0)[1])
     assert (reduced.noise.car.size, reduced.noise.car.observed) == (500, 250)
 
 

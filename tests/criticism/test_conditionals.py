@@ -9,10 +9,11 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
-from spatialbayes.criticism import pointwise
-from spatialbayes.models._glmm import Glmm
-from spatialbayes.models._kriging import Kriging
-from spatialbayes.numerics import fields, quadrature
+from spatialbayes.criticism import loo
+from spatialbayes.models.glmm import Glmm
+from spatialbayes.models.kriging.model import Kriging
+from spatialbayes.numerics import quadrature
+from spatialbayes.numerics.gmrf import fields
 
 OPTIONS = {"exposure": None, "trials": None, "groups": [], "time": None}
 
@@ -138,7 +139,7 @@ def test_waic_matches_the_loo_package():
     s, i = np.ogrid[1:201, 1:8]
     specification = support.scored_by(-abs(np.sin(s * i)) * i / 3 - i)
     with pytest.warns(sb.FitWarning, match="1 of 7 observations has a variance above 0.4"):
-        found = pointwise.Pointwise(specification, {"any": np.zeros(200)}).waic()
+        found = loo.Pointwise(specification, {"any": np.zeros(200)}).waic()
     assert (found.elpd, found.se, found.p) == pytest.approx(
         (-34.655871740695, 7.15852636091554, 1.4705319071872), rel=1e-12
     )

@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from support import layer
 
 import spatialbayes as sb
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.classes import Classes, derive, predictors
+from spatialbayes.data.derive.classes import Classes, derive, predictors
+from spatialbayes.data.geometry.cells import Cells
 
 COVER = np.array([[1, 1, 2, 2, 2], [1, np.nan, 2, 7, 2], [2, 2, 2, 2, 2], [2, 2, 1, 2, 2]])
 NAMED = {"built": 7, "forest": 1, "farm": 2}

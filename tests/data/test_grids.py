@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import frame, layer
 
 import spatialbayes as sb
-from spatialbayes.data.cells import Cells
+from spatialbayes.data.geometry.cells import Cells
 
 UTM, CORNER = "EPSG:32631", (500_000, 5_000_000)
 VALUES = np.arange(24.0).reshape(4, 6)

@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist
 from support import layer
 
 import spatialbayes as sb
-from spatialbayes.data.cells import Cells
-from spatialbayes.data.patterns import Pattern, sample
-from spatialbayes.data.windows import Window
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern.point_pattern import Pattern, sample
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.inference import storage
 
 BOX = (0, 4, 0, 3)

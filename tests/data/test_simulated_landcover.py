@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import ndimage
 
 import spatialbayes as sb
-from spatialbayes.data.classes import predictors
+from spatialbayes.data.derive.classes import predictors
 from spatialbayes.datasets.landcover import CLASSES, log_odds
 
 PERIODS = [("cover_2000", "cover_2010"), ("cover_2010", "cover_2020")]

@@ -9,7 +9,7 @@ from scipy import ndimage
 from support import layer
 
 import spatialbayes as sb
-from spatialbayes.numerics import drainage
+from spatialbayes.data.derive import drainage
 
 Y, X = (
     xr.DataArray(step * np.arange(-10, 11), {name: step * np.arange(-10, 11)}, name)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatialbayes as sb
-from spatialbayes.data import tables
+from spatialbayes.data.read import tables
 
 CLEAN = "x,y,área,soil\n1,1,0.5,clay\n2,1,1.25,sand\n1,2,,clay\n2,2,-3.5,peat\n"
 

@@ -13,7 +13,8 @@ import support
 import xarray as xr
 
 import spatialbayes as sb
-from spatialbayes.inference import prediction, tiling
+from spatialbayes.inference import prediction
+from spatialbayes.inference.parallel import lazy_grids
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
 CELLWISE = ["car_regression", "cokriging", "deforestation", "glmm_points", "point_process"]
@@ -67,7 +68,7 @@ def test_a_lazy_prediction_equals_the_eager_one(name):
 
 @pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_any_layout_and_mixture_of_chunks_is_kept(monkeypatch):
-    monkeypatch.setattr(tiling, "MOST_VALUES", 20)
+    monkeypatch.setattr(lazy_grids, "MOST_VALUES", 20)
     fit, new = saved("deforestation"), grid_for("deforestation")
     new["people"] = new["people"] * xr.DataArray([1.0, 2.0], {"year": [1990, 2000]})
     new = new.rename(y="northing", x="easting").transpose("easting", ...)

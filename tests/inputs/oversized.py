@@ -15,10 +15,10 @@ import xarray as xr
 from affine import Affine
 
 import spatialbayes as sb
+from spatialbayes.formula.designs import Design
+from spatialbayes.formula.syntax import Formula
 from spatialbayes.inference import sampling
-from spatialbayes.parts.designs import Design
-from spatialbayes.parts.specification import SpatialModel
-from spatialbayes.parts.syntax import Formula
+from spatialbayes.models.base import SpatialModel
 
 HEADROOM = 1_000_000_000  # bytes, beyond what the imports took
 folder, rng, m = Path(sys.argv[1]), np.random.default_rng(0), sb.models

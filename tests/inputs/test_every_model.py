@@ -16,9 +16,9 @@ import pytest
 import shapely
 
 import spatialbayes as sb
-from spatialbayes.data import lattice, space
+from spatialbayes.data.geometry import lattice, space
 from spatialbayes.inference.simulation import values_from
-from spatialbayes.parts.specification import SpatialModel
+from spatialbayes.models.base import SpatialModel
 
 SIDE = 8
 UTM = "EPSG:32631"

@@ -8,7 +8,7 @@ import support
 
 import spatialbayes as sb
 from spatialbayes.criticism import folds
-from spatialbayes.inference import refits
+from spatialbayes.inference import cross_validation
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_areas_beyond_a_glmm_field_are_not_predicted(towns):
 
 def test_a_held_out_area_keeps_its_exposure(towns):
     whole = sb.models.glmm(towns, "cases ~ 1", field=None, exposure="people")._specification
-    reduced = refits._without(whole, folds.Fold("one", np.array([3]), np.array([3])))
+    reduced = cross_validation._without(whole, folds.Fold("one", np.array([3]), np.array([3])))
     surface = reduced.surface("response", reduced.data, {"coef": np.full((2, 1), np.log(0.1))})
     assert len(reduced.scored[0].y) == 6
     assert surface.block(np.array([3])).mean[0, 0] == pytest.approx(40)

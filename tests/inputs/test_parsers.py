@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import spatialbayes as sb
 from spatialbayes import recipes
-from spatialbayes.parts import syntax
-from spatialbayes.parts.designs import Design
-from spatialbayes.parts.specification import SpatialModel
+from spatialbayes.formula import syntax
+from spatialbayes.formula.designs import Design
+from spatialbayes.models.base import SpatialModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialbayes.errors.DataWarning")
 

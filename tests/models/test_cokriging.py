@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
-from spatialbayes.parts.marginal import Marginal
+from spatialbayes.models.kriging.marginal_likelihood import Marginal
 
 FORMULAS = ["log_zinc ~ sqrt(dist)", "log_lead ~ sqrt(dist)"]
 

@@ -6,7 +6,7 @@ from scipy import stats
 import spatialbayes as sb
 from benchmarks import forests, landscapes
 from benchmarks.forests import LAYERS, MODEL_11
-from spatialbayes.parts.priors import twin
+from spatialbayes.parameters.priors import twin
 
 EDGES = {"population_edges": [5, 50], "relief_edges": [30, 90]}
 

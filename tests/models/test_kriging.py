@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes import recipes
-from spatialbayes.parts.marginal import Marginal
+from spatialbayes.models.kriging.marginal_likelihood import Marginal
 
 FORMULA = "log_zinc ~ sqrt(dist)"
 FIXED = {"field_sd": 0.15**0.5, "noise_sd": 0.05**0.5, "lengthscale": 200}

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import optimize, stats
 
 import spatialbayes as sb
-from spatialbayes.data.patterns import Pattern
-from spatialbayes.parts.intensity import Places
-from spatialbayes.parts.pseudolikelihood import Conditioned
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.models.point_process.pseudolikelihood import Conditioned
+from spatialbayes.models.point_process.trend import Places
 from spatialbayes.patterns import AreaInteraction, Geyer, MultiStrauss, Strauss
 
 HOLED = shapely.box(0, 0, 10, 10).difference(shapely.Point(7, 7).buffer(1.5))

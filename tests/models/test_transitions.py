@@ -5,7 +5,8 @@ import support
 from scipy import special, stats
 
 import spatialbayes as sb
-from spatialbayes.numerics import annealing, multinomial, ranking
+from spatialbayes.landcover.change import annealing
+from spatialbayes.models.transitions import classification_skill, multinomial_logit
 
 CLASSES = {"forest": 1, "farm": 2, "town": 5}
 TRUTH = {
@@ -54,8 +55,8 @@ def test_the_kernel_matches_a_dense_formula_and_its_slopes(rng):
         logs = special.log_softmax(np.r_[np.zeros((1, 500)), coef @ matrix.T + field[:, node]], 0)
         return logs[y[rows] - 4, np.arange(500)].sum()
 
-    fixed = 1.0 * y, rows, np.array([5.0, 6.0]), node, multinomial.in_blocks(matrix)
-    value, *slopes = multinomial.log_likelihood(
+    fixed = 1.0 * y, rows, np.array([5.0, 6.0]), node, multinomial_logit.in_blocks(matrix)
+    value, *slopes = multinomial_logit.log_likelihood(
         point[:12].reshape(2, 6), point[12:].reshape(2, 3), *fixed
     )
     assert value[0] == pytest.approx(dense(point), rel=1e-12)
@@ -205,7 +206,9 @@ def test_a_systematic_sample_starts_at_the_top_left_whatever_the_layout():
 
 
 def test_skill_by_hand():
-    found = ranking.skill(np.array([0.9, 0.6, 0.6, 0.2, 0.1]), np.array([1, 1, 0, 0, 0], bool))
+    found = classification_skill.skill(
+        np.array([0.9, 0.6, 0.6, 0.2, 0.1]), np.array([1, 1, 0, 0, 0], bool)
+    )
     assert (found["threshold"], found["percent_correct"]) == (0.6, 80)  # half a tie is wrong
     assert found["odds_ratio"] == pytest.approx(1.5 * 2.5 / 0.5**2)
     assert found["auc"] == pytest.approx(5.5 / 6)

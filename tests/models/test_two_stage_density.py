@@ -8,7 +8,7 @@ import support
 from scipy import linalg, special, stats
 
 import spatialbayes as sb
-from spatialbayes.numerics import coordinates
+from spatialbayes.numerics.gmrf import coordinates
 
 PRIORS = {
     "population_coef[Intercept]": sb.Prior("Normal", mu=3, sigma=2),

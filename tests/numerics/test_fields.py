@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import spatialbayes as sb
-from spatialbayes.numerics import car, fields, graphs
-from spatialbayes.numerics.gmrf import Icar
+from spatialbayes.models.car import car_precision
+from spatialbayes.numerics import graphs
+from spatialbayes.numerics.gmrf import fields
+from spatialbayes.numerics.gmrf.precision import Icar
 
 LINKS = support.adjacency(support.LINKS, 7)
 SPARSE, DEGREE = sp.csr_array(LINKS), LINKS.sum(axis=1)
@@ -87,18 +89,18 @@ def test_car_errors_with_gaps_are_the_marginal_normal(seed, lattice, hidden, pos
         links = np.maximum(links, support.adjacency([(0, 1), (0, 2), (1, 2), (3, 9)], len(links)))
     order = rng.permutation(len(links))
     links, seen = links[np.ix_(order, order)], len(links) - hidden
-    errors = car.Car(sp.csr_array(links), seen)
+    errors = car_precision.Car(sp.csr_array(links), seen)
     np.testing.assert_allclose(errors.bounds, 1 / np.linalg.eigvalsh(links)[[0, -1]], rtol=1e-10)
     phi, x = errors.table.parameter(position), rng.normal(size=seen)
     precision = np.linalg.inv(np.linalg.inv(np.eye(len(links)) - phi * links)[:seen, :seen])
     assert errors.table(phi) == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-4)
-    form, product, _ = car.form(x, np.array([phi]), *errors.arrays)
+    form, product, _ = car_precision.form(x, np.array([phi]), *errors.arrays)
     assert form[0] == pytest.approx(x @ precision @ x)
     np.testing.assert_allclose(product, precision @ x, atol=1e-6)
 
 
 def test_car_draws_have_the_conditional_moments(rng):
-    errors, precision = car.Car(SPARSE, 7), np.eye(7) - 0.3 * LINKS
+    errors, precision = car_precision.Car(SPARSE, 7), np.eye(7) - 0.3 * LINKS
     draws = np.array([errors.draw(0.3, rng, np.array([2.0])) for _ in range(3000)])[:, 1:]
     covariance = np.linalg.inv(precision[1:, 1:])
     np.testing.assert_allclose(draws.mean(axis=0), -2 * covariance @ precision[1:, 0], atol=0.08)

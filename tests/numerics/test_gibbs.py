@@ -5,9 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import pdist, squareform
 
-from spatialbayes.numerics import gibbs
-from spatialbayes.numerics.loglinear import Loglinear
-from spatialbayes.parts.interactions import AreaInteraction, Geyer, MultiStrauss, Strauss
+from spatialbayes.models.point_process.gibbs import sufficient_statistics
+from spatialbayes.models.point_process.gibbs.interactions import (
+    AreaInteraction,
+    Geyer,
+    MultiStrauss,
+    Strauss,
+)
+from spatialbayes.models.point_process.loglinear import Loglinear
 
 RADII, CORES = np.array([[3.0, 1.0], [1.0, 2.0]]), np.array([[0.5, 0.0], [0.0, 0.0]])
 
@@ -58,11 +63,11 @@ def test_a_conditional_intensity_is_a_ratio_of_densities(interaction, exponent, 
         return exponent(xy[first:], marks[first:]) - exponent(xy[first + 1 :], marks[first + 1 :])
 
     bounds = np.array([0, 0, 10, 10])
-    others, every = (gibbs.filed(rule, xy[k:], marks[k:], bounds) for k in (1, 0))
+    others, every = (sufficient_statistics.filed(rule, xy[k:], marks[k:], bounds) for k in (1, 0))
     for points, skip in ((others, None), (every, np.array([0]))):
-        found, allowed = gibbs.statistics(rule, points, xy[:1], marks[:1], skip)
+        found, allowed = sufficient_statistics.statistics(rule, points, xy[:1], marks[:1], skip)
         np.testing.assert_allclose(np.where(allowed, found[0], np.nan), added(0), atol=2e-5)
-    found = gibbs.without(rule, every, np.array([0]), np.array([1]), rule.size)
+    found = sufficient_statistics.without(rule, every, np.array([0]), np.array([1]), rule.size)
     np.testing.assert_allclose(found[0], added(1), atol=2e-5)
 
 

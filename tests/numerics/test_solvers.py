@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from spatialbayes.numerics import covariances, ordering, sequences, solvers, splines
-from spatialbayes.numerics.covariances import SHAPES, Covariance, Sites
-from spatialbayes.numerics.polynomials import Polynomial
+from spatialbayes.numerics.gp import covariances, inverse_cholesky, ordering, solvers
+from spatialbayes.numerics.gp.covariances import SHAPES, Covariance, Sites
+from spatialbayes.numerics.tables import bicubic
+from spatialbayes.numerics.tables.polynomials import Polynomial
 
 
 def matern(nu):
@@ -104,7 +105,7 @@ def test_neighbours_are_the_nearest_earlier_points_in_any_row_order(seed, count)
 def test_a_factor_given_data_is_the_posteriors(rng):
     sites, covariance, dense, _ = problem("matern32")
     solver, information = solvers.Vecchia(sites, 23), rng.gamma(1, 5, 24)
-    given = sequences.given_data(solver.factor(covariance), information, *solver.pattern)
+    given = inverse_cholesky.given_data(solver.factor(covariance), information, *solver.pattern)
     root = solver.pattern.root(given).toarray()
     np.testing.assert_allclose(
         root.T @ root, np.linalg.inv(dense) + np.diag(information), atol=1e-5
@@ -117,9 +118,9 @@ def test_interpolation_is_exact_for_cubics():
 
     table = cubic(*np.indices((7, 5)))[..., None] * 1.0
     at = np.array([5.3, 0.4])
-    assert splines.interpolate(at, table)[0] == pytest.approx(cubic(*at))
+    assert bicubic.interpolate(at, table)[0] == pytest.approx(cubic(*at))
     slope = support.numerical_jacobian(lambda x: cubic(*x), at)
-    np.testing.assert_allclose(splines.interpolate_transposed(np.ones(1), at, table), slope)
+    np.testing.assert_allclose(bicubic.interpolate_transposed(np.ones(1), at, table), slope)
 
 
 def test_a_polynomial_spends_its_terms_on_the_axes_that_need_them(rng):

@@ -7,8 +7,9 @@ from hypothesis.extra.numpy import arrays
 from scipy import linalg
 from support import icar_covariance, numerical_jacobian, rook
 
-from spatialbayes.numerics import coordinates, graphs, whitening
-from spatialbayes.numerics.gmrf import Icar
+from spatialbayes.numerics import graphs
+from spatialbayes.numerics.gmrf import coordinates, whitening
+from spatialbayes.numerics.gmrf.precision import Icar
 
 masks = arrays(bool, (5, 6), elements=st.booleans(), fill=st.nothing()).filter(
     lambda m: m.sum() > 2

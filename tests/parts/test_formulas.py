@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import spatialbayes as sb
-from spatialbayes.parts.designs import Design, require_full_rank
-from spatialbayes.parts.syntax import Formula
+from spatialbayes.formula.designs import Design, require_full_rank
+from spatialbayes.formula.syntax import Formula
 
 X = np.array([1.0, 2.0, 4.0, 8.0, 3.0])
 TABLE = {

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spatialbayes as sb
-from spatialbayes.numerics import penalties
-from spatialbayes.numerics.smooths import Wiggles
+from spatialbayes.formula.spline_basis import Wiggles
+from spatialbayes.parameters import penalties
 
 
 @given(st.integers(0, 99), st.integers(3, 12), st.sampled_from([1e-6, 1.0, 1e6]))

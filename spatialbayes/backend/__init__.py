@@ -1,0 +1,1 @@
+"""What ties arrays and numba kernels to PyTensor and PyMC."""

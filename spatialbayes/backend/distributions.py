@@ -1,0 +1,129 @@
+"""PyMC random variables defined by a Python object."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.numerics import Array
+
+
+class Law:
+    """The distribution of one array, given the inputs that ``add`` was called with."""
+
+    label: str
+    shape: tuple[int, ...]
+    dtype = "float64"
+    arity: int  # how many of the variable's inputs are the law's own
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        raise NotImplementedError
+
+    def typical(self, *inputs: Tensor) -> Tensor:
+        return pt.zeros(self.shape, self.dtype)
+
+    def add(
+        self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
+    ) -> Tensor:
+        """Add the variable to the model in context."""
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        self.arity, transform = len(tensors), None
+        if isinstance(self, GuidedLaw):
+            # PyMC lets a transform use only data that are already in the variable's graph.
+            probe = self.typical(*(tensor.type() for tensor in tensors))
+            tensors += [leaf for leaf in graph_inputs([probe]) if isinstance(leaf, SharedVariable)]
+            transform = _Coordinates(self)
+        _, variable = _Variable(self, [tensor.ndim for tensor in tensors])(
+            *tensors, rng=pt.random.shared_rng(seed=None), return_next_rng=True
+        )
+        return pm.modelcontext(None).register_rv(
+            variable, name, observed=observed, dims=dims, default_transform=transform
+        )
+
+
+class GuidedLaw(Law):
+    """A law with its own coordinates for the sampler, in which the posterior is near N(0, I).
+
+    The coordinates may depend on other variables, which then must be among the inputs.
+    """
+
+    rank: int
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and the log Jacobian of the map."""
+        raise NotImplementedError
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def typical(self, *inputs: Tensor) -> Tensor:
+        return self.from_coordinates(pt.zeros(self.rank), *inputs)[0]
+
+
+class _Variable(RandomVariable):
+    __props__ = (*RandomVariable.__props__, "law")
+
+    def __init__(self, law: Law, ndims: Sequence[int] = (), **props: Any) -> None:
+        def axes(stem: str, count: int) -> str:
+            return "(" + ",".join(f"{stem}{axis}" for axis in range(count)) + ")"
+
+        given = ",".join(axes(f"in{position}_", ndim) for position, ndim in enumerate(ndims))
+        signature = f"{given}->{axes('out', len(law.shape))}"
+        super().__init__(
+            **({"name": law.label, "signature": signature, "dtype": law.dtype} | props)
+        )
+        self.law, self._print_name = law, (law.label, rf"\operatorname{{{law.label}}}")
+
+    def _supp_shape_from_params(self, *args: Any, **kwargs: Any) -> tuple[int, ...]:
+        return self.law.shape
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        *inputs, size = arguments
+        own = [
+            np.reshape(value, np.shape(value)[np.ndim(value) - ndim :])
+            for value, ndim in zip(inputs, self.ndims_params, strict=True)
+        ]
+        size = () if size is None else tuple(size)
+        draws = [self.law.draw(rng, *own[: self.law.arity]) for _ in np.ndindex(size)]
+        return np.reshape(draws, size + self.law.shape)
+
+
+@_logprob.register(_Variable)
+def _log_density(op: _Variable, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Tensor:
+    return op.law.log_density(values[0], *inputs[: op.law.arity])
+
+
+@_support_point.register(_Variable)
+def _typical(op: _Variable, variable: Any, rng: Any, size: Any, *inputs: Any) -> Tensor:
+    return op.law.typical(*inputs[: op.law.arity])
+
+
+class _Coordinates(Transform):
+    name = "standard"
+
+    def __init__(self, law: GuidedLaw) -> None:
+        self.law, self.ndim_supp = law, len(law.shape)
+        self.own = slice(2, 2 + law.arity)  # after the generator and the size
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.specify_shape(self.law.to_coordinates(value, *inputs[self.own]), self.law.rank)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.specify_shape(
+            self.law.from_coordinates(value, *inputs[self.own])[0], self.law.shape
+        )
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.law.from_coordinates(value, *inputs[self.own])[1]

@@ -1,0 +1,198 @@
+"""The numba kernels of ``numerics`` as PyTensor Ops, with their gradients."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor.rewriting.basic import register_canonicalize
+from pytensor.tensor.shape import SpecifyShape
+
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.numerics import Array, products, softmax
+from spatialbayes.numerics.gmrf import coordinates, precision, whitening
+from spatialbayes.numerics.gp import covariances, inverse_cholesky
+from spatialbayes.numerics.tables import bicubic, polynomials
+
+type Tensor = Any
+type Pullback = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
+
+
+class Kernel(Op):
+    """Calls a numba function of arrays whose results have ``ndims`` dimensions.
+
+    ``gradient(inputs, outputs, cotangents)`` gives the gradients of the leading inputs, with None
+    for data. Only the first ``public`` results may be differentiated: the others are by-products
+    that the gradient reuses.
+    """
+
+    __props__ = ("name",)
+
+    def __init__(
+        self, function: Any, ndims: Sequence[int], gradient: Pullback | None = None, public: int = 1
+    ) -> None:
+        self.name = f"{function.__module__}.{function.__name__}"
+        self.function, self.ndims, self.gradient, self.public = function, ndims, gradient, public
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.ndims]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: Any) -> None:
+        results = self.function(*map(np.ascontiguousarray, inputs))
+        for slot, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            slot[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        unused = [isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents]
+        if self.gradient is None or not all(unused[self.public :]):
+            raise NotImplementedError(f"{self.name} has first derivatives only.")
+        filled = [
+            pt.zeros_like(output) if absent else cotangent
+            for output, cotangent, absent in zip(outputs, cotangents, unused, strict=True)
+        ]
+        known = dict(enumerate(self.gradient(inputs, outputs, filled)))
+        return [
+            grad_undefined(self, position, value)
+            if known.get(position) is None
+            else known[position]
+            for position, value in enumerate(inputs)
+        ]
+
+
+@cache
+def _source_hash() -> int:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return zlib.crc32(b"".join(s for path in sources if b"numba" in (s := path.read_bytes())))
+
+
+@register_funcify_default_op_cache_key(Kernel)
+def _compile(op: Kernel, node: Apply, **kwargs: Any) -> tuple[Any, int]:
+    # PyTensor's disk cache does not look at a kernel's code, so the key has to.
+    return op.function, _source_hash()
+
+
+def likelihood(function: Any) -> Kernel:
+    """One of the kernels in ``numerics.likelihoods``."""
+    return Kernel(
+        function,
+        (1, 1, 2),
+        lambda _, out, by: [by[0] * out[1], None, None, times(by[0], out[2])],
+    )
+
+
+def _linear_pair(forward: Any, transposed: Any) -> tuple[Kernel, Kernel]:
+    """Two maps of their first argument, each of which is the other's gradient."""
+    first: Kernel = Kernel(forward, (1,), lambda x, _, by: [second(by[0], *x[1:])])
+    second: Kernel = Kernel(transposed, (1,), lambda x, _, by: [first(by[0], *x[1:])])
+    return first, second
+
+
+times, combine = _linear_pair(products.times, products.combine)
+colour, colour_transposed = _linear_pair(whitening.colour, whitening.colour_transposed)
+_gather, _scatter = _linear_pair(products.gather, products.scatter)
+
+
+def gather(vector: Tensor, index: Array, size: int) -> Tensor:
+    """``vector[index]``, for a vector of this size."""
+    return _by_index(_gather, vector, index, size)
+
+
+def scatter(vector: Tensor, index: Array, size: int) -> Tensor:
+    """The sums of ``vector`` by ``index``."""
+    return _by_index(_scatter, vector, index, size)
+
+
+def _by_index(kernel: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
+    if np.array_equal(index, np.arange(size)):
+        return vector
+    return kernel(vector, shared(index.astype(np.uint32)), np.array([size]))
+
+
+whiten = Kernel(whitening.whiten, (1,))
+
+_place_transposed = Kernel(coordinates.place_transposed, (1, 1, 1, 1))
+
+
+def _place_gradient(x: Any, out: Any, by: Any) -> list[Tensor]:
+    *others, by_push = _place_transposed(by[0], by[1], x[0], out[2], out[3], x[4], x[5])
+    return [*others, by_push[: x[3].shape[0]]]
+
+
+place = Kernel(coordinates.place, (1, 1, 1, 1), _place_gradient, public=2)
+
+quadratic_forms = Kernel(
+    precision.quadratic_forms, (1, 2), lambda _, out, by: [combine(2.0 * by[0], out[1])]
+)
+
+_shares_transposed = Kernel(softmax.shares_transposed, (1,))
+shares = Kernel(
+    softmax.shares,
+    (1, 1),
+    lambda x, out, by: [_shares_transposed(by[0], by[1], out[1], x[1])],
+    public=2,
+)
+
+terms = Kernel(polynomials.terms, (1, 2), lambda _, out, by: [times(by[0], out[1])])
+
+
+def by_products(x: Any, out: Any, by: Any) -> list[Tensor]:
+    """For a kernel that returns a log density and then its gradients."""
+    return [by[0][0] * gradient for gradient in out[1:]]
+
+
+process_density = Kernel(covariances.log_density, (1, 1, 1, 2, 2), by_products)
+sequence_density = Kernel(inverse_cholesky.log_density, (1, 1, 1), by_products)
+innovations = Kernel(inverse_cholesky.innovations, (1,))
+_unroll_transposed = Kernel(inverse_cholesky.unroll_transposed, (1, 1))
+unroll = Kernel(
+    inverse_cholesky.unroll, (1,), lambda x, out, by: _unroll_transposed(by[0], out[0], *x)
+)
+_interpolate_transposed = Kernel(bicubic.interpolate_transposed, (1,))
+interpolate = Kernel(
+    bicubic.interpolate, (1,), lambda x, _, by: [_interpolate_transposed(by[0], *x)]
+)
+
+
+@numba.njit(cache=True)
+def _require_same(values: Array, tabulated: Array) -> Array:
+    if not np.array_equal(values, tabulated):
+        raise ValueError("The likelihood was tabulated for other data. Call the factory again.")
+    return np.zeros(1)
+
+
+require_same = Kernel(_require_same, (1,))
+
+
+@numba.njit(cache=True)
+def _join(first: Array, rest: Array) -> Array:
+    return np.concatenate((first, rest))
+
+
+@numba.njit(cache=True)
+def _rest(vector: Array) -> Array:
+    return vector[1:].copy()
+
+
+join = Kernel(_join, (1,), lambda x, _, by: [by[0][:1], by[0][1:]])
+rest = Kernel(_rest, (1,), lambda x, _, by: [join(np.zeros(1), by[0])])
+
+
+@register_canonicalize
+@node_rewriter([rest])
+def _rest_of_join(fgraph: Any, node: Apply) -> list[Tensor] | None:
+    """Lets work on the slopes be shared between an intercept's transform and the predictor."""
+    source = node.inputs[0]
+    while source.owner is not None and isinstance(source.owner.op, SpecifyShape):
+        source = source.owner.inputs[0]
+    if source.owner is None or source.owner.op != join:
+        return None
+    return [source.owner.inputs[1]]

@@ -1,0 +1,1 @@
+"""Where rows lie: reference systems, grids, distances and adjacency."""

@@ -1,0 +1,1 @@
+"""Point patterns, their windows and their covariates."""

@@ -1,0 +1,1 @@
+"""Tables, vector files and rasters, as people write them."""

@@ -1,0 +1,1 @@
+"""The user's calls that make, open and compare fits."""

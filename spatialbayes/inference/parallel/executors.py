@@ -1,0 +1,74 @@
+"""Running independent jobs in turn, on a ``concurrent.futures`` pool or on a dask cluster."""
+
+import concurrent.futures
+import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from typing import TYPE_CHECKING, Any
+
+from spatialbayes.errors import DataError
+from spatialbayes.inference.parallel import locks
+from spatialbayes.inference.parallel.payloads import Parcel
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+type Executor = concurrent.futures.Executor | Client | None
+
+
+def require(executor: Any) -> None:
+    if not (isinstance(executor, concurrent.futures.Executor | None) or _is_client(executor)):
+        raise DataError(
+            f"executor is a {type(executor).__name__}. Give a concurrent.futures.Executor, such "
+            "as ProcessPoolExecutor(4), or a dask.distributed.Client, such as Client(cluster)."
+        )
+
+
+def run[S, J, T](
+    function: Callable[[S, J], T],
+    common: S,
+    jobs: Iterable[J],
+    executor: Executor,
+    prefix: Callable[[J], str] = lambda _: "",
+) -> Generator[T]:
+    """``function(common, job)`` for each job in order, with its warnings given here.
+
+    A job may run twice, if its worker is lost.
+    """
+    parcel: Any = Parcel(common)
+    if executor is None:
+        for job in jobs:
+            result, notes = _task(function, parcel, Parcel((job,)))
+            locks.relay(notes, prefix(job))
+            yield result
+        return
+    options: dict[str, Any] = {}
+    if _is_client(executor):
+        options = {"pure": False}
+        # Unlike scattered data, a task's result can be made again when its worker dies.
+        parcel = executor.submit(_itself, parcel, **options)
+    pending: deque[tuple[J, Any]] = deque()
+    try:
+        for job in jobs:
+            own = Parcel((job,))
+            pending.append((job, executor.submit(_task, function, parcel, own, **options)))
+        while pending:
+            result, notes = pending[0][1].result()
+            locks.relay(notes, prefix(pending.popleft()[0]))
+            yield result
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+def _task(function: Callable[..., Any], common: Parcel[Any], job: Parcel[Any]) -> Any:
+    return locks.perform(lambda: function(common.open(), *job.open(keep=False)))
+
+
+def _itself(parcel: Parcel[Any]) -> Parcel[Any]:
+    return parcel
+
+
+def _is_client(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")  # whoever has a client has imported it
+    return distributed is not None and isinstance(executor, distributed.Client)

@@ -1,0 +1,1 @@
+"""Simulated maps of later land cover, and their evaluation."""

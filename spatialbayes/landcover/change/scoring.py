@@ -1,0 +1,40 @@
+"""How well a fit's probabilities pick out the cells that change."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from spatialbayes.errors import DataError
+from spatialbayes.models.transitions.landscape import class_map
+from spatialbayes.models.transitions.model import Transitions
+from spatialbayes.outputs.surfaces import thinned
+
+if TYPE_CHECKING:
+    from spatialbayes.fitting.fits import Fit
+
+
+def skill(fit: "Fit", before: str | None = None, after: str | None = None) -> pd.DataFrame:
+    """By transition: deviance explained, percent correct, odds ratio and AUC.
+
+    Each is taken among the cells of the starting class, from the posterior mean probability.
+    Percent correct and the odds ratio use the threshold that predicts as many changes as occurred.
+
+    Parameters
+    ----------
+    before, after
+        Two other layers of the fitted data, to score all their cells. Default: the fitted cells.
+
+    Examples
+    --------
+    >>> sb.landcover.skill(fit, before="cover_2010", after="cover_2020")["auc"]
+    """
+    model = getattr(fit, "_specification", None)
+    if not isinstance(model, Transitions):
+        raise DataError("Pass a fit of sb.models.transitions.")
+    if before is None and after is None:
+        return next(iter(model.tables(fit._draws).values()))
+    if before is None or after is None or before == after:
+        raise DataError("Name two different maps, as before= and after=, or neither.")
+    start, later = (model.classes.positions(class_map(model.data, n)) for n in (before, after))
+    outlook = model.outlook(start, model.data, thinned(fit._draws, 400))
+    return outlook.skill(later.ravel()[outlook.start.rows.index])

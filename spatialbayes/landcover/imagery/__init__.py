@@ -1,0 +1,1 @@
+"""Unmixing satellite images, and detecting clearings in them."""

@@ -1,0 +1,106 @@
+"""The rows that a formula is fitted to: their design, response, and trials or exposure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialbayes.data import columns, validation
+from spatialbayes.data.geometry import cells
+from spatialbayes.data.rows import Rows
+from spatialbayes.errors import DataError
+from spatialbayes.formula.designs import Design
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.latent.families.base import Family
+from spatialbayes.numerics import Array
+from spatialbayes.outputs import marginal_effects
+from spatialbayes.outputs.predictive_densities import Scored
+from spatialbayes.outputs.surfaces import Curve
+
+type Size = str | float | None
+
+
+def size_for(family: type[Family], **given: Size) -> Size:
+    """Of ``trials`` and ``exposure``, the one that the family takes."""
+    for option, value in given.items():
+        if value is not None and option != family.sized_by:
+            raise DataError(f"The {family.label} family takes no {option}. Leave it out.")
+    return given.get(family.sized_by or "")
+
+
+class Observations:
+    """A row that lacks a covariate is left out; one that lacks the response is only predicted."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        formula: Formula,
+        family: type[Family],
+        size: Size,
+        *,
+        latent: str | None = None,
+        also: Sequence[str] = (),
+    ) -> None:
+        self._option, self.response = family.sized_by or "size", formula.response
+        self._size = columns.find(size, rows.data.variables) if isinstance(size, str) else size
+        self._covariates = [name for name in formula.covariates if name != latent]
+        self.needed = [*self._covariates, *also]
+        known = ~columns.is_missing(rows.column(self.response))
+        self.rows = rows = rows.complete(self.needed, known, "are left out")
+        y = validation.numbers(rows.column(self.response), self.response, rows.names)
+        self.observed = validation.observed_rows(y, self.response)
+        self.size = self._sizes(rows, ~np.isnan(y))
+        self.y = family.validate(y, self.size, self.response, rows.names)[self.observed]
+        self.table = rows.table(self._covariates)
+        self.design = Design(formula, self.table, len(rows), rows.names, latent)
+
+    def equation(self, family: Family) -> str:
+        law = (
+            family.equation.format(size=self._size or 1)
+            .replace("(1 · ", "(")
+            .replace("= 1 · ", "= ")
+        )
+        return f"{self.response} ~ {law}"
+
+    def scored(self, target: str) -> Scored:
+        return Scored(target, self.response, self.rows.keep(self.observed))
+
+    def partial_effects(self, coef: Array, link: str = "identity") -> list[Curve]:
+        label = self.response if link == "identity" else f"{link} of {self.response}"
+        return marginal_effects.partial_effects(self.design, self.table, coef, label)
+
+    def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
+        """The rows of new data that can be predicted."""
+        if isinstance(self._size, str) and columns.match(self._size, rows.data.variables) is None:
+            raise DataError(
+                f"The fit used {self._size!r} as its {self._option}, so the new data need it too. "
+                "Assign it; a value of 1 gives a rate."
+            )
+        cells.require_same_coordinates(self.rows.data, rows.data, self._covariates)
+        needed = [name for name in self.needed if name not in excused]
+        needed += [self._size] if isinstance(self._size, str) else []
+        matter = np.full(len(rows), rows.data is not self.rows.data)
+        return rows.complete(needed, matter, "are predicted as NaN")
+
+    def at(self, rows: Rows) -> tuple[dict[str, Array], Array, Array]:
+        """The covariates, design matrix and sizes of usable rows."""
+        table = rows.table(self._covariates)
+        sizes = self._sizes(rows, np.zeros(len(rows), bool))
+        return table, self.design.on(table, len(rows), rows.names), sizes
+
+    def _sizes(self, rows: Rows, counted: Array) -> Array:
+        if isinstance(self._size, str):
+            name, values = self._size, rows.column(self._size)
+        else:
+            name = self._option
+            values = np.full(len(rows), 1.0 if self._size is None else float(self._size))
+        check = validation.counts if self._option == "trials" else validation.numbers
+        values = check(values, name, rows.names)
+        validation.refuse(
+            (values < 0) | (counted & ~(values > 0)),
+            name,
+            "zero, negative or missing",
+            f"The {self._option} must be positive wherever the response is known; set the "
+            "response to NaN there to leave it out.",
+            rows.names,
+        )
+        return values

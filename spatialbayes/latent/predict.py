@@ -1,0 +1,69 @@
+"""From draws of a linear predictor to predictions of the response."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialbayes.data.rows import Rows
+from spatialbayes.latent.families.base import Family
+from spatialbayes.numerics import Array, quadrature
+from spatialbayes.outputs.surfaces import Block, Draws, Joint, Surface, Units
+
+_BLUR = 0.06  # share of a predictor's variance
+
+
+def response_surface(
+    rows: Rows,
+    label: str,
+    link: Callable[[Units], Array],
+    family: Family,
+    size: Array,
+    draws: Draws,
+    joint_link: Joint | None = None,
+) -> Surface:
+    shape = family.shape(draws)
+
+    def block(units: Units) -> Block:
+        predictor, own = link(units), size[units]
+        mean, variance = family.moments(predictor, own, shape[..., None])
+        return Block(
+            predictor,
+            mean,
+            variance,
+            lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape),
+            density=lambda y: _smoothed_density(family, predictor, family.encode(y), own, shape),
+        )
+
+    if joint_link is None:
+        return Surface(rows, label, block)
+
+    def expected(keep: Array, rng: np.random.Generator) -> Array:
+        return family.moments(joint_link(keep, rng), size, _kept(shape, keep))[0]
+
+    def observation(keep: Array, rng: np.random.Generator) -> Array:
+        return family.draw(rng, joint_link(keep, rng), size, _kept(shape, keep))
+
+    joint = {"link": joint_link, "expected": expected, "observation": observation}
+    return Surface(rows, label, block, joint)
+
+
+def _smoothed_density(
+    family: Family, predictor: Array, y: Array, size: Array, shape: Array
+) -> Array:
+    """Few draws fall within a large count's narrow likelihood, so each stands for a small normal.
+
+    The draws shrink to keep their mean and variance.
+    """
+    middle, variance = predictor.mean(axis=0), predictor.var(axis=0) + 1e-12 * family.unit**2
+    terms, centres = (
+        family.terms(y, size, shape),
+        middle + (1 - _BLUR) ** 0.5 * (predictor - middle),
+    )
+    zeros = np.zeros(centres.shape)
+    return quadrature.integrate(
+        lambda shift: terms(centres + shift), zeros, zeros + _BLUR * variance, family.longest_step
+    ).log_value
+
+
+def _kept(shape: Array, keep: Array) -> Array:
+    return shape[:, keep, None] if shape.size else shape

@@ -1,0 +1,175 @@
+"""A latent Gaussian process as a PyMC variable, in coordinates that follow its posterior.
+
+Given the pilot's pseudo-observations, the posterior of the coefficients and the process is Gaussian
+at each lengthscale and sd. Its mean and factor are tabulated over both, and the sampler moves its
+innovations. Only the prior's table affects the posterior. docs/methods.md has more.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared, table
+from spatialbayes.latent.pilot import Pilot
+from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation import Steering, row_weights
+from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics.gp import inverse_cholesky, latent_process
+from spatialbayes.numerics.gp.latent_process import Process
+from spatialbayes.numerics.tables import bicubic, find_mode
+from spatialbayes.numerics.tables.tabulation import NORMAL_REACH
+from spatialbayes.parameters import covariance_prior
+from spatialbayes.parameters.coefficients import follow, following
+from spatialbayes.parameters.covariance import CovarianceParameters
+from spatialbayes.parameters.covariance_prior import Guide
+from spatialbayes.parameters.priors import twin
+
+TABULATED = "tabulated_log_density"
+_STEPS = np.array([0.25, 0.6])  # between nodes, in log lengthscale and log sd
+_MOST_VALUES = 60_000_000  # in the table of posterior factors
+
+
+def add_predictor(
+    regression: Regression, pilot: Pilot, covariance: CovarianceParameters
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """Add all but the response. Returns the standardised coefficients, the effects' sum by
+    observed row, and the other parameters."""
+    tables = _Tables(regression, pilot, covariance)
+    values = covariance_prior.add(covariance, tables.guide_for(covariance))[1]
+    steering = Steering(regression, pilot, {p.name: values[p.name] for p in covariance.parameters})
+    # More precise data act as a larger sd does, so one table serves for both.
+    trust = pt.as_tensor(row_weights(regression, pilot, 0, steering.values)[1])
+    logs = pt.log(pt.stack([values["lengthscale"], values["field_sd"] * pt.sqrt(trust)]))
+    at, coefficients = (logs - shared(tables.origin)) / _STEPS, regression.coefficients
+    guide = ops.interpolate(at, table(tables.guides))
+    standard = follow([(coefficients, slice(0, len(pilot.coef)))], guide, trust**-0.5)
+    change, effect = standard - shared(pilot.coef), regression.effects[0]
+    means = ops.interpolate(at, table(tables.found.means)).reshape((-1, effect.field.size))
+    inputs = [
+        ops.interpolate(at + shared([tables.skipped, 0.0]), table(tables.priors[:, None])),
+        values["field_sd"],
+        ops.interpolate(at, table(tables.found.factors)),
+        means[0] + (change[:, None] * means[1:]).sum(axis=0),
+        trust**-0.5,
+    ]
+    pm.modelcontext(None).add_coords(effect.coords)
+    law = _Field(tables.field)
+    field = law.add(effect.name, inputs, tuple(effect.coords))
+    pm.Deterministic(TABULATED, law.log_density(field, *inputs))
+    return standard, steering.add_effects(change, first=field)[0], steering.values
+
+
+class _Tables:
+    def __init__(
+        self, regression: Regression, pilot: Pilot, covariance: CovarianceParameters
+    ) -> None:
+        effect = regression.effects[0]
+        assert isinstance(effect.field, Process)
+        self.field, self.pilot = effect.field, pilot
+        middle = np.log(self.field.weights(pilot.values))[::-1]
+        ends = np.log(np.maximum(twin(covariance.length.prior).ppf([1e-6, 1 - 1e-6]), 1e-300))
+        below, above = np.ceil(np.clip(np.abs(ends - middle[0]), 2.0, 7.0) / _STEPS[0]).astype(int)
+        lengths = np.exp(middle[0] + _STEPS[0] * np.arange(-below, above + 1))
+        self.priors = np.array([self.field.factor(length) for length in lengths], np.float32)
+
+        # Large data have room for few nodes, but they also keep the posterior near the pilot.
+        blurred = bool(covariance.noise or regression.family.scatter(pilot.values))
+        reach = np.array([[below, above], [15, 14 if blurred else 6]])
+        while (
+            np.prod(reach.sum(axis=1) + 1) * self.priors.shape[1] > _MOST_VALUES and reach.max() > 2
+        ):
+            reach = np.minimum(reach, np.maximum(reach.max() - 1, 2))
+        self.skipped, self.origin = below - reach[0, 0], middle - _STEPS * reach[:, 0]
+        sds = np.exp(self.origin[1] + _STEPS[1] * np.arange(reach[1].sum() + 1))
+
+        weight, node = (
+            row_weights(regression, pilot, 0, pilot.values)[0],
+            effect.node[regression.observed],
+        )
+        sums = graphs.selector(node, self.field.size).T
+        information, mean = sums @ weight, np.c_[pilot.latent, pilot.response][: self.field.size]
+        # Data that would give the process its pilot mean, and its slope in each coefficient.
+        precision = self.field.precision(self.field.weights(pilot.values))
+        columns = np.ascontiguousarray((mean + precision @ mean / information[:, None]).T)
+        used = self.priors[self.skipped : self.skipped + reach[0].sum() + 1]
+        self.found = latent_process.posteriors(self.field, used, sds, information, columns)
+        within = (
+            pilot.jacobian
+            - (sums @ (weight[:, None] * pilot.jacobian) / information[:, None])[node]
+        )
+        rest = within.T @ (weight[:, None] * within) + regression.coefficients.standard_prior[1]
+        self.guides, self.evidence = self._coefficients(rest, tuple(reach[:, 0]))
+
+    def _coefficients(self, rest: Array, home: tuple[int, ...]) -> tuple[Array, Array]:
+        """Their guides, which equal the pilot's at ``home``, and the log evidence by node."""
+        grams, pilot = self.found.grams, self.pilot
+        precisions, pull = grams[..., 1:, 1:] + rest, grams[home][1:, 0] - grams[..., 1:, 0]
+        covariances = np.linalg.inv(precisions)
+        moved = (covariances @ pull[..., None])[..., 0]
+        misfit = grams[..., 0, 0] - (moved * pull).sum(axis=-1) + np.linalg.slogdet(precisions)[1]
+        # Groups add uncertainty that the process alone does not explain.
+        values, vectors = np.linalg.eigh(np.linalg.inv(pilot.coef_precision) - covariances[home])
+        precisions = np.linalg.inv(covariances + vectors * np.maximum(values, 0.0) @ vectors.T)
+        blocks = [slice(0, len(rest))]
+        guides = [
+            following(pilot.coef + moved[at], precisions[at], blocks)
+            for at in np.ndindex(misfit.shape)
+        ]
+        evidence = 0.5 * (self.found.log_determinants - misfit)
+        return np.reshape(guides, (*misfit.shape, -1)), evidence[..., None]
+
+    def guide_for(self, covariance: CovarianceParameters) -> Guide:
+        """Coordinates whose first runs along the ridge of lengthscale and sd."""
+
+        def point(logs: Array) -> Array:
+            length, sd = np.exp(logs)
+            moved = {"lengthscale": covariance.length.nearest(length), "field_sd": sd}
+            return covariance.point(self.pilot.values | moved)
+
+        def height(logs: Array) -> float:
+            at = (logs - self.origin) / _STEPS
+            beyond = at - np.clip(at, 0, np.array(self.evidence.shape[:2]) - 1)
+            tabulated = bicubic.interpolate(at, self.evidence)[0] - 10 * beyond @ beyond
+            return float(tabulated + covariance.log_prior(point(logs)))
+
+        start = np.log(self.field.weights(self.pilot.values))[::-1]
+        top, spread = find_mode.climb(height, [start], 0.01)
+        centre, root = point(top), 0.3 * np.eye(covariance.size - 1)
+        ridge = (point(top + 1e-3 * spread[:, 0]) - centre) / 1e-3
+        if ridge[1] > 0:  # it is not, where a bounded prior holds the lengthscale still
+            root[:, 0] = ridge[1:] / max(1.0, ridge[1])
+        slope = ridge[0] / ridge[1] if ridge[1] > 0 else 0.0
+        line = shared([centre[0] - slope * centre[1], slope, min(spread[1, 1], 1.0)])
+        reach = np.outer([-NORMAL_REACH, NORMAL_REACH], np.ones(covariance.size - 1))
+        reach[:, 1:] *= [[3.0], [2.0]]  # the site effect or the process may vanish
+        return Guide(centre[1:], root, reach, lambda x: (line[0] + line[1] * x[0], line[2]))
+
+
+class _Field(GuidedLaw):
+    label = "GaussianProcess"
+
+    def __init__(self, field: Process) -> None:
+        self.field, self.shape, self.rank = field, (field.size,), field.size
+        self.pattern = [shared(array) for array in field.pattern]
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        prior, sd = inputs[:2]
+        return ops.sequence_density(value / sd, prior, *self.pattern)[0][0] - self.rank * pt.log(sd)
+
+    def draw(self, rng: np.random.Generator, *inputs: Any) -> Array:
+        z = inputs[1] * rng.standard_normal(self.rank)
+        return np.asarray(inverse_cholesky.unroll(z, np.array(inputs[0]), *self.field.pattern))
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        factor, mean, spread = inputs[2:]
+        volume = factor[len(self.field.pattern.indices) :].sum() + self.rank * pt.log(spread)
+        return mean + ops.unroll(spread * z, factor, *self.pattern), volume
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        factor, mean, spread = inputs[2:]
+        return ops.innovations(value - mean, factor, *self.pattern) / spread

@@ -1,0 +1,205 @@
+"""Adding a regression's effects to a model, in coordinates that follow the other parameters.
+
+Nothing here changes the posterior. docs/methods.md explains the coordinates.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.latent.pilot import Pilot
+from spatialbayes.latent.regression import Regression
+from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics.gmrf import coordinates
+from spatialbayes.numerics.gmrf.coordinates import Coordinates, contrast
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.parameters.priors import UNIT
+
+
+class Steering:
+    """Adds the hyperparameters to the model in context, as ``values``, bar those ``added``."""
+
+    def __init__(self, regression: Regression, pilot: Pilot, added: Values | None = None) -> None:
+        self.regression, self.pilot, self.family = regression, pilot, regression.family
+        self.values = dict(added or {})
+        self.values |= {p.name: p.add() for p in regression.parameters if p.name not in self.values}
+        # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
+        self.progress = []
+        for parameter, nudged in zip(regression.parameters, pilot.nudged, strict=False):
+            now, then, ahead = (
+                value / (1 - value) if parameter.limits == UNIT else value
+                for value in (
+                    at[parameter.name] for at in (self.values, pilot.values, nudged.values)
+                )
+            )
+            self.progress.append(contrast(now / shared(then)) / shared(contrast(ahead / then)))
+
+    def drift(self) -> Tensor:
+        """How the predictor's arguments follow the hyperparameters."""
+        pilot = self.pilot
+        if not pilot.nudged:
+            return np.zeros(len(pilot.coef))
+        changes = shared([nudged.coef - pilot.coef for nudged in pilot.nudged])
+        return ops.combine(pt.stack(self.progress), changes)
+
+    def stretch(self) -> Tensor:
+        """The intercept is as uncertain as the mean of the noise and of independent effects."""
+        regression, pilot = self.regression, self.pilot
+        loose = [e.field for e in regression.effects if e.field.variance(pilot.values) is not None]
+
+        def variance(at: Values) -> Any:
+            noise = self.family.scatter(at) / len(regression.observed)
+            return noise + sum(field.variance(at) / field.size for field in loose)
+
+        total, then = 1.0 / pilot.coef_precision[0, 0], variance(pilot.values)
+        if not then or not regression.coefficients.intercept:
+            return 1.0
+        rest = max(total - then, 1e-6 * total)
+        return pt.sqrt((shared(rest) + variance(self.values)) / shared(rest + then))
+
+    def add_effects(
+        self, change: Tensor, curved: Tensor = None, first: Tensor = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Add the effects; return their sum at the observed rows, and each one whole.
+
+        ``change`` is how far the predictor's arguments are from the pilot's. A predictor that is
+        far from linear in them is passed as ``curved``, so that the effects can follow it exactly.
+        ``first`` is the first effect, if that has been added in coordinates of its own.
+        """
+        pilot, observed = self.pilot, self.regression.observed
+        means = np.column_stack([pilot.latent, pilot.response])
+        known, expected = curved, np.zeros((len(observed), means.shape[1]))
+        if curved is not None:
+            expected = np.column_stack([pilot.offset, pilot.jacobian])
+        total, whole, used = 0.0, [] if first is None else [first], 0
+        for position, effect in enumerate(self.regression.effects):
+            size, node = effect.field.size, effect.node[observed]
+            mean, used = means[used : used + size], used + size
+            if position or first is None:
+                weight, trust = row_weights(self.regression, pilot, position, self.values)
+                at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
+                chosen = coordinates.choose(
+                    effect.field, at_pilot, np.bincount(node, weight, size), mean
+                )
+                loadings, force = change, None
+                if known is None:
+                    chosen, loadings, trust = self._lead(chosen, change, trust)
+                else:
+                    force = ops.scatter(shared(-weight) * known, node, size)
+                    chosen = chosen.anticipating(
+                        graphs.selector(node, size).T @ (weight[:, None] * expected)
+                    )
+                whole.append(effect.add(chosen, self.values, loadings, force, trust))
+            own = ops.gather(whole[position], node, size)
+            total, known = total + own, own if known is None else known + own
+            expected = expected + mean[node]
+        return total, whole
+
+    def _ratios(self, chosen: Coordinates, values: Values, xp: Any = np) -> Any:
+        weights = xp.stack(self.regression.effects[0].field.weights(values, xp))
+        return weights / (chosen.weights * row_weights(self.regression, self.pilot, 0, values)[1])
+
+    def _lead(
+        self, chosen: Coordinates, change: Tensor, trust: Tensor
+    ) -> tuple[Coordinates, Tensor, Tensor]:
+        """Make the first effect follow its mean in the nudged pilots, which see all the rest."""
+        pilot, size, progress = (
+            self.pilot,
+            self.regression.effects[0].field.size,
+            pt.stack(self.progress),
+        )
+        if (
+            self.family.noise
+            and len(self.regression.effects) == 1
+            and (near := self._near_data(chosen, change))
+        ):
+            return *near, trust
+        rows, gains, loadings = [], [], [change]
+        for nudged in pilot.nudged:
+            scales = self.regression.parameters[: len(pilot.nudged)]
+            moved = pilot.values | {p.name: nudged.values[p.name] for p in scales}
+            gains.append(1.0 if self.family.noise else nudged.weight.sum() / pilot.weight.sum())
+            ratios, step = self._ratios(chosen, moved) / gains[-1], nudged.coef - pilot.coef
+            linear = np.r_[1.0, step]
+            if len(pilot.nudged) == 1:
+                # A smooth covariate is absorbed by the field at any scale, so the response to
+                # the coefficients must not shrink and grow with it as the rest does.
+                factor = 1.0 + (ratios - 1.0) @ chosen.shares
+                slopes = [chosen.whiten(column[:size]) * factor for column in nudged.response.T]
+                chosen = chosen.extended(list(slopes - chosen.shift[1 : len(linear)]))
+                linear, loadings = np.r_[linear, step], [change, change * progress[0]]
+            rows.append(chosen.shortfall(nudged.latent[:size], linear, ratios))
+        gain = pt.exp((shared(np.log(gains)) * progress).sum())
+        return chosen.extended(rows), pt.concatenate([*loadings, progress]), trust * gain
+
+    def _near_data(self, usual: Coordinates, change: Tensor) -> tuple[Coordinates, Tensor] | None:
+        """Coordinates and loadings for a field that may leave no room for Gaussian noise."""
+        pilot, effect = self.pilot, self.regression.effects[0]
+        sums = graphs.selector(effect.node[self.regression.observed], effect.field.size).T
+        count = sums @ np.ones(len(pilot.weight))
+        limit = (
+            sums
+            @ np.c_[pilot.pseudo - pilot.offset, -pilot.jacobian]
+            / np.maximum(count, 1)[:, None]
+        )
+        chosen = coordinates.near_data(effect.field, usual.weights, sums @ pilot.weight, limit)
+        if chosen is None:
+            return None
+        shares, level = chosen.shares[:, 0] / chosen.shares[:, 0].sum(), np.ones(len(usual.weights))
+
+        def fade(ratios: Any) -> Any:
+            """1 at the pilot, and in proportion to the noise's variance as that vanishes."""
+            return 1.0 + contrast((shares * ratios).sum()) / 2
+
+        units = np.eye(limit.shape[1])
+        columns = np.c_[pilot.latent, pilot.response].T
+        chosen = chosen.extended(
+            [chosen.shortfall(c, unit, level) for c, unit in zip(columns, units, strict=True)]
+        )
+        rows = []
+        for nudged in pilot.nudged:
+            ratios, linear = (
+                self._ratios(chosen, nudged.values),
+                np.r_[1.0, nudged.coef - pilot.coef],
+            )
+            rows.append(
+                chosen.shortfall(nudged.latent, np.r_[linear, fade(ratios) * linear], ratios)
+                / fade(ratios)
+            )
+        fading = pt.concatenate([np.ones(1), change, pt.stack(self.progress)])
+        return chosen.extended(rows), pt.concatenate(
+            [change, fade(self._ratios(chosen, self.values, pt)) * fading]
+        )
+
+
+def row_weights(
+    regression: Regression, pilot: Pilot, position: int, values: Values
+) -> tuple[Array, Any]:
+    """Each row's precision as an effect sees it, and how the parameters scale them all.
+
+    Later independent effects that are nested in this one blur its data like extra noise.
+    """
+    family, effects, observed = regression.family, regression.effects, regression.observed
+    node, weight = effects[position].node[observed], pilot.weight
+    nested: list[tuple[Any, float]] = []
+    for later in reversed(effects[position + 1 :]):
+        variance, inner = later.field.variance(pilot.values), later.node[observed]
+        levels = len(np.unique(inner))
+        if variance is not None and np.unique([inner, node], axis=1).shape[1] == levels:
+            weight = weight / (1.0 + variance * np.bincount(inner, weight)[inner])
+            nested.append((later.field, len(np.unique(node)) / levels))
+    at_pilot = family.scatter(pilot.values)
+    if not nested and not at_pilot:
+        return weight, np.float64(1.0)
+    by_row = max(1.0 / np.median(pilot.weight), at_pilot)
+    by_node = 1.0 / np.median(np.bincount(node, pilot.weight)[np.unique(node)])
+
+    def noise(at: Values) -> Any:
+        own = by_node / by_row * (by_row - at_pilot + family.scatter(at))
+        return own + sum(share * inner.variance(at) for inner, share in nested)
+
+    return weight, noise(pilot.values) / noise(values)

@@ -1,0 +1,280 @@
+"""The protocol through which the rest of the library samples, predicts and checks a model."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from spatialbayes.data.geometry import cells, lattice
+from spatialbayes.data.rows import Rows
+from spatialbayes.errors import DataError, DataWarning
+from spatialbayes.latent.terms.base import Effect
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.descriptions import Description, equations_html, pairs_html
+from spatialbayes.outputs.predictive_densities import Composite, Conditional, Scored
+from spatialbayes.outputs.surfaces import Curve, Draws, Surface, chunks
+from spatialbayes.parameters.coefficients import Coefficients
+from spatialbayes.parameters.priors import Parameter, Prior, PriorMap, Priors
+
+
+@dataclass(frozen=True)
+class Start:
+    """Chains start within ``spread`` of ``value``, measured on the unbounded scale."""
+
+    value: Any
+    spread: Any = 1.0
+
+
+@dataclass(frozen=True)
+class Maximum:
+    values: Mapping[str, Any]
+    loglik: float
+    n: int
+    penalty: float | None = None  # effective parameters, if `loglik` is only a composite one
+
+
+def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
+    return {name: Start(value) for name, value in values.items()}
+
+
+# By the name of its factory, which is what recipes and saved fits record.
+KINDS: dict[str, type["Specification"]] = {}
+
+
+class Specification:
+    """A model's validated data and its mathematics outside PyMC.
+
+    ``arguments`` are the factory's, as JSON data: with the data and the priors they rebuild the
+    model when a saved fit is opened.
+    """
+
+    kind: ClassVar[str]  # the factory's name
+    title: ClassVar[str]
+    sampler: Mapping[str, Any] = {}  # settings for nutpie, and `thin`
+
+    parameters: Sequence[Parameter | Coefficients]  # in the order of the summary
+    effects: Sequence[Effect] = ()
+    targets: Sequence[str]  # what can be predicted, the default first
+    maps: Sequence[str]  # the targets that a report shows
+    scored: Sequence[Scored]  # the responses that LOO leaves out; the first has the residuals
+    unit: str  # one of their observations, in words
+    discrete = False  # whether they have probabilities, not densities
+    ordinal = False  # whether the classes that occur decide the parameters
+    categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
+    composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
+    reach: float | None = None  # the least border for `composite_score`, if there is one
+    ground = 0.0  # the area in which the absence of points counts as data
+    additive: str | None = None  # the observed variable whose first input is its linear predictor
+    refittable = True  # whether observations can be hidden
+    covariates: Sequence[str]
+    hidden: Sequence[str] = ()  # stored variables that are no part of the summary
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
+
+    def __init__(self, data: Any, priors: PriorMap | None, **arguments: Any) -> None:
+        self.data: xr.Dataset = lattice.prepare(data)
+        self.axes = cells.axes_of(data)
+        self.arguments = {name: _plain(value) for name, value in arguments.items()}
+        chooser = Priors(priors)
+        self.given = dict(chooser.given)  # the priors that the user set
+        with threadpool_limits(1):  # so that another process reads the data to the same bits
+            self.read(chooser, **self.arguments)
+        self.priors: dict[str, Prior] = chooser.finish()
+        self.smooth_sds: list[Parameter] = []
+        listed: list[Parameter | Coefficients] = []
+        for parameter in self.parameters:
+            listed.append(parameter)
+            if isinstance(parameter, Coefficients) and parameter.smooth_sd:
+                listed.append(parameter.smooth_sd)
+                self.smooth_sds.append(parameter.smooth_sd)
+        self.parameters = listed
+
+    def read(self, priors: Priors, *args: Any, **arguments: Any) -> None:
+        """Validate the input and set the attributes."""
+        raise NotImplementedError
+
+    def build(self) -> dict[str, Start]:
+        """Add the variables to the model in context, and say where parameters should start."""
+        raise NotImplementedError
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        """``new`` is ``self.data`` itself when the fitted data are predicted."""
+        raise NotImplementedError
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        """Whether a cell's prediction ignores the rest of this grid, so that it can be tiled."""
+        return False
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        """If a new observation is normal given a draw, the deviates that `Block.draw` would use."""
+        return None
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        """New responses, given every parameter and perhaps some effects."""
+        raise NotImplementedError
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        """Each scored observation's density given all the others, in any order."""
+        raise NotImplementedError
+
+    def composite_score(self, border: float) -> Composite:
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        raise NotImplementedError
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        """Of each covariate in a formula."""
+        return []
+
+    @property
+    def labels(self) -> Array:
+        """Of the scored observations."""
+        if len(self.scored) == 1:
+            return self.scored[0].rows.labels
+        return np.array([f"{s.column}: {label}" for s in self.scored for label in s.rows.labels])
+
+    def checks(self, draws: Draws) -> list[Check]:
+        """What only this model knows to check."""
+        return []
+
+    def curves(self, draws: Draws) -> list[Curve]:
+        """The model's nonlinear terms or variograms, if it has any to draw."""
+        return []
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        """Measures of fit that only this model has, by caption."""
+        return {}
+
+    def maximise(self, method: str) -> Maximum:
+        raise DataError(
+            f"sb.mle cannot fit {self.kind}, whose latent field needs sampling. Use sb.fit."
+        )
+
+    def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
+        """Rows, label, and the mean and variance of a prediction at fixed parameters."""
+        raise DataError(f"sb.blup is for kriging and cokriging, not {self.kind}. Use fit.predict.")
+
+    def residuals(self, draws: Draws) -> tuple[Rows, Array]:
+        """The response less its posterior mean, over its sd given the parameters."""
+        surface = self.surface(self.scored[0].target, self.data, draws)
+        values = surface.rows.column(self.scored[0].column)
+        for units in chunks(surface, draws):
+            block = surface.block(units)
+            with np.errstate(invalid="ignore"):
+                values[units] -= block.mean.mean(axis=0)
+                values[units] /= np.sqrt(block.variance.mean(axis=0))
+        return surface.rows, values
+
+    @staticmethod
+    def labels_of(parameter: Parameter | Coefficients) -> list[str]:
+        """As in the summary."""
+        return [f"{parameter.name}[{label}]" for label in parameter.labels or ()] or [
+            parameter.name
+        ]
+
+    @property
+    def wiggles(self) -> list[str]:
+        """The labels of the smooths' penalised coefficients, which summaries leave out."""
+        return [
+            label
+            for own in self.parameters
+            if isinstance(own, Coefficients)
+            for label, wiggle in zip(self.labels_of(own), own.wiggles, strict=True)
+            if wiggle
+        ]
+
+    def labelled(self, values: Mapping[str, Any]) -> dict[str, float]:
+        return {
+            label: float(value)
+            for parameter in self.parameters
+            if parameter.name in values
+            for label, value in zip(
+                self.labels_of(parameter), np.ravel(values[parameter.name]), strict=True
+            )
+        }
+
+
+def rebuilt(
+    kind: type[Specification],
+    data: xr.Dataset,
+    priors: PriorMap,
+    arguments: Mapping[str, Any],
+    axes: dict[str, str],
+) -> Specification:
+    """A specification that was saved, or sent from another process."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
+        specification = kind(data, priors, **arguments)
+    specification.axes = axes
+    return specification
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(_plain(key)): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, str | int | float | None):
+        raise DataError(
+            f"Expected a name or a number, not a {type(value).__name__}. Put arrays in the "
+            "Dataset with .assign(...) and give their names."
+        )
+    return value
+
+
+class SpatialModel(pm.Model):
+    """A PyMC model that knows its specification."""
+
+    _extended = False
+
+    def __init__(self, specification: Specification) -> None:
+        super().__init__(model=None)
+        self._specification = specification
+        # The number of BLAS threads changes rounding, and so would change a seeded chain.
+        with threadpool_limits(1):
+            self._starts = specification.build()
+        for sd in specification.smooth_sds:
+            self._starts[sd.name] = Start(sd.value(sd.start - 1.0))
+        self._built = set(self.named_vars)
+
+    @property
+    def _additions(self) -> set[str]:
+        """The names of the user's own variables, which the specification cannot rebuild."""
+        return set(self.named_vars) - self._built
+
+    def __repr__(self) -> str:
+        own = self._specification
+        priors = [f"{name} ~ {prior}" for name, prior in own.priors.items()]
+        return "\n  ".join([own.title, *own.describe().equations, *priors])
+
+    def _repr_html_(self) -> str:
+        own = self._specification
+        return f"<b>{own.title}</b>{equations_html(own.describe())}Priors:{pairs_html(own.priors)}"
+
+
+def specification_of(model: Any, extended: bool = False) -> Specification:
+    """``extended`` accepts a model whose predictor the user has added to."""
+    if not isinstance(model, SpatialModel):
+        raise DataError(
+            f"Expected a model from sb.models, not a {type(model).__name__}. Other PyMC models, "
+            "and copies made by pm.do or pm.observe, work with PyMC's own functions."
+        )
+    if model._extended and not extended:
+        raise DataError(
+            "This model has a term of your own, which spatialbayes cannot predict, simulate or "
+            "score. Use pm.sample and PyMC's own functions."
+        )
+    return model._specification

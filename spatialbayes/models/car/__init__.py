@@ -1,0 +1,1 @@
+"""Regression with conditionally autoregressive errors."""

@@ -1,0 +1,243 @@
+"""Gaussian errors around a trend: independent, or CAR with precision (I - phi H) / sd^2."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize_scalar
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.data.rows import AREAS, GRID, Rows
+from spatialbayes.errors import DataError
+from spatialbayes.models.base import Start
+from spatialbayes.models.car.car_precision import REACH, Car, form
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.outputs import surfaces
+from spatialbayes.outputs.check_results import Check, graph_check, table_check
+from spatialbayes.outputs.surfaces import Block, Draws, Surface, Units
+from spatialbayes.parameters.priors import Prior, Priors
+
+type Trend = Callable[[Units], Array]  # at some rows, as (draws, rows)
+
+_recent: dict[bytes, Car] = {}
+
+
+def _car(adjacency: sp.csr_array, observed: int) -> Car:
+    """Rival models of one data set share a graph, and so its costly table."""
+    key = hashlib.sha256(
+        adjacency.indptr.tobytes() + adjacency.indices.tobytes() + bytes(str(observed), "ascii")
+    ).digest()
+    if key not in _recent:
+        _recent.clear()
+        _recent[key] = Car(adjacency, observed)
+    return _recent[key]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The errors' parameters at their most likely values, given the trend's."""
+
+    values: dict[str, float]
+    loglik: float
+
+
+class Noise:
+    """Units without a response stay in the graph and are integrated out exactly.
+
+    The places in ``without`` leave the graph.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        observed: Array,
+        y: Array,
+        spatial: bool,
+        priors: Priors,
+        unit: float,
+        without: ArrayLike = (),
+    ) -> None:
+        if rows.dims not in (AREAS, GRID):
+            raise DataError(
+                f"This model takes one response per area or cell, but it varies along {rows.dims}. "
+                "Select one, or use sb.models.glmm."
+            )
+        self.seen, self.y, whole = rows.keep(observed), y, rows.lattice()
+        self.lattice = replace(whole, index=np.setdiff1d(whole.index, without))
+        self.parameters, self.car = [], None
+        if spatial:
+            first = self.seen.nodes(self.lattice)
+            order = np.r_[first, np.setdiff1d(np.arange(len(self.lattice.index)), first)]
+            self._position = np.argsort(order)
+            self.car = _car(
+                sp.csr_array(self.lattice.linked()[order][:, order]).sorted_indices(), len(y)
+            )
+            low, high = self.car.bounds
+            self.parameters = [
+                priors.parameter("dependence", Prior("Uniform", lower=low, upper=high), (low, high))
+            ]
+        self.parameters.append(priors.parameter("noise_sd", Prior("HalfNormal", sigma=unit)))
+
+    def weigh(self, columns: Array, phi: float) -> Array:
+        return columns if self.car is None else self.car.times(columns, phi)
+
+    def profile(self, squares: Callable[[float], tuple[float, float]], freedom: int) -> Profile:
+        """Maximise over phi. ``squares(phi)`` gives the weighted sum of squares, and a penalty."""
+
+        def at(phi: float, log_determinant: float) -> Profile:
+            total, penalty = squares(phi)
+            if not total > 1e-24 * (self.y @ self.y):
+                raise DataError(
+                    "The trend fits the response exactly, so there is no noise to model."
+                )
+            loglik = (
+                log_determinant
+                - freedom * np.log(2 * np.pi * np.exp(1) * total / freedom)
+                - penalty
+            )
+            return Profile({"dependence": phi, "noise_sd": np.sqrt(total / freedom)}, 0.5 * loglik)
+
+        if self.car is None:
+            return at(0.0, 0.0)
+        table = self.car.table
+
+        def loss(x: float) -> float:
+            return -at(table.parameter(x), table(table.parameter(x))).loglik
+
+        phi = table.parameter(
+            minimize_scalar(loss, bounds=(-REACH, REACH), options={"xatol": 1e-7}).x
+        )
+        return at(phi, self.car.log_determinant(phi))
+
+    def starts(self, profile: Profile) -> dict[str, Start]:
+        return {p.name: Start(p.nearest(profile.values[p.name]), 0.5) for p in self.parameters}
+
+    def observe(self, name: str, trend: Tensor) -> None:
+        """Add the errors' parameters and the response to the model in context."""
+        values = [parameter.add() for parameter in self.parameters]
+        pm.modelcontext(None).add_coord("observation", self.seen.labels)
+        observed = shared(self.y, pooled=False)
+        if self.car is None:
+            pm.Normal(name, trend, values[0], observed=observed, dims="observation")
+        else:
+            _CarLaw(self.car).add(name, [trend, *values], ("observation",), observed)
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        """Errors at the observed units."""
+        if self.car is None:
+            return rng.normal(0.0, values["noise_sd"], len(self.y))
+        errors = self.car.draw(float(values["dependence"]), rng, np.zeros(0))
+        return np.asarray(values["noise_sd"] * errors[: len(self.y)])
+
+    def surface(
+        self, rows: Rows, label: str, trend_at: Callable[[Rows], Trend], draws: Draws, noisy: bool
+    ) -> Surface:
+        """The trend, or with CAR errors a new observation given the errors of its neighbours."""
+        sd, pull = draws["noise_sd"][:, None], None
+        if self.car is not None and noisy:
+            rows, node = surfaces.within(rows, rows.nodes(self.lattice), self.lattice.data)
+            pull = _Neighbours(self.car, self._position[node], self.y, trend_at(self.seen), draws)
+        trend = trend_at(rows)
+
+        def block(units: Units) -> Block:
+            link = trend(units)
+            mean = link if pull is None else link + pull.mean(units)
+            return Block(
+                link,
+                mean,
+                np.broadcast_to(sd**2, link.shape),
+                lambda i, rng: rng.normal(mean[:, i], sd[:, 0]),
+            )
+
+        def joint(keep: Array, rng: np.random.Generator) -> Array:
+            assert pull is not None
+            starts = range(0, len(rows), 500)
+            return np.hstack([trend(slice(k, k + 500))[keep] for k in starts]) + pull.joint(
+                keep, rng
+            )
+
+        return Surface(rows, label, block, {} if pull is None else {"observation": joint})
+
+    @property
+    def equation(self) -> str:
+        if self.car is None:
+            return "error ~ Normal(0, noise_sd²)"
+        return "error ~ Normal(0, precision (I - dependence · W) / noise_sd²), with W the adjacency"
+
+    def checks(self, draws: Draws) -> list[Check]:
+        if self.car is None:
+            return []
+        return [
+            graph_check("graph", self.lattice, intrinsic=False),
+            table_check(self.car.table, draws["dependence"]),
+        ]
+
+
+class _Neighbours:
+    """The errors around some nodes, by draw: residuals where observed, else conditional draws."""
+
+    def __init__(self, car: Car, nodes: Array, y: Array, trend: Trend, draws: Draws) -> None:
+        self.car, self.nodes, self.y, self.trend = car, nodes, y, trend
+        self.phi, self.sd = draws["dependence"], draws["noise_sd"]
+        self.hidden = np.zeros((len(self.phi), car.size - car.observed), np.float32)
+        if self.hidden.size:
+            # Only observed nodes beside a hidden one bear on it.
+            rim = np.unique(car.adjacency[car.observed :, : car.observed].indices)
+            around, given = self._errors(rim), np.zeros(car.observed)
+            rng = np.random.default_rng([0, 2])  # apart from the streams of the observation noise
+            for k, (phi, sd) in enumerate(zip(self.phi, self.sd, strict=True)):
+                given[rim] = around[k] / sd
+                self.hidden[k] = sd * car.draw(phi, rng, given)[car.observed :]
+
+    def _errors(self, nodes: Array) -> Array:
+        """At nodes in increasing order."""
+        seen = nodes[nodes < self.car.observed]
+        residuals = self.y[seen] - self.trend(seen)
+        return np.hstack([residuals, self.hidden[:, nodes[len(seen) :] - self.car.observed]])
+
+    def mean(self, units: Units) -> Array:
+        links = self.car.adjacency[self.nodes[units]]
+        used = np.unique(links.indices)
+        return np.asarray(self.phi[:, None] * (links[:, used] @ self._errors(used).T).T)
+
+    def joint(self, keep: Array, rng: np.random.Generator) -> Array:
+        """Unobserved nodes are drawn together; an observed one anew, given its neighbours."""
+        means = np.hstack(
+            [self.mean(slice(k, k + 500))[keep] for k in range(0, len(self.nodes), 500)]
+        )
+        errors, unseen = rng.normal(means, self.sd[keep, None]), self.nodes >= self.car.observed
+        errors[:, unseen] = self.hidden[keep][:, self.nodes[unseen] - self.car.observed]
+        return errors
+
+
+class _CarLaw(Law):
+    label = "CAR"
+
+    def __init__(self, car: Car) -> None:
+        self.car, self.shape = car, (car.observed,)
+        self.arrays = [shared(array) for array in car.arrays]
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        trend, phi, sd = inputs
+        squares = _form(value - trend, phi[None], *self.arrays)[0][0]
+        constant = self.car.observed * pt.log(2 * np.pi * sd**2)
+        return 0.5 * (self.car.table(phi, pt) - constant - squares / sd**2)
+
+    def draw(self, rng: np.random.Generator, *inputs: Any) -> Array:
+        trend, phi, sd = inputs
+        return np.asarray(
+            trend + sd * self.car.draw(float(phi), rng, np.zeros(0))[: self.car.observed]
+        )
+
+
+_form = ops.Kernel(form, (1, 1, 1), lambda _, out, by: [2.0 * by[0][0] * out[1], by[0] * out[2]])

@@ -1,0 +1,144 @@
+"""Linear regression with CAR errors."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.data import validation
+from spatialbayes.data.rows import Rows
+from spatialbayes.formula import designs
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.latent.families.base import Gaussian
+from spatialbayes.latent.observations import Observations
+from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start
+from spatialbayes.models.car.car_errors import Noise, Profile, Trend
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.descriptions import Description, linear
+from spatialbayes.outputs.predictive_densities import Conditional, given_neighbours
+from spatialbayes.outputs.surfaces import Curve, Draws, Surface
+from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.priors import PriorMap, Priors
+
+
+def car_regression(data: xr.Dataset, formula: str, *, priors: PriorMap | None = None) -> pm.Model:
+    """``y ~ Normal(X @ coef, precision (I - dependence * H) / noise_sd**2)``.
+
+    H is the binary adjacency of the areas, or of the cells with their four edge neighbours.
+    ``sb.mle`` gives its maximum likelihood and REML estimates.
+
+    Parameters
+    ----------
+    data
+        Areas or a grid, with one response each.
+    priors
+        By name: ``coef[term]``, ``coef``, ``coef_at_mean``, ``dependence`` and ``noise_sd``. The
+        defaults are scaled by the response's sd, and ``dependence`` is uniform over all values that
+        give a valid precision.
+
+    Examples
+    --------
+    >>> model = sb.models.car_regression(sb.datasets.load("wheat"), "yield ~ row + col")
+    >>> print(round(sb.mle(model).params["dependence"], 4))
+    0.2273
+    """
+    return SpatialModel(CarRegression(data, priors, formula=formula))
+
+
+class CarRegression(Specification):
+    kind, title = "car_regression", "Linear regression with CAR errors"
+    additive = "response"
+    targets = maps = ("response", "trend")
+
+    def read(self, priors: Priors, formula: str) -> None:
+        parsed = Formula(formula, self.data.variables)
+        self.seen = seen = Observations(
+            Rows.of(self.data, parsed.response).inside(), parsed, Gaussian, None
+        )
+        matrix, unit = seen.design.matrix[seen.observed], validation.spread(seen.y)
+        designs.require_full_rank(matrix, seen.design.terms)
+        self.coefficients = Coefficients(
+            "coef", seen.design.terms, matrix, priors, seen.y.mean(), unit
+        )
+        self.noise = Noise(seen.rows, seen.observed, seen.y, True, priors, unit)
+        self.parameters = [self.coefficients, *self.noise.parameters]
+        self.matrix, self.scored = self.coefficients.standardise(matrix), [seen.scored("response")]
+        self.unit, self.covariates = f"one {seen.rows.noun.removesuffix('s')}", seen.needed
+
+    def _least_squares(self, phi: float) -> tuple[Array, Array, float]:
+        """The standardised estimates, their Gram matrix, and the weighted sum of squares."""
+        weighted = self.noise.weigh(self.matrix, phi)
+        gram = weighted.T @ self.matrix
+        estimate = np.linalg.solve(gram, weighted.T @ self.seen.y)
+        errors = self.seen.y - self.matrix @ estimate
+        return estimate, gram, float(errors @ self.noise.weigh(errors[:, None], phi)[:, 0])
+
+    def _profile(self, restricted: bool) -> Profile:
+        units = 2 * np.log(self.coefficients.scales).sum()  # REML's constant depends on them
+
+        def squares(phi: float) -> tuple[float, float]:
+            _, gram, total = self._least_squares(phi)
+            return total, np.linalg.slogdet(gram)[1] + units if restricted else 0.0
+
+        return self.noise.profile(squares, len(self.matrix) - restricted * self.matrix.shape[1])
+
+    def maximise(self, method: str) -> Maximum:
+        profile = self._profile(method == "reml")
+        coef = self.coefficients.to_user @ self._least_squares(profile.values["dependence"])[0]
+        return Maximum({"coef": coef, **profile.values}, profile.loglik, len(self.matrix))
+
+    def build(self) -> dict[str, Start]:
+        profile, (mean, prior) = self._profile(False), self.coefficients.standard_prior
+        estimate, gram, _ = self._least_squares(profile.values["dependence"])
+        data = gram / profile.values["noise_sd"] ** 2
+        guide = Guide(np.linalg.solve(data + prior, data @ estimate + prior @ mean), data + prior)
+        self.noise.observe(
+            "response", ops.combine(self.coefficients.add(guide)[1], shared(self.matrix.T))
+        )
+        return self.noise.starts(profile)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True  # the neighbours that matter are the fitted ones
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count)
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        def trend_at(rows: Rows) -> Trend:
+            matrix = self.seen.at(rows)[1]
+            return lambda units: draws["coef"] @ matrix[units].T
+
+        rows = self.seen.usable(self.seen.rows.alike(new, self.seen.needed))
+        return self.noise.surface(rows, self.seen.response, trend_at, draws, target == "response")
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        name, trend = (
+            self.seen.response,
+            self.seen.design.matrix[self.seen.observed] @ values["coef"],
+        )
+        return self.data.assign(
+            {name: self.noise.seen.replaced(name, trend + self.noise.draw(values, rng))}
+        )
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return self.noise.checks(draws)
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        surface = self.surface("response", self.data, draws)
+        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return self.seen.partial_effects(draws["coef"])
+
+    def describe(self) -> Description:
+        name = self.seen.response
+        return Description(
+            [f"{name} = {linear('coef', self.seen.design.terms)} + error", self.noise.equation],
+            f"We modelled {name} by linear regression with conditional autoregressive errors "
+            "(Besag 1974).",
+        )

@@ -1,0 +1,1 @@
+"""Tanaka and Nishii's models of forest fraction."""

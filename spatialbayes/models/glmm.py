@@ -1,0 +1,274 @@
+"""Generalised linear mixed models on areas, grids and points."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.data import columns
+from spatialbayes.data.rows import SITES, Rows
+from spatialbayes.errors import DataError, choose
+from spatialbayes.formula import designs
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.latent import leave_one_out, process_coordinates
+from spatialbayes.latent.families.base import FAMILIES
+from spatialbayes.latent.observations import Observations, Size, size_for
+from spatialbayes.latent.predict import response_surface
+from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.terms.gaussian_process import Latent
+from spatialbayes.latent.terms.graph_field import FIELDS, Structure
+from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gp.covariances import SHAPES
+from spatialbayes.outputs import surfaces
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.descriptions import Description, linear
+from spatialbayes.outputs.predictive_densities import Conditional
+from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface
+from spatialbayes.parameters import covariance_prior
+from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.priors import PriorMap, Priors
+
+
+def glmm(
+    data: xr.Dataset,
+    formula: str,
+    family: str = "poisson",
+    field: str | None = "auto",
+    exposure: str | float | None = None,
+    trials: str | int | None = None,
+    groups: Sequence[str] = (),
+    *,
+    time: str | None = None,
+    site_effect: bool = False,
+    neighbours: int | str | None = "auto",
+    priors: PriorMap | None = None,
+) -> pm.Model:
+    """A regression with a spatial random effect: ``link(mean) = x @ coef + field + groups``.
+
+    Parameters
+    ----------
+    data
+        Areas, a grid or points. For several rows per area, see ``sb.data.join``; a response with a
+        further dimension, such as ``(year, area)``, works too.
+    family
+        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
+        ``"binomial"`` or ``"ordinal"``.
+    field
+        ``"bym2"``, ``"icar"``, ``"leroux"``, ``"car"`` or None. ``"auto"`` is BYM2 for Poisson and
+        binomial counts. It is ICAR for the other families and for 0/1 data, whose own noise
+        cannot be told from BYM2's independent part. With ``time`` it is Leroux's. On points,
+        the field is a Gaussian process: name a covariance of `kriging`, by default exponential.
+    exposure
+        A column that multiplies the mean of a count, such as expected cases. Not its logarithm.
+    trials
+        The binomial's trials: a column or a number. Default: 1.
+    groups
+        Columns whose levels each get an independent normal effect.
+    time
+        A column of evenly spaced times, over which the field follows an AR(1). Not on points.
+    site_effect
+        On points, whether each place also has an independent effect, with ``site_sd``.
+    neighbours
+        On points, how many earlier places each is conditioned on, or None for the exact process.
+        ``"auto"`` is exact up to 250 places and takes 15 above.
+    priors
+        By parameter name. The model's card lists the defaults.
+
+    Examples
+    --------
+    >>> data = sb.datasets.load("nc_sids")
+    >>> model = sb.models.glmm(data, "SID74 ~ I(NWBIR74 / BIR74)", exposure="BIR74", field="bym2")
+    >>> [variable.name for variable in model.free_RVs][:2]
+    ['field_sd', 'spatial_share']
+    """
+    groups = [groups] if isinstance(groups, str) else groups or []
+    sizes = {"exposure": exposure, "trials": trials}
+    return SpatialModel(
+        Glmm(
+            data,
+            priors,
+            formula=formula,
+            family=family,
+            field=field,
+            **sizes,
+            groups=groups,
+            time=time,
+            site_effect=site_effect,
+            neighbours=neighbours,
+        )
+    )
+
+
+class Glmm(Specification):
+    kind, title = "glmm", "Spatial generalised linear mixed model"
+    additive = "response"
+
+    def read(
+        self,
+        priors: Priors,
+        formula: str,
+        family: str,
+        field: str | None,
+        exposure: Size,
+        trials: Size,
+        groups: list[str],
+        time: str | None,
+        site_effect: bool = False,
+        neighbours: Any = "auto",
+    ) -> None:
+        kind, parsed = (
+            FAMILIES[choose("family", family, FAMILIES)],
+            Formula(formula, self.data.variables),
+        )
+        choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
+        groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
+        time = None if time is None else columns.find(time, self.data.variables)
+        size, rows = (
+            size_for(kind, exposure=exposure, trials=trials),
+            Rows.of(self.data, parsed.response),
+        )
+        self._groups = groups
+        self.seen = seen = Observations(
+            rows.inside(), parsed, kind, size, also=[*groups, *([] if time is None else [time])]
+        )
+        if field == "auto" and rows.place_dims == SITES:
+            field = self.arguments["field"] = "exponential"
+        elif field == "auto":
+            counts = "poisson" in family or (family == "binomial" and np.nanmax(seen.size) > 1)
+            field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
+        self.family = kind(seen.y, seen.size[seen.observed], priors, "")
+        matrix, unit = seen.design.matrix[seen.observed], self.family.unit
+        designs.require_full_rank(matrix, seen.design.terms)
+        coefficients = Coefficients(
+            "coef", seen.design.terms, matrix, priors, self.family.level(), unit
+        )
+        latent = None
+        if field in SHAPES:
+            if time is not None:
+                raise DataError(
+                    "time= needs areas or a grid. For points in time, use sb.models.kriging."
+                )
+            choose("site_effect", site_effect, (True, False))
+            latent = Latent(seen.rows, seen.observed, field, site_effect, neighbours, priors, unit)
+            self.arguments["neighbours"], self.hidden = (
+                latent.neighbours,
+                (covariance_prior.NAME, process_coordinates.TABULATED),
+            )
+        elif site_effect or neighbours != "auto":
+            raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
+        self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit, latent)
+        self.regression = Regression(
+            coefficients, self.family, structure.effects, structure.parameters, seen.observed
+        )
+        self.parameters, self.effects = (
+            [coefficients, *self.regression.parameters],
+            structure.effects,
+        )
+        self.targets = self.maps = ["response", *(["field"] if field else [])]
+        self.scored, self.covariates = [seen.scored("response")], seen.needed
+        self.unit = f"one {seen.rows.noun.removesuffix('s')}"
+        self.discrete, self.ordinal = self.family.discrete, self.regression.ordinal
+        # Small maps leave scales uncertain, which needs shorter steps. The data say little about
+        # how BYM2's two parts share the work over time, so that mixes slowly.
+        self.sampler = {
+            "target_accept": 0.9 if len(seen.y) < 1000 else 0.8,
+            "thin": 4 if field == "bym2" and time else 1,
+        }
+
+    def build(self) -> dict[str, Start]:
+        regression, coefficients = self.regression, self.regression.coefficients
+        matrix = coefficients.standardise(self.seen.design.matrix[self.seen.observed])
+        pilot = regression.approximate(
+            lambda coef: (matrix @ coef, matrix), *coefficients.standard_prior
+        )
+        if self.structure.latent is not None:
+            standard, effects, values = process_coordinates.add_predictor(
+                regression, pilot, self.structure.latent.covariance
+            )
+        else:
+            steering = Steering(regression, pilot)
+            guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
+            standard, values = coefficients.add(guide)[1], steering.values
+            effects = steering.add_effects(standard - shared(pilot.coef))[0]
+        pm.modelcontext(None).add_coord(
+            "observation", self.seen.rows.keep(self.seen.observed).labels
+        )
+        self.family.observe(
+            "response",
+            ops.combine(standard, shared(matrix.T)) + effects,
+            values,
+            "observation",
+        )
+        return starts_at(pilot.values)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count) if self.family.noise else None
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        if target == "field":
+            return self._field(new, draws)
+        absent = [name for name in self._groups if columns.match(name, new.variables) is None]
+        needed = [name for name in self.seen.needed if name not in absent]
+        rows = self.seen.usable(self.seen.rows.alike(new, needed), absent)
+        rows, effects, joint = self.structure.predicted(rows, draws, field_only=False)
+        (_, matrix, size), coef = self.seen.at(rows), draws["coef"]
+        return response_surface(
+            rows,
+            self.seen.response,
+            lambda units: coef @ matrix[units].T + effects(units),
+            self.family,
+            size,
+            draws,
+            joint and (lambda keep, rng: coef[keep] @ matrix.T + joint(keep, rng)),
+        )
+
+    def _field(self, new: xr.Dataset, draws: Draws) -> Surface:
+        time = [self.structure.time] if self.structure.time else []
+        rows = self.seen.rows.alike(new, time, places_only=True)
+        rows = rows.complete(time, np.zeros(len(rows), bool), "")
+        rows, field, joint = self.structure.predicted(rows, draws, field_only=True)
+        return Surface(
+            rows,
+            f"field of {self.seen.response} ({self.family.link} scale)",
+            lambda units: Block.certain(field(units)),
+            {} if joint is None else dict.fromkeys(surfaces.SCALES, joint),
+        )
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        seen = self.seen
+        predictor = seen.design.matrix @ values["coef"] + self.regression.draw_effects(values, rng)
+        drawn = self.family.draw(
+            rng, predictor[seen.observed], self.family.size, self.family.shape(values)
+        )
+        return self.data.assign(
+            {seen.response: seen.rows.keep(seen.observed).replaced(seen.response, drawn)}
+        )
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return self.structure.checks(draws)
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        blocks = self.scored[0].blocks(self.surface("response", self.data, draws))
+        return leave_one_out.conditionals(self.regression, draws, lambda rows: blocks(rows).link)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        return self.seen.partial_effects(draws["coef"], self.family.link)
+
+    def describe(self) -> Description:
+        terms, equations, words = self.structure.describe()
+        predictor = " + ".join([linear("coef", self.seen.design.terms), *terms])
+        return Description(
+            [self.seen.equation(self.family), f"η = {predictor}", *equations],
+            f"We modelled {self.seen.response} by {self.arguments['family'].replace('_', ' ')} "
+            f"regression with the {self.family.link} "
+            f"link{' and ' * bool(words)}{', and '.join(words)}.",
+        )

@@ -1,0 +1,1 @@
+"""Gaussian responses with a Gaussian process, which is integrated out."""

@@ -1,0 +1,251 @@
+"""What kriging and cokriging share: linear trends, a Gaussian process and a nugget."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.linalg import block_diag
+from scipy.spatial import KDTree
+
+from spatialbayes.data import columns, validation
+from spatialbayes.data.columns import variable_name
+from spatialbayes.data.geometry import space
+from spatialbayes.data.geometry.space import Clock, Space
+from spatialbayes.data.rows import Rows
+from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.formula import designs
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.latent.families.base import Gaussian
+from spatialbayes.latent.observations import Observations
+from spatialbayes.models.base import Maximum, Specification, Start
+from spatialbayes.models.kriging import checks as fidelity
+from spatialbayes.models.kriging import predict, variograms
+from spatialbayes.models.kriging.marginal_likelihood import TABULATED, Marginal
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.numerics.gp import ordering, solvers
+from spatialbayes.numerics.gp.covariances import Sites
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.descriptions import Description, linear
+from spatialbayes.outputs.predictive_densities import Conditional
+from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, thinned
+from spatialbayes.parameters import covariance_prior
+from spatialbayes.parameters.coefficients import Coefficients
+from spatialbayes.parameters.covariance import CovarianceParameters
+from spatialbayes.parameters.priors import Priors
+
+MOST_DENSE = 6000
+
+
+class Geostatistical(Specification):
+    hidden = (covariance_prior.NAME, TABULATED)
+
+    def read_responses(
+        self,
+        priors: Priors,
+        formulas: Sequence[str],
+        covariance: str,
+        anisotropy: bool,
+        neighbours: Any,
+    ) -> None:
+        parsed = [Formula(formula, self.data.variables) for formula in formulas]
+        self.seen = [
+            Observations(Rows.of(self.data, f.response).inside(), f, Gaussian, None) for f in parsed
+        ]
+        self.known = [seen.rows.keep(seen.observed) for seen in self.seen]
+        self.names, several = [seen.response for seen in self.seen], len(formulas) > 1
+        if len({rows.dims for rows in self.known}) > 1:
+            raise DataError("The responses must lie along the same dimensions of the data.")
+        every = Rows(self.data, self.known[0].dims, np.concatenate([r.index for r in self.known]))
+        self.space, self.clock = Space.of(every), Clock.of(every)
+        space.warn_if_pooled(every, timed=True)
+        variable = np.repeat(np.arange(len(self.seen)), [len(rows) for rows in self.known])
+        self.sites = sites = self._samples(self._points(every), variable, every.index)
+        prefixes = [f"{variable_name(name)}_" if several else "" for name in self.names]
+        coefficients, units, matrices = [], {}, []
+        for seen, prefix in zip(self.seen, prefixes, strict=True):
+            matrix, units[prefix] = seen.design.matrix[seen.observed], validation.spread(seen.y)
+            designs.require_full_rank(matrix, seen.design.terms)
+            if len(matrix) < matrix.shape[1] + 3:
+                raise DataError(f"{seen.response!r} has only {len(matrix)} values. It needs more.")
+            coefficients.append(
+                Coefficients(
+                    f"{prefix}coef", seen.design.terms, matrix, priors, seen.y.mean(), units[prefix]
+                )
+            )
+            matrices.append(coefficients[-1].standardise(matrix))
+        self._describe = partial(
+            CovarianceParameters,
+            kind=covariance,
+            extent=space.extent(sites.points),
+            units=units,
+            paired=len(np.unique(sites.sample)) < sites.size,
+            anisotropy=bool(choose("anisotropy", anisotropy, (True, False))),
+            timed=self.clock is not None,
+        )
+        self.covariance = self._describe(priors)
+        count = self.arguments["neighbours"] = solvers.neighbours_for(
+            neighbours, sites.size, solvers.MOST_EXACT, solvers.NEIGHBOURS, MOST_DENSE
+        )
+        solver = solvers.Exact(sites) if count is None else solvers.Vecchia(sites, count)
+        y = np.concatenate([seen.y for seen in self.seen])
+        self.marginal = Marginal(solver, self.covariance, coefficients, block_diag(*matrices), y)
+        self.parameters = [*coefficients, *self.covariance.parameters]
+        self.maps = self.names if several else ["response"]
+        self.targets = [*self.maps, *(f"{prefix}trend" for prefix in prefixes)]
+        self.scored = [
+            seen.scored(target) for seen, target in zip(self.seen, self.maps, strict=True)
+        ]
+        self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.clock)}"
+        self.covariates = [name for seen in self.seen for name in seen.table]
+
+    def _points(self, rows: Rows) -> Array:
+        steps = np.zeros(len(rows)) if self.clock is None else self.clock.steps(rows)
+        return np.vstack([self.space.positions(rows), steps])
+
+    def _samples(self, points: Array, variable: Array, row: Array) -> Sites:
+        """Responses at one place and time share a sample, or if any is repeated there, by row."""
+        place = ordering.distinct(points.T)[1]
+        counts = np.zeros((place.max() + 1, variable.max() + 1), int)
+        np.add.at(counts, (place, variable), 1)
+        single = counts.max(axis=1)[place] == 1
+        self._lacking = single & (counts[place] == 0).T  # by variable and observation
+        sample = np.unique(np.where(single, place, len(counts) + row), return_inverse=True)[1]
+        return Sites(points, variable, sample)
+
+    def build(self) -> dict[str, Start]:
+        pm.modelcontext(None).add_coord("observation", self.labels)
+        self.marginal.observe("response", "observation")
+        # A field that may vanish, or pass for noise, bends the posterior and needs shorter steps.
+        box = self.marginal.table.box
+        weak = np.any((box.high * np.diag(box.root))[1:] > 8) and self.marginal.tabulated
+        self.sampler = {"target_accept": 0.98 if weak else 0.9}
+        if self.marginal.tabulated and not weak:  # the table has left little to adapt to
+            self.sampler |= {"tune": 200}
+        return {}
+
+    def maximise(self, method: str) -> Maximum:
+        values, loglik = self.marginal.maximise(self._describe(Priors(None)), method == "reml")
+        return Maximum(values, loglik, self.sites.size)
+
+    def _targets(self, which: int, new: xr.Dataset) -> tuple[Rows, Sites, Array]:
+        """The rows of new data, as sites and as rows of the whole standardised design."""
+        seen, coefficients = self.seen[which], self.marginal.coefficients
+        timing = [] if self.clock is None else [self.clock.name]
+        rows = seen.usable(
+            seen.rows.alike(new, [*seen.needed, *(n for n in timing if n in new.variables)])
+        )
+        targets = Sites.at(self._points(rows), which)
+        if (open_ := self._lacking[which]).any():
+            unit = np.r_[np.full(3, space.extent(self.sites.points)), 1.0]
+            gap, nearest = KDTree(self.sites.points.T[open_] / unit).query(targets.points.T / unit)
+            targets = targets._replace(
+                sample=np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1)
+            )
+        if new is self.data and len(self.seen) > 1:  # at a repeated place, only the row tells
+            by_row, own = np.full(int(np.prod(rows.shape)), -1), self.known[which].index
+            by_row[np.concatenate([known.index for known in self.known])] = self.sites.sample
+            by_row[own] = -1
+            repeated = ~np.isin(by_row[rows.index], self.sites.sample[self.sites.variable == which])
+            targets.sample[repeated] = np.maximum(targets.sample, by_row[rows.index])[repeated]
+        blocks = [np.zeros((len(rows), *c.shape)) for c in coefficients]
+        blocks[which] = coefficients[which].standardise(seen.at(rows)[1])
+        if new is not self.data:
+            space.warn_if_far(rows, targets.points, self.sites.points)
+            self._warn_of_unused(rows, targets, which)
+        return rows, targets, np.hstack(blocks)
+
+    def _warn_of_unused(self, rows: Rows, targets: Sites, which: int) -> None:
+        others = [n for n in self.names if n != self.names[which] and n in rows.data.variables]
+        if others and len(rows):
+            given = np.any([~columns.is_missing(rows.column(name)) for name in others], axis=0)
+            gap = KDTree(self.sites.points[:3].T).query(targets.points[:3].T)[0]
+            if (unused := given & (gap > 1e-8 * space.extent(self.sites.points))).any():
+                warn(
+                    f"The values of {' and '.join(others)} at {unused.sum()} new {rows.noun} are "
+                    f"not used. To use them, fit with those rows and {self.names[which]} missing."
+                )
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        is_trend, which = divmod(list(self.targets).index(target), len(self.names))
+        rows, targets, matrix = self._targets(which, new)
+        if is_trend:
+            standard = self.marginal.change(draws) + self.marginal.origin
+            return Surface(
+                rows,
+                f"trend of {self.names[which]}",
+                lambda units: Block.certain(standard @ matrix[units].T),
+            )
+        found = predict.Kriged(self.marginal, draws, targets, matrix)
+        latent = partial(found.joint, noisy=False)
+        joint = {
+            "observation": partial(found.joint, noisy=True),
+            "expected": latent,
+            "link": latent,
+        }
+        return Surface(rows, self.names[which], found.block, joint)
+
+    def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
+        which = list(self.maps).index(choose("target", target, self.maps))
+        rows, targets, matrix = self._targets(which, new)
+        covariance = self.covariance.covariance(values)
+        return rows, self.names[which], predict.blup(self.marginal, covariance, targets, matrix)
+
+    def residuals(self, draws: Draws) -> tuple[Rows, Array]:
+        """Each value against its prediction from all the others, at the posterior medians."""
+        values = {p.name: np.median(draws[p.name], axis=0) for p in self.parameters}
+        errors = self.marginal.columns @ np.r_[-self.marginal.change(values), 1.0]
+        pull, precision = self.marginal.solver.precision(self.covariance.covariance(values), errors)
+        return self.known[0], (pull / np.sqrt(precision))[: len(self.known[0])]
+
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        marginal = self.marginal
+        drawn = marginal.columns[:, :-1] @ (marginal.change(values) + marginal.origin)
+        drawn += marginal.solver.draw(self.covariance.covariance(values), rng, 1)[:, 0]
+        return self.data.assign(
+            {
+                name: rows.replaced(name, drawn[self.sites.variable == k])
+                for k, (name, rows) in enumerate(zip(self.names, self.known, strict=True))
+            }
+        )
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        return predict.conditionals(self.marginal, draws)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        pairs = zip(self.seen, self.marginal.coefficients, strict=True)
+        return [curve for seen, c in pairs for curve in seen.partial_effects(draws[c.name])]
+
+    def describe(self) -> Description:
+        several, count = len(self.seen) > 1, self.marginal.solver.neighbours
+        equations = [
+            f"{name} = {linear(c.name, c.labels)} + field + noise"
+            for name, c in zip(self.names, self.marginal.coefficients, strict=True)
+        ]
+        equations += self.covariance.equations(self.space.unit)
+        if self.clock is not None:
+            equations.append(f"A step is {self.clock}.")
+        approximation = (
+            f", with each value conditioned on {count} neighbours (Vecchia 1988)" * bool(count)
+        )
+        return Description(
+            equations,
+            f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process "
+            f"with {self.arguments['covariance']} covariance and a nugget (Wikle and "
+            f"Royle){', by a linear model of coregionalisation' * several}. The process was "
+            f"integrated out{approximation}.",
+        )
+
+    def curves(self, draws: Draws) -> list[Curve]:
+        return variograms.curves(self.marginal, thinned(draws, 400), self.names, self.space.unit)
+
+    def checks(self, draws: Draws) -> list[Check]:
+        checks = fidelity.checks(self.marginal, draws)
+        if self.clock is not None:
+            checks.append(
+                Check("time step", "pass", f"time_correlation is per step of {self.clock}.")
+            )
+        return checks

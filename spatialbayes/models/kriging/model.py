@@ -1,0 +1,66 @@
+"""Bayesian kriging, in space or in space and time."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.kriging.geostatistics import Geostatistical
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.surfaces import common_normals
+from spatialbayes.parameters.priors import PriorMap, Priors
+
+
+def kriging(
+    data: xr.Dataset,
+    formula: str,
+    covariance: str = "exponential",
+    *,
+    anisotropy: bool = False,
+    neighbours: int | str | None = "auto",
+    priors: PriorMap | None = None,
+) -> pm.Model:
+    """``y = x @ coef + field + noise``, with the Gaussian process ``field`` integrated out.
+
+    The exponential covariance is ``field_sd**2 * exp(-distance / lengthscale)``. If the points
+    have a time, it is multiplied by ``time_correlation ** steps apart``. ``sb.mle`` gives ML and
+    REML estimates, and ``sb.blup`` the classical predictor. After Wikle and Royle, "Spatial
+    Statistical Modeling in Biology", section 2.
+
+    Parameters
+    ----------
+    data
+        From ``sb.data.points``, or a grid. Repeated places differ by their noise.
+    covariance
+        ``"exponential"``, ``"matern32"``, ``"matern52"``, ``"gaussian"`` or ``"spherical"``.
+    anisotropy
+        Whether the range may depend on direction, as an ellipse.
+    neighbours
+        How many earlier sites each is conditioned on in Vecchia's approximation, or None for the
+        exact likelihood. ``"auto"`` is exact up to 2,000 values and takes 30 above.
+    priors
+        By name. The defaults are HalfNormal(2.5 sd of y) for ``field_sd``, HalfNormal(sd of y) for
+        ``noise_sd``, and a LogNormal ``lengthscale`` whose range is typically 0.3 of the extent.
+
+    Examples
+    --------
+    >>> model = sb.models.kriging(sb.datasets.load("wheat"), "yield ~ 1")
+    >>> list(sb.mle(model).params.index)
+    ['coef[Intercept]', 'field_sd', 'noise_sd', 'lengthscale']
+    """
+    options = {"covariance": covariance, "anisotropy": anisotropy, "neighbours": neighbours}
+    return SpatialModel(Kriging(data, priors, formula=formula, **options))
+
+
+class Kriging(Geostatistical):
+    kind, title = "kriging", "Bayesian kriging"
+
+    def read(self, priors: Priors, formula: str, **options: Any) -> None:
+        self.read_responses(priors, [formula], **options)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return common_normals(count)

@@ -1,0 +1,46 @@
+"""Checks on a point process's quadrature, curvature adjustment and range."""
+
+import numpy as np
+
+from spatialbayes.models.point_process.gibbs import strengths
+from spatialbayes.models.point_process.gibbs.strengths import Strength
+from spatialbayes.models.point_process.loglinear import Loglinear
+from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.check_results import Check
+
+
+def quadrature(pseudo: Pseudolikelihood, condensed: Loglinear, draws: Array) -> Check:
+    used = pseudo.centre + (draws - pseudo.centre) @ pseudo.flattening.matrix.T
+    gap = np.ptp([condensed.value(at) - pseudo.objective.value(at) for at in used])
+    error = pseudo.grid_error()
+    return Check.of(
+        "quadrature",
+        error < 0.25 and gap < 0.1,
+        "warn",
+        f"Another grid than this one of {pseudo.quadrature.cells} moves the estimate by "
+        f"{error:.2f} standard errors. The sampler's share of its nodes is within {gap:.1g} in log "
+        "density.",
+        f"Set quadrature= higher, up to {pseudo.most_cells}, or fit a smaller window.",
+    )
+
+
+def curvature(pseudo: Pseudolikelihood) -> Check:
+    low, high = np.sqrt(pseudo.flattening.ratios[[0, -1]])
+    return Check.of(
+        "curvature",
+        pseudo.flattening.reliable and len(pseudo.rows) >= 10 * (1 + pseudo.rule.size),
+        "warn",
+        f"From {len(pseudo.rows)} points, the posterior is made {low:.2f} to {high:.2f} times as "
+        "wide as the raw pseudolikelihood's.",
+        "Too few points, or too few close ones, make that unreliable. Try another radius.",
+    )
+
+
+def valid_range(pseudo: Pseudolikelihood, strength: Strength) -> Check:
+    own = slice(-strength.size, None)
+    top, errors = pseudo.centre[own], np.sqrt(np.diag(np.linalg.inv(pseudo.precision))[own])
+    over = np.max((top - strength.highest(top)) / errors)
+    side = "above" if over > 0 else "below"
+    message = f"The data put the interaction {abs(over):.1f} standard errors {side} its ceiling."
+    return Check.of("valid range", over < 1.645, "warn", message, strengths.ADVICE)

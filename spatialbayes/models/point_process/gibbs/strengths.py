@@ -1,0 +1,144 @@
+"""The log gammas of an interaction, kept to the range in which the process exists."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import stats
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.errors import DataError
+from spatialbayes.models.point_process.gibbs import sufficient_statistics
+from spatialbayes.models.point_process.gibbs.sufficient_statistics import Rule
+from spatialbayes.numerics import Array
+from spatialbayes.parameters.priors import REAL, Parameter, Prior, Priors
+
+NAME, VECTOR = "interaction", "log_gamma"
+ADVICE = (
+    "A Strauss process without a hard core cannot cluster. Use sb.patterns.Geyer or "
+    "AreaInteraction, or add the trend that is missing."
+)
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """Entry ``column`` is at most ``factor`` times the geometric mean size of two ``others``."""
+
+    column: int
+    others: tuple[int, ...] = ()
+    factor: float = 0.0
+
+    def at(self, entries: Any) -> Any:
+        if not self.others:
+            return 0.0
+        return self.factor * (entries[self.others[0]] * entries[self.others[1]]) ** 0.5
+
+
+def _ceilings(rule: Rule, several: bool) -> tuple[Ceiling, ...]:
+    """Those that depend on others come last. The model's card gives the reasons."""
+    if rule.kind != sufficient_statistics.PAIRS:
+        return ()
+    found, own, cored = [], np.diag(rule.column), np.diag(rule.hard) > 0
+    for i, j in np.argwhere(np.triu(rule.column >= 0)) if several else [(0, 0)]:
+        if cored[i] or cored[j]:
+            continue
+        offset = i != j and 2 * rule.radii[i, j] <= min(rule.radii[i, i], rule.radii[j, j])
+        others = (int(own[i]), int(own[j])) if offset else ()
+        found.append(Ceiling(int(rule.column[i, j]), others, 1 / max(len(own) - 1, 1)))
+    return tuple(sorted(found, key=lambda ceiling: len(ceiling.others)))
+
+
+@dataclass(frozen=True)
+class Strength(Parameter):
+    """Its normal prior is cut off at each of ``ceilings``."""
+
+    ceilings: tuple[Ceiling, ...] = field(kw_only=True)
+
+    @classmethod
+    def of(cls, rule: Rule, types: Sequence[str] | None, priors: Priors) -> "Strength":
+        """``types`` are given if each pair of them has its own entry."""
+        prior = priors.take(NAME, Prior("Normal", mu=0.0, sigma=5.0))
+        if prior.distribution != "Normal":
+            raise DataError(f"The prior on {NAME} must be Normal, not {prior.distribution}.")
+        pairs = np.argwhere(np.triu(rule.column >= 0))
+        labels = None if types is None else tuple(f"{types[i]}, {types[j]}" for i, j in pairs)
+        return cls(NAME, prior, NAME, REAL, labels, ceilings=_ceilings(rule, types is not None))
+
+    @property
+    def size(self) -> int:
+        return len(self.labels or "1")
+
+    def highest(self, values: Array) -> Array:
+        """The ceiling of each entry, with those before it brought within theirs."""
+        result = np.full(self.size, np.inf)
+        for ceiling in self.ceilings:
+            result[ceiling.column] = ceiling.at(np.minimum(values, result))
+        return result
+
+    def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
+        mu, sigma = self.prior.parameters.values()
+        entries = rng.normal(mu, sigma, (self.size, count))
+        for ceiling in self.ceilings:
+            top = (ceiling.at(entries) - mu) / sigma
+            entries[ceiling.column] = stats.truncnorm.rvs(
+                -np.inf, top, mu, sigma, count, random_state=rng
+            )
+        return entries.T.reshape(count, *self.shape)
+
+    def require_valid(self, value: Array) -> None:
+        if np.any(np.ravel(value) > self.highest(np.ravel(value))):
+            raise DataError(f"{NAME} = {value} is outside the valid range. {ADVICE}")
+
+    def add_near(self, mean: Array, covariance: Array) -> Tensor:
+        """Add it to the model in context, given its posterior without the ceilings."""
+        model, dim = pm.modelcontext(None), f"{NAME}_index"
+        model.add_coord(dim, self.labels or [NAME])
+        vector = _Capped(self, mean, covariance).add(VECTOR, [], (dim,))
+        pm.Deterministic(NAME, vector if self.labels else vector[0], dims=self.labels and dim)
+        return vector
+
+
+class _Capped(GuidedLaw):
+    """The coordinates are linear until within an sd of a ceiling, and logarithmic beyond."""
+
+    label = "TruncatedNormal"
+
+    def __init__(self, owner: Strength, mean: Array, covariance: Array) -> None:
+        self.owner, self.shape, self.rank = owner, (owner.size,), owner.size
+        sds, root = np.sqrt(np.diag(covariance)), np.linalg.cholesky(covariance)
+        over = np.maximum(mean - owner.highest(mean), 0.0)
+        self.mean, self.sds = shared(mean - over + sds * np.log1p(over / sds)), shared(sds)
+        self.root, self.inverse = shared(root), shared(np.linalg.inv(root))
+        self.log_volume = shared(np.log(np.diag(root)).sum())
+        self.mu, self.sigma = map(shared, owner.prior.parameters.values())
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        normal = pm.Normal.dist(self.mu, self.sigma)
+        kept = sum(pm.logcdf(normal, ceiling.at(value)) for ceiling in self.owner.ceilings)
+        return pm.logp(normal, value).sum() - kept
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return self.owner.sampled_prior(rng, 1).ravel()
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        raw, volume = self.mean + ops.times(z, self.root), self.log_volume
+        entries = [raw[k] for k in range(self.rank)]
+        for ceiling in self.owner.ceilings:
+            k, top = ceiling.column, ceiling.at(entries)
+            room = (top - raw[k]) / self.sds[k]
+            entries[k], volume = top - self.sds[k] * pt.softplus(room), volume - pt.softplus(-room)
+        return pt.stack(entries), volume
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        entries = [value[k] for k in range(self.rank)]
+        for ceiling in self.owner.ceilings:
+            k, top = ceiling.column, ceiling.at(value)
+            gap = (top - value[k]) / self.sds[k]
+            entries[k] = top - self.sds[k] * (gap + pt.log1mexp(-gap))
+        return ops.times(pt.stack(entries) - self.mean, self.inverse)

@@ -1,0 +1,196 @@
+"""The interaction statistics of Gibbs point processes, on points filed in a grid of cells."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from spatialbayes.models.point_process.gibbs import disc_overlap
+from spatialbayes.numerics import Array
+
+PAIRS, SATURATED, AREA = range(3)
+_MOST_CELLS = 1000  # along a side
+
+
+class Rule(NamedTuple):
+    """``radii``, ``hard`` and ``column`` are by two types. A column of -1 means no statistic."""
+
+    kind: int
+    radii: Array
+    hard: Array
+    column: Array
+    saturation: float
+
+    @property
+    def size(self) -> int:
+        return int(self.column.max()) + 1
+
+    @property
+    def search(self) -> float:
+        """How far away a point can be a neighbour."""
+        return float(max(self.radii.max() * (1 + (self.kind == AREA)), self.hard.max()))
+
+    @property
+    def reach(self) -> float:
+        """How far away a point can matter, which for Geyer's model includes neighbours' own."""
+        return self.search * (1 + (self.kind == SATURATED))
+
+
+class Points(NamedTuple):
+    """Each cell's points are a chain: ``head`` has its first, and ``link`` each one's next."""
+
+    xy: Array
+    marks: Array
+    near: Array  # how many others lie within the radius, for Geyer's model
+    link: Array
+    head: Array
+    frame: Array  # the corner, and a cell's side
+    work: Array
+
+
+def filed(rule: Rule, xy: Array, marks: Array, bounds: Array, room: int = 0) -> Points:
+    """With ``room`` for that many more."""
+    spans, size = np.subtract(bounds[2:], bounds[:2]), len(xy) + room
+    sparse = np.sqrt(spans.prod() / (size + 1))
+    side = max(rule.search * (1 + 1e-9), spans.max() / _MOST_CELLS, sparse)
+    points = Points(
+        np.r_[xy, np.zeros((room, 2))],
+        np.r_[marks, np.zeros(room)].astype(np.int64),
+        np.zeros(size, np.int64),
+        np.empty(size, np.int64),
+        np.full((spans // side).astype(int) + 1, -1),
+        np.r_[bounds[:2], side],
+        np.empty((disc_overlap.SCRATCH_ROWS, size + 6)),
+    )
+    _file_all(rule, points, len(xy))
+    return points
+
+
+@numba.njit(cache=True, inline="always")
+def _cell(frame: Array, head: Array, x: float, y: float) -> tuple[int, int]:
+    i, j = int((x - frame[0]) / frame[2]), int((y - frame[1]) / frame[2])
+    return min(max(i, 0), head.shape[0] - 1), min(max(j, 0), head.shape[1] - 1)
+
+
+@numba.njit(cache=True)
+def _recount(rule: Rule, points: Points, own: int, step: int) -> None:
+    xy, _, near, link, head, frame, _ = points
+    across, up = _cell(frame, head, xy[own, 0], xy[own, 1])
+    near[own], limit = 0, rule.radii[0, 0] ** 2
+    for i in range(max(across - 1, 0), min(across + 2, head.shape[0])):
+        for j in range(max(up - 1, 0), min(up + 2, head.shape[1])):
+            k = head[i, j]
+            while k >= 0:
+                if (xy[k, 0] - xy[own, 0]) ** 2 + (xy[k, 1] - xy[own, 1]) ** 2 <= limit:
+                    near[k] += step
+                    near[own] += 1
+                k = link[k]
+
+
+@numba.njit(cache=True)
+def insert(rule: Rule, points: Points, own: int) -> None:
+    if rule.kind == SATURATED:
+        _recount(rule, points, own, 1)
+    i, j = _cell(points.frame, points.head, points.xy[own, 0], points.xy[own, 1])
+    points.link[own], points.head[i, j] = points.head[i, j], own
+
+
+@numba.njit(cache=True)
+def remove(rule: Rule, points: Points, own: int) -> None:
+    link, head = points.link, points.head
+    i, j = _cell(points.frame, head, points.xy[own, 0], points.xy[own, 1])
+    k = head[i, j]
+    if k == own:
+        head[i, j] = link[own]
+    else:
+        while link[k] != own:
+            k = link[k]
+        link[k] = link[own]
+    if rule.kind == SATURATED:
+        _recount(rule, points, own, -1)
+
+
+@numba.njit(cache=True)
+def _file_all(rule: Rule, points: Points, count: int) -> None:
+    for own in range(count):
+        insert(rule, points, own)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def statistic(
+    rule: Rule, points: Points, x: float, y: float, mark: int, skip: int, out: Array
+) -> bool:
+    """What a point here adds to the statistics of all but ``skip``; False in a hard core."""
+    kind, radii, hard, column, most = rule
+    xy, marks, near, link, head, frame, work = points
+    across, up = _cell(frame, head, x, y)
+    count, radius = 0, radii[0, 0]
+    for c in range(len(out)):
+        out[c] = 0.0
+    for i in range(max(across - 1, 0), min(across + 2, head.shape[0])):
+        for j in range(max(up - 1, 0), min(up + 2, head.shape[1])):
+            following = head[i, j]
+            while following >= 0:
+                k = following
+                following = link[k]
+                if k == skip:
+                    continue
+                east, north = xy[k, 0] - x, xy[k, 1] - y
+                squared = east * east + north * north
+                if kind == PAIRS:
+                    other = marks[k]
+                    if squared < hard[mark, other] ** 2:
+                        return False
+                    if squared <= radii[mark, other] ** 2 and column[mark, other] >= 0:
+                        out[column[mark, other]] += 1.0
+                elif kind == SATURATED and squared <= radius**2:
+                    count, had = count + 1, near[k]
+                    if skip >= 0:
+                        apart = (xy[k, 0] - xy[skip, 0]) ** 2 + (xy[k, 1] - xy[skip, 1]) ** 2
+                        had -= apart <= radius**2
+                    out[0] += min(most, had + 1) - min(most, had)
+                elif kind == AREA and squared < 4 * radius**2:
+                    work[0, count], work[1, count] = east / radius, north / radius
+                    count += 1
+    if kind == SATURATED:
+        out[0] += min(most, count)
+    elif kind == AREA:
+        out[0] = disc_overlap.covered(work, count)
+    return True
+
+
+@numba.njit(cache=True, nogil=True)
+def _statistics(
+    rule: Rule, points: Points, xy: Array, marks: Array, skip: Array, out: Array
+) -> Array:
+    allowed, own = np.empty(len(xy), np.bool_), np.empty(out.shape[1])
+    for i in range(len(xy)):
+        allowed[i] = statistic(rule, points, xy[i, 0], xy[i, 1], marks[i], skip[i], own)
+        for c in range(len(own)):
+            out[i, c] = own[c]
+    return allowed
+
+
+def statistics(
+    rule: Rule, points: Points, xy: Array, marks: Array, skip: Array | None = None
+) -> tuple[Array, Array]:
+    """`statistic` at many places, as rows, and whether each lies outside every hard core."""
+    out = np.zeros((len(xy), rule.size))
+    if not rule.search:
+        return out, np.ones(len(xy), bool)
+    skip = np.full(len(xy), -1) if skip is None else skip
+    xy, marks, skip = np.ascontiguousarray(xy), marks.astype(np.int64), skip.astype(np.int64)
+    return out, _statistics(rule, points, xy, marks, skip, out)
+
+
+@numba.njit(cache=True)
+def without(rule: Rule, points: Points, absent: Array, own: Array, size: int) -> Array:
+    """The statistics of some points given the rest, each with one other taken away."""
+    out, xy = np.empty((len(own), size)), points.xy
+    for k in range(len(own)):
+        if k == 0 or absent[k] != absent[k - 1]:
+            remove(rule, points, absent[k])
+        statistic(rule, points, xy[own[k], 0], xy[own[k], 1], points.marks[own[k]], own[k], out[k])
+        if k + 1 == len(own) or absent[k] != absent[k + 1]:
+            insert(rule, points, absent[k])
+    return out

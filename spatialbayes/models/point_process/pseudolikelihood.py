@@ -1,0 +1,182 @@
+"""A point pattern's log pseudolikelihood, and its adjustment to the sandwich covariance.
+
+Its arguments are the trend's standardised coefficients and then the log gammas.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.errors import DataError
+from spatialbayes.models.point_process import loglinear, sandwich
+from spatialbayes.models.point_process.gibbs import sufficient_statistics
+from spatialbayes.models.point_process.gibbs.sufficient_statistics import Rule
+from spatialbayes.models.point_process.loglinear import Loglinear
+from spatialbayes.models.point_process.trend import Places, Trend
+from spatialbayes.numerics import Array
+
+MOST_NODES, _MOST_ENTRIES = 4_200_000, 40_000_000
+_LEAST_RATIO = 0.2  # of the sandwich variance to the unadjusted one; a lower estimate is noise
+_CLOSE = 0.03  # unadjusted standard errors that doubling the grid may still move the estimate
+_RIDGE = 0.01  # keeps the centre finite where, say, no two points are close
+_WILDEST = 100  # of a log gamma
+_CHUNK = 200_000
+
+
+class Conditioned:
+    """The design of the conditional intensity given a pattern."""
+
+    def __init__(self, trend: Trend, rule: Rule, pattern: Pattern) -> None:
+        self.trend, self.rule = trend, rule
+        self.points = Places(pattern.xy, pattern.marks)[np.lexsort(pattern.xy.T)]
+        bounds = np.array(pattern.window.bounds)
+        self._filed = sufficient_statistics.filed(rule, self.points.xy, self.points.marks, bounds)
+
+    def statistics(self, at: Places, skip: Array | None = None) -> tuple[Array, Array]:
+        return sufficient_statistics.statistics(self.rule, self._filed, at.xy, at.marks, skip)
+
+    def without(self, absent: Array, own: Array) -> Array:
+        return np.asarray(
+            sufficient_statistics.without(self.rule, self._filed, absent, own, self.rule.size)
+        )
+
+    def rows(self, at: Places, skip: Array | None = None) -> tuple[Array, Array, Array]:
+        """Where the covariates are known: the rows, their numbers, and if a point may lie there."""
+        matrix, known = self.trend.matrix(at)
+        found, allowed = self.statistics(at[known], None if skip is None else skip[known])
+        return (
+            np.c_[self.trend.coefficients.standardise(matrix), found],
+            np.flatnonzero(known),
+            allowed,
+        )
+
+    def own_rows(self, inside: Array) -> tuple[Array, Array]:
+        """Of the chosen points that have every covariate, each given the others; and which."""
+        rows, known, allowed = self.rows(self.points[inside], np.flatnonzero(inside))
+        if not allowed.all():
+            raise DataError(
+                f"{np.sum(~allowed)} points lie within the hard core of another: "
+                f"{self.points[inside].names(known[~allowed])}. Make hard_core smaller."
+            )
+        return rows, np.flatnonzero(inside)[known]
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    cells: int
+    nodes: Places
+    objective: Loglinear
+    centre: Array  # its maximum
+
+
+@dataclass(frozen=True)
+class Flattening:
+    """Steps from the centre are multiplied by ``matrix``, which raises variances by ``ratios``."""
+
+    matrix: Array
+    ratios: Array
+    reliable: bool
+
+
+class Pseudolikelihood:
+    """Over the window less a ``border``, whose points are only neighbours."""
+
+    def __init__(
+        self,
+        trend: Trend,
+        rule: Rule,
+        border: float,
+        cells: int | None,
+        pattern: Pattern | None = None,
+    ) -> None:
+        pattern, own, self.border = pattern or trend.pattern, trend.coefficients, border
+        self.trend, self.rule, self.given = trend, rule, Conditioned(trend, rule, pattern)
+        self.region = pattern.window.eroded(border) if border else pattern.window
+        inside = pattern.window.edge_distance(self.given.points.xy) >= border
+        self.rows, self.counted = self.given.own_rows(inside)
+        self.ridge = np.r_[np.where(own.wiggles, own.scales**-2.0, _RIDGE), [_RIDGE] * rule.size]
+        self.ridge[0] = 0.0
+        if not len(self.rows):
+            raise DataError(
+                f"None of the {len(pattern.xy)} points lies at least {border:g} inside the window "
+                "and has every covariate. Use a smaller radius or border."
+            )
+        if cells is not None and cells > self.most_cells:
+            raise DataError(f"quadrature={cells} is above this model's limit of {self.most_cells}.")
+        self.quadrature = self._refined() if cells is None else self.integrate(cells)
+        self.objective, self.centre = self.quadrature.objective, self.quadrature.centre
+        if not np.abs(self.centre[own.shape[0] :]).max(initial=0) < _WILDEST:
+            raise DataError(
+                "The pseudolikelihood has no maximum: the points have more neighbours than any "
+                "node of the grid. Raise quadrature=, or try another radius or interaction."
+            )
+
+    @property
+    def ground(self) -> float:
+        """The area of the region that has every covariate."""
+        return self.region.area * self.trend.known_share(self.region)
+
+    @property
+    def most_cells(self) -> int:
+        x0, y0, x1, y1 = self.trend.pattern.window.bounds
+        nodes = min(MOST_NODES, _MOST_ENTRIES / len(self.ridge)) / self.trend.types
+        return int(self.trend.longest * np.sqrt(nodes / ((x1 - x0) * (y1 - y0))))
+
+    def integrate(self, cells: int, start: Array | None = None) -> Quadrature:
+        nodes, weight = self.trend.nodes(self.region, cells)
+        parts, kept = [], []
+        for first in range(0, len(nodes), _CHUNK):
+            rows, known, allowed = self.given.rows(nodes[first : first + _CHUNK])
+            parts.append(rows[allowed])
+            kept.append(first + known[allowed])
+        if not len(index := np.concatenate(kept)):
+            raise DataError("The hard cores cover every node. Raise quadrature=, or shrink them.")
+        objective = Loglinear(self.rows.sum(axis=0), np.concatenate(parts), weight[index])
+        return Quadrature(cells, nodes[index], objective, objective.maximise(self.ridge, start)[0])
+
+    def _refined(self) -> Quadrature:
+        """Double the cells until the estimate stays put, or until there are too many."""
+        longest, radii = self.trend.longest, self.rule.radii
+        sizes = [np.sqrt(self.region.area / (5 * len(self.rows))), *radii[radii > 0] / 3]
+        cells = int(max(128, longest / min(sizes), self.trend.pixels))
+        found = self.integrate(min(cells, self.most_cells // 2))
+        while 2 * found.cells <= self.most_cells:
+            coarse, found = found, self.integrate(2 * found.cells, found.centre)
+            gap = found.centre - coarse.centre
+            if gap @ found.objective.curvature(found.centre) @ gap < _CLOSE**2:
+                break
+        return found
+
+    @cached_property
+    def curvature(self) -> Array:
+        return self.objective.curvature(self.centre) + np.diag(self.ridge + 1e-12)
+
+    @cached_property
+    def flattening(self) -> Flattening:
+        """A Poisson process needs none."""
+        if not self.rule.search:
+            return Flattening(np.eye(len(self.centre)), np.ones(len(self.centre)), True)
+        covariance, enough = sandwich.covariance(self)
+        matrix, ratios = loglinear.flattening(self.curvature, covariance, _LEAST_RATIO)
+        return Flattening(matrix, ratios, enough and bool(ratios[0] > _LEAST_RATIO))
+
+    @cached_property
+    def precision(self) -> Array:
+        """The inverse of the sandwich covariance."""
+        return np.asarray(self.flattening.matrix.T @ self.curvature @ self.flattening.matrix)
+
+    @property
+    def penalty(self) -> float:
+        """The effective number of parameters, as in Takeuchi's criterion."""
+        return float(
+            self.flattening.ratios.sum() - self.ridge @ np.diag(np.linalg.inv(self.curvature))
+        )
+
+    def grid_error(self) -> float:
+        """How many standard errors another grid moves the estimate: a finer one, if it is cheap."""
+        cells = self.quadrature.cells
+        other = cells * 3 // 2 if 3 * cells <= self.most_cells else cells * 2 // 3
+        gap = self.integrate(other, self.centre).centre - self.centre
+        return float(np.sqrt(gap @ self.precision @ gap))

@@ -1,0 +1,193 @@
+"""The log-linear trend of a point process, at any location, and grids to integrate it on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from spatialbayes.data import columns
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern import point_pattern
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.data.pattern.windows import Window
+from spatialbayes.data.rows import GRID
+from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.formula import designs
+from spatialbayes.formula.designs import Design
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.models.point_process.gibbs.birth_death import Proposals
+from spatialbayes.numerics import Array
+from spatialbayes.parameters.coefficients import Coefficients
+from spatialbayes.parameters.priors import Priors
+
+_BASE, _FINEST_BASE = 128, 1000  # cells along the window's longer side
+_PROPOSAL_CELLS = 48
+
+
+@dataclass(frozen=True)
+class Places:
+    xy: Array
+    marks: Array
+
+    def __getitem__(self, which: Array | slice) -> "Places":
+        return Places(self.xy[which], self.marks[which])
+
+    def __len__(self) -> int:
+        return len(self.marks)
+
+    def joined(self, other: "Places") -> "Places":
+        return Places(np.r_[self.xy, other.xy], np.r_[self.marks, other.marks])
+
+    @classmethod
+    def for_each_type(cls, xy: Array, types: int) -> "Places":
+        return cls(np.tile(xy, (types, 1)), np.repeat(np.arange(types), len(xy)))
+
+    def names(self, which: Array) -> str:
+        return examples(f"x={x:.10g} y={y:.10g}" for x, y in self.xy[which[:6]])
+
+
+class Trend:
+    """Knots, scales and priors come from a coarse grid over the whole window."""
+
+    def __init__(self, pattern: Pattern, formula: str, priors: Priors) -> None:
+        self.pattern, self.types, data = pattern, max(len(pattern.types), 1), pattern.data
+        left, tilde, right = str(formula).partition("~")
+        if not (isinstance(formula, str) and tilde and right.strip()) or left.strip():
+            raise DataError(f"The formula has no left side, as in '~ elevation'. Got {formula!r}.")
+        layers = [str(name) for name, layer in data.items() if set(layer.dims) == set(GRID)]
+        names = [*layers, "x", "y", *filter(None, [pattern.mark])]
+        response = "points" + "_" * max(map(len, names)) * bool(columns.match("points", names))
+        self.formula = Formula(f"{response} ~ {right.strip()}", [response, *names])
+        self.grid, self.longest = (
+            Cells.of(data),
+            np.ptp(np.reshape(pattern.window.bounds, (2, 2)), 0).max(),
+        )
+        self.layers = {
+            name: columns.variable(data, name).transpose(*GRID).values
+            for name in self.formula.covariates
+            if name in layers
+        }
+        self.pixels = int(np.ceil(self.longest / self.grid.x.step - 1e-6)) if self.layers else 0
+        nodes, weight = self.nodes(pattern.window, max(_BASE, min(self.pixels, _FINEST_BASE)))
+        table, known = self.table(nodes)
+        points = Places(pattern.xy, pattern.marks)
+        usable = self.table(points)[1]
+        self._warn_of_gaps(weight, known, points, usable)
+        self.base, self._weight, self.typical = nodes[known], weight[known], table
+        self._gaps = nodes.xy[~known], weight[~known] / self.types
+        every = self.base.joined(points[usable]).joined(self._extremes())
+        self.design = Design(self.formula, self.table(every)[0], len(every), every.names)
+        if not self.design.intercept:
+            raise DataError("A point process needs its intercept. Take the '0 +' or '- 1' out.")
+        self._matrix, terms = self.design.matrix[: len(self.base)], self.design.terms
+        designs.require_full_rank(self._matrix, terms)
+        level = np.log(max(usable.sum(), 1) / self._weight.sum())
+        self.coefficients = Coefficients("coef", terms, self._matrix, priors, level, 1.0)
+
+    def _extremes(self) -> Places:
+        """Where each covariate is least and greatest on the edge, so that splines reach there."""
+        edge = shapely.segmentize(self.pattern.window.shape.boundary, self.longest / _FINEST_BASE)
+        places = Places.for_each_type(shapely.get_coordinates(edge), 1)
+        table, known = self.table(places)
+        numbers = [own for own in table.values() if own.dtype.kind != "O" and own.size]
+        return places[known][
+            np.array([f(own) for own in numbers for f in (np.argmin, np.argmax)], int)
+        ]
+
+    def known_share(self, region: Window) -> float:
+        """Of the region's area, where no covariate is missing."""
+        xy, weight = self._gaps
+        return float(1 - weight[region.contains(xy)].sum() / region.area)
+
+    def _warn_of_gaps(self, weight: Array, known: Array, points: Places, usable: Array) -> None:
+        if not known.any():
+            raise DataError(f"{examples(self.layers)} have no data in the window. Check the CRS.")
+        if not (known.all() and usable.all()):
+            such = "" if usable.all() else f", such as {points.names(np.flatnonzero(~usable))}"
+            warn(
+                f"{weight[~known].sum() / weight.sum():.2%} of the window and {np.sum(~usable)} of "
+                f"{len(points)} points lack a covariate and are left out{such}. Such points still "
+                "count as neighbours. Fill the gaps to keep them."
+            )
+
+    def nodes(self, region: Window, cells: int) -> tuple[Places, Array]:
+        """Midpoints and areas, with ``cells`` along the whole window's longer side, or more.
+
+        Cells that are near a covariate's pixels in size, or smaller, divide those evenly.
+        """
+        edges, size, whole = [], self.longest / cells, self.pattern.window.bounds
+        for k, axis in enumerate((self.grid.x, self.grid.y)):
+            span = whole[k + 2] - whole[k]
+            origin, step = whole[k], span / max(np.ceil(span / size - 1e-6), 1)
+            if self.layers and size <= 1.5 * axis.step:
+                origin, step = (
+                    axis.start - axis.step / 2,
+                    axis.step / np.ceil(axis.step / size - 0.05),
+                )
+            low, high = region.bounds[k], region.bounds[k + 2]
+            first, last = (
+                np.floor((low - origin) / step + 1e-9),
+                np.ceil((high - origin) / step - 1e-9),
+            )
+            edges.append(np.clip(origin + step * np.arange(first, last + 1), low, high))
+        xy = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges)), -1).reshape(-1, 2)
+        weight = np.outer(np.diff(edges[1]), np.diff(edges[0])).ravel()
+        if not region.rectangular:
+            if not (inside := region.contains(xy)).any():
+                raise DataError("The window is too thin to integrate over. Raise quadrature=.")
+            xy, weight = xy[inside], weight[inside] * region.area / weight[inside].sum()
+        return Places.for_each_type(xy, self.types), np.tile(weight, self.types)
+
+    def table(
+        self, at: Places, given: dict[str, Array] | None = None
+    ) -> tuple[dict[str, Array], Array]:
+        """The covariates where all are known, and those places. ``given`` replace the layers."""
+        table, known = {}, np.ones(len(at), bool)
+        for name in self.formula.covariates:
+            if name in self.layers:
+                table[name] = (
+                    given[name]
+                    if given
+                    else point_pattern.sample(self.layers[name], self.grid, at.xy)
+                )
+                known &= ~columns.is_missing(table[name])
+            elif name == self.pattern.mark:
+                table[name] = np.array(self.pattern.types, object)[at.marks]
+            else:
+                table[name] = at.xy[:, "xy".index(name)]
+        return {name: values[known] for name, values in table.items()}, known
+
+    def matrix(self, at: Places, given: dict[str, Array] | None = None) -> tuple[Array, Array]:
+        """The design where the covariates are known, and those places."""
+        table, known = self.table(at, given)
+        if not table:
+            return np.ones((len(at), 1)), known
+        return self.design.on(table, int(known.sum()), at[known].names), known
+
+    def proposer(
+        self, coef: Array, region: Window, rng: np.random.Generator
+    ) -> Callable[[int], Proposals]:
+        """Draws places roughly in proportion to the trend, by cells."""
+        corner, side = np.array(self.pattern.window.bounds[:2]), _PROPOSAL_CELLS
+        size, shape = (self.pattern.window.bounds[2:] - corner) / side, (side, side, self.types)
+        index = np.minimum((self.base.xy - corner) // size, side - 1).astype(int)
+        logs = self._matrix @ coef
+        flat = np.ravel_multi_index((*index.T, self.base.marks), shape)
+        chance = np.bincount(flat, self._weight * np.exp(logs - logs.max()), np.prod(shape))
+        chance = 0.9 * chance / chance.sum() + 0.1 / len(chance)
+
+        def propose(count: int) -> Proposals:
+            cell = rng.permutation(
+                np.repeat(np.arange(len(chance)), rng.multinomial(count, chance))
+            )
+            *index, marks = np.unravel_index(cell, shape)
+            at = Places(corner + size * (np.transpose(index) + rng.random((count, 2))), marks)
+            inside, weight = np.flatnonzero(region.contains(at.xy)), np.full(count, -np.inf)
+            matrix, known = self.matrix(at[inside])
+            weight[inside[known]] = (
+                matrix @ coef - np.log(chance / size.prod())[cell[inside[known]]]
+            )
+            return Proposals(np.ascontiguousarray(at.xy), np.ascontiguousarray(marks), weight)
+
+        return propose

@@ -1,0 +1,212 @@
+"""The multinomial regression of one starting class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared, table
+from spatialbayes.data.columns import variable_name
+from spatialbayes.data.derive.classes import Classes
+from spatialbayes.errors import DataError, warn
+from spatialbayes.formula import designs
+from spatialbayes.formula.designs import Design
+from spatialbayes.latent.families.base import Binomial
+from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.terms.base import Effect
+from spatialbayes.models.transitions import laplace, multinomial_logit
+from spatialbayes.models.transitions.landscape import Blocks, Start
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Icar
+from spatialbayes.outputs.surfaces import Draws, take
+from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.priors import Prior, Priors
+
+_density = ops.Kernel(multinomial_logit.log_likelihood, (1, 2, 2), ops.by_products)
+
+
+@dataclass(frozen=True)
+class Transition:
+    """``regression`` sets it against outcome 0 alone, which only guides the sampler."""
+
+    name: str
+    to: int  # the class's position
+    regression: Regression
+
+
+class Origin:
+    """``outcomes`` are the later classes that occur. The first, usually no change, has no model.
+
+    ``rows`` are this class's among the observed cells.
+    """
+
+    def __init__(
+        self,
+        position: int,
+        classes: Classes,
+        design: Design,
+        matrix: Array,
+        rows: Array,
+        later: Array,
+        field: tuple[Blocks, Array] | None,
+        priors: Priors,
+    ) -> None:
+        self.position, self.design, self.rows = position, design, rows
+        found, counts = np.unique(later, return_counts=True)
+        base = position if position in found or not found.size else int(found[counts.argmax()])
+        self.outcomes = np.r_[base, found[found != base]].astype(int)
+        self.y = np.argmax(later[:, None] == self.outcomes, axis=1)
+        # Such as the distance to the class itself, which is 0 in all its cells.
+        varies = np.ptp(matrix, axis=0) > 0 if len(matrix) else np.zeros(len(design.terms), bool)
+        self.columns, self._name = np.r_[0, np.flatnonzero(varies)], classes.names[position]
+        self._constant, self._first = ~varies, matrix[:1].copy()
+        self.terms, self.matrix = [design.terms[c] for c in self.columns], matrix[:, self.columns]
+        self.node = np.zeros(0, int) if field is None else field[1]
+        self.transitions = []
+        for outcome, to in enumerate(self.outcomes[1:], 1):
+            name = variable_name(f"{classes.names[position]}_to_{classes.names[to]}")
+            pair = np.flatnonzero(np.isin(self.y, (0, outcome)))
+            family = Binomial(1.0 * (self.y[pair] > 0), np.ones(len(pair)), priors, "")
+            coefficients = Coefficients(
+                f"{name}_coef", self.terms, self.matrix, priors, family.level(), 1.0
+            )
+            effects, scales = [], []
+            if field is not None:
+                scales = [priors.parameter(f"{name}_field_sd", Prior("HalfNormal", sigma=1.0))]
+                icar = Icar(field[0].adjacency, scales[0].name)
+                effects = [Effect(f"{name}_field", {"block": field[0].labels}, icar, self.node)]
+            regression = Regression(coefficients, family, effects, scales, pair)
+            self.transitions.append(Transition(name, int(to), regression))
+
+    @property
+    def standard(self) -> Array:
+        return self.transitions[0].regression.coefficients.standardise(self.matrix)
+
+    def matrix_at(self, start: Start) -> Array:
+        own = {name: start.table[name] for name in self.design.formula.covariates}
+        matrix = self.design.on(own, len(start.rows), start.rows.names)
+        new = ~np.isclose(matrix[:, self._constant], self._first[:, self._constant]).all(axis=0)
+        if new.any():
+            term = self.design.terms[np.flatnonzero(self._constant)[new.argmax()]]
+            warn(
+                f"{term!r} never varied among the fitted cells of class {self._name!r}, but does "
+                "here. It is given no effect on them. Merge its categories, or leave it out."
+            )
+        return matrix[:, self.columns]
+
+    def log_probabilities(self, matrix: Array, node: Array, draws: Draws) -> Array:
+        """As (outcomes, draws, rows)."""
+        predictors = np.empty((len(self.transitions), len(next(iter(draws.values()))), len(matrix)))
+        for own, transition in zip(predictors, self.transitions, strict=True):
+            np.matmul(draws[transition.regression.coefficients.name], matrix.T, out=own)
+            for effect in transition.regression.effects:
+                own += take(draws[effect.name], node)
+        return multinomial_logit.log_probabilities(predictors)
+
+    def add(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        """Add the parameters. Returns standardised coefficients, fields, and starting values."""
+        standard, coefs, fields, starts = self.standard, [], [], dict[str, Any]()
+        for transition in self.transitions:
+            regression, matrix = transition.regression, standard[transition.regression.observed]
+            pilot = regression.approximate(
+                lambda coef, matrix=matrix: (matrix @ coef, matrix),  # type: ignore[misc]
+                *regression.coefficients.standard_prior,
+            )
+            steering = Steering(regression, pilot)
+            guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
+            coefs.append(regression.coefficients.add(guide)[1])
+            if regression.effects:
+                fields += steering.add_effects(coefs[-1] - shared(pilot.coef))[1]
+            starts |= pilot.values
+        return pt.stack(coefs), pt.stack(fields) if fields else np.zeros((len(coefs), 0)), starts
+
+    def maximise(self) -> tuple[dict[str, Array], float]:
+        designs.require_full_rank(self.matrix, self.terms)
+        start = self._levels()
+        flat = np.zeros((start.size, start.size))
+        found = laplace.mode(self.standard, self.y, np.zeros(start.size), flat, start)
+        if not found.converged:
+            raise DataError(
+                f"The terms separate the outcomes of {self.transitions[0].name} or its rivals "
+                "perfectly, so the likelihood has no maximum. Use sb.fit, whose priors bound it."
+            )
+        own = [transition.regression.coefficients for transition in self.transitions]
+        coefs = {c.name: c.to_user @ row for c, row in zip(own, found.coef, strict=True)}
+        return coefs, found.loglik
+
+    def _levels(self) -> Array:
+        start = np.zeros((len(self.transitions), len(self.terms)))
+        start[:, 0] = [transition.regression.family.level() for transition in self.transitions]
+        return start
+
+    def quick_loo(self) -> tuple[Array, Array]:
+        """`logits.left_out` at the posterior mode, under the default priors and with no field."""
+        own = [transition.regression.coefficients for transition in self.transitions]
+        standard, coef, smooth = self.standard, self._levels(), own[0].smooth_sd
+        sds = np.full((len(own), *(smooth.shape if smooth else (0,))), 0.3)
+        for _ in range(20):
+            means, precisions = zip(
+                *(c.standard_prior_at(sd) for c, sd in zip(own, sds, strict=True)), strict=True
+            )
+            prior = block_diag(*precisions)
+            found = laplace.mode(standard, self.y, np.concatenate(means), prior, coef)
+            coef, previous = found.coef, sds
+            if smooth is None:
+                break
+            # Fellner and Schall's update, for the mode of each log sd under its half-normal prior.
+            variances = np.diag(np.linalg.inv(found.precision)).reshape(coef.shape)
+            members, squared = own[0].members.T, own[0].scales ** 2
+            freedom = members.sum(axis=0) - (variances / squared) @ members / sds**2
+            sds = np.sqrt(((coef**2 / squared) @ members + sds**2) / (freedom + sds**2))
+            if np.abs(np.log(sds / previous)).max() < 0.03:
+                break
+        return laplace.left_out(standard, self.y, found)
+
+
+def draw(log_probabilities: Array, rng: np.random.Generator) -> Array:
+    """Outcomes, whose probabilities run along the first axis."""
+    below = np.exp(log_probabilities[:-1]).cumsum(axis=0)
+    return np.asarray((rng.uniform(size=log_probabilities.shape[1:]) > below).sum(axis=0))
+
+
+class Response(Law):
+    """Each observed cell's later class code, given coefficients and fields by origin."""
+
+    label = "Categorical"
+
+    def __init__(self, origins: Sequence[Origin], codes: Array) -> None:
+        self.origins, self.codes = [origin for origin in origins if origin.transitions], codes
+        self.certain = np.empty(sum(len(origin.rows) for origin in origins))
+        for origin in origins:
+            self.certain[origin.rows] = codes[origin.outcomes[0]]
+        self.shape = self.certain.shape
+        self.fixed = [
+            (
+                table(origin.rows.astype(np.uint32)),
+                shared(codes[origin.outcomes[1:]]),
+                table(origin.node.astype(np.uint32)),
+                table(multinomial_logit.in_blocks(origin.standard)),
+            )
+            for origin in self.origins
+        ]
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        parts = zip(inputs[::2], inputs[1::2], self.fixed, strict=True)
+        return pt.stack(
+            [_density(coef, field, value, *own)[0][0] for coef, field, own in parts]
+        ).sum()
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        result = self.certain.copy()
+        for origin, coef, field in zip(self.origins, inputs[::2], inputs[1::2], strict=True):
+            predictors = coef @ origin.standard.T + (field[:, origin.node] if field.size else 0.0)
+            outcome = draw(multinomial_logit.log_probabilities(predictors), rng)
+            result[origin.rows] = self.codes[origin.outcomes[outcome]]
+        return result

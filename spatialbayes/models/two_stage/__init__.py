@@ -1,0 +1,1 @@
+"""Population counted in areas and shared among pixels, alone or with land cover."""

@@ -1,0 +1,247 @@
+"""Land cover in pixels, given covariates and the population imputed to each pixel."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy.linalg import block_diag
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.data import columns
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.geometry.lattice import Lattice
+from spatialbayes.data.rows import GRID, Rows
+from spatialbayes.errors import DataError
+from spatialbayes.formula import designs
+from spatialbayes.formula.syntax import Formula
+from spatialbayes.latent.families.base import Family
+from spatialbayes.latent.observations import Observations, Size
+from spatialbayes.latent.pilot import Pilot
+from spatialbayes.latent.predict import response_surface
+from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.terms.base import Effect
+from spatialbayes.models.two_stage.population import Built, Population
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Icar
+from spatialbayes.outputs import marginal_effects, surfaces
+from spatialbayes.outputs.check_results import Check, graph_check
+from spatialbayes.outputs.descriptions import linear
+from spatialbayes.outputs.surfaces import Curve, Draws, Surface, Units
+from spatialbayes.parameters.coefficients import PRIOR_WIDTH, Coefficients, Guide
+from spatialbayes.parameters.priors import Parameter, Prior, Priors
+
+# The spread left out acts like extra noise; a tenth more variance widens intervals by 5%.
+SPREAD_MATTERS_ABOVE = 0.1
+
+
+class Cover:
+    """The second stage. Its pixels are those that receive population and have its covariates."""
+
+    def __init__(
+        self,
+        first: Population,
+        formula: str,
+        family: type[Family],
+        trials: Size,
+        field: bool,
+        priors: Priors,
+    ) -> None:
+        self.first, data, cells = first, first.data, first.pieces.cells
+        parsed = Formula(formula, data.variables)
+        if set(columns.variable(data, parsed.response).dims) != set(GRID):
+            raise DataError(f"{parsed.response!r} must be a layer of the grid, with dims (y, x).")
+        self.seen = seen = Observations(cells, parsed, family, trials, latent=first.response)
+        self.design, self.lattice = seen.design, Lattice(data, GRID, seen.rows.index)
+        self.pixel = np.searchsorted(cells.index, seen.rows.index)  # among the first stage's
+        # Priors are scaled to plain area weighting, which needs no fit.
+        density = np.nan_to_num(
+            first.totals / first.sizes, nan=np.exp(first.regression.family.level())
+        )
+        self._even = even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
+        matrix = designs.require_finite(self._matrix(even), self.design.terms, seen.rows.names)
+        designs.require_full_rank(matrix[seen.observed], self.design.terms)
+        self.family = family(seen.y, seen.size[seen.observed], priors, "cover_")
+        self.coefficients = Coefficients(
+            "cover_coef", self.design.terms, matrix[seen.observed], priors, self.family.level(), 1.0
+        )
+        self.effects, scales = [], []
+        if field:
+            scales = [priors.parameter("cover_field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))]
+            icar = Icar(self.lattice.adjacency(), "cover_field_sd")
+            self.effects = [
+                Effect("cover_field", {"pixel": seen.rows.index}, icar, np.arange(icar.size))
+            ]
+        self.regression = Regression(
+            self.coefficients, self.family, self.effects, scales, seen.observed
+        )
+        self.parameters: list[Coefficients | Parameter] = [
+            self.coefficients,
+            *self.regression.parameters,
+        ]
+
+    def _multipliers(self, table: dict[str, Any], people: Any, xp: Any = np) -> dict[int, Any]:
+        if self.first.response not in self.design.formula.covariates:
+            return {}
+        with np.errstate(all="ignore"):
+            return self.design.multipliers(table | {self.first.response: people}, xp)
+
+    def _matrix(self, people: Array) -> Array:
+        """The design matrix, given people in each pixel of the first stage."""
+        matrix = self.design.matrix.copy()
+        for column, factor in self._multipliers(self.seen.table, people[self.pixel]).items():
+            matrix[:, column] *= factor
+        return matrix
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        """Over these coefficients and then the first stage's slopes, which cover also informs."""
+        own, observed = len(self.design.terms), self.seen.observed
+
+        def standard(slopes: Array) -> Array:
+            return self.coefficients.standardise(self._matrix(self.first.people(slopes))[observed])
+
+        def predictor(both: Array) -> tuple[Array, Array]:
+            coef, slopes = both[:own], both[own:]
+            matrix, steps = standard(slopes), 1e-6 * np.eye(len(slopes))
+            moved = [(standard(slopes + step) - matrix) @ coef / 1e-6 for step in steps]
+            return matrix @ coef, np.column_stack([matrix, *moved])
+
+        means, precisions = zip(
+            self.coefficients.standard_prior, self.first.slope_belief(), strict=True
+        )
+        return self.regression.approximate(
+            predictor, np.concatenate(means), block_diag(*precisions)
+        )
+
+    def slope_belief(self) -> tuple[Array, Array]:
+        """Mean and precision of the first stage's standardised slopes, given both stages."""
+        own, full = len(self.design.terms), self.pilot.coef_precision
+        return self.pilot.coef[own:], full[own:, own:] + full[own:, :own] @ self._drift
+
+    @property
+    def _drift(self) -> Array:
+        own, full = len(self.design.terms), self.pilot.coef_precision
+        return -np.linalg.solve(full[:own, :own], full[:own, own:])
+
+    def add(self, first: Built) -> None:
+        """Add the stage to the model in context."""
+        pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
+        moved = first.slopes - shared(pilot.coef[own:])
+        steering = Steering(self.regression, pilot)
+        drift = ops.times(moved, shared(self._drift)) + steering.drift()[:own]
+        coef, standard = self.coefficients.add(
+            Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
+        )
+        people = ops.gather(first.people, self.pixel[observed], len(self.first.pieces.cells))
+        table = {
+            name: shared(values[observed])
+            for name, values in self.seen.table.items()
+            if values.dtype.kind == "f"
+        }
+        multipliers, matrix = self._multipliers(table, people, pt), self.design.matrix[observed]
+        fixed = matrix * [column not in multipliers for column in range(own)]
+        predictor = ops.combine(coef, shared(fixed.T))
+        for column, factor in multipliers.items():
+            predictor += coef[column] * shared(matrix[:, column]) * factor
+        change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
+        predictor += steering.add_effects(change)[0]
+        pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])
+        self.family.observe("cover", predictor, steering.values, "observed_pixel")
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        data = self.first.data
+        coincident, rows = Cells.of(data).holds(new), Rows.over(new, GRID).inside()
+        if target == "cover":
+            rows = self.seen.usable(rows)
+            rows = self.first.with_covariates(rows) if coincident else rows
+        rows, node = surfaces.on_pixels(rows, self.lattice)
+        if target == "cover_field":
+            label = f"pixel effect on logit {self.seen.response}"
+            return surfaces.latent_surface(rows, label, draws[target], node)
+        table, matrix, size = self.seen.at(rows)
+        imputed = self.first.imputation(draws, new if coincident else data)
+        pixel = np.searchsorted(imputed.pieces.cells.index, self.lattice.index[node])
+
+        def link(units: Units) -> Array:
+            part = {name: values[units] for name, values in table.items()}
+            return self._link(
+                draws, matrix[units], part, node[units], imputed.pixels(pixel[units]).mean
+            )
+
+        return response_surface(rows, self.seen.response, link, self.family, size, draws)
+
+    def _link(
+        self, draws: Draws, matrix: Array, table: dict[str, Array], node: Array, people: Array
+    ) -> Array:
+        coef = draws["cover_coef"]
+        link = coef @ matrix.T
+        for column, factor in self._multipliers(table, people).items():
+            link += coef[:, [column]] * matrix[:, column] * (factor - 1.0)
+        return np.asarray(sum((surfaces.take(draws[e.name], node) for e in self.effects), link))
+
+    def simulate(
+        self, values: dict[str, Any], people: Array, rng: np.random.Generator
+    ) -> xr.DataArray:
+        predictor = self._matrix(people) @ values["cover_coef"]
+        predictor = (predictor + self.regression.draw_effects(values, rng))[self.seen.observed]
+        drawn = self.family.draw(rng, predictor, self.family.size, self.family.shape(values))
+        return self.seen.rows.keep(self.seen.observed).replaced(self.seen.response, drawn)
+
+    def partial_effects(self, draws: Draws) -> list[Curve]:
+        table, people = dict(self.seen.table), self.first.response
+        if people in self.design.formula.covariates:
+            table[people] = self._even[self.pixel]
+        label = f"logit of {self.seen.response}"
+        return marginal_effects.partial_effects(
+            self.design, table, draws["cover_coef"], label, self.design.multipliers
+        )
+
+    def equations(self) -> list[str]:
+        terms = [linear("cover_coef", self.design.terms), *(effect.name for effect in self.effects)]
+        field = (
+            "cover_field ~ intrinsic CAR over the pixels, with conditional sd cover_field_sd / "
+            "√neighbours"
+        )
+        return [
+            self.seen.equation(self.family),
+            f"η = {' + '.join(terms)}",
+            *[field] * len(self.effects),
+        ]
+
+    def checks(self, draws: Draws) -> list[Check]:
+        graph = [graph_check("pixel graph", self.lattice, intrinsic=True)] if self.effects else []
+        return [*graph, self._spread_check(surfaces.thinned(draws, 20))]
+
+    def _spread_check(self, draws: Draws) -> Check:
+        """The variance that integer counts would add to the predictor, against what it has."""
+        observed = self.seen.observed
+        people = self.first.imputation(draws, self.first.data).pixels(self.pixel[observed])
+        table = {name: values[observed] for name, values in self.seen.table.items()}
+
+        def link(count: Array) -> Array:
+            return self._link(draws, self.design.matrix[observed], table, observed, count)
+
+        middle, step = link(people.mean), 1e-6 * (people.mean + 1e-6)
+        added = ((link(people.mean + step) - middle) / step) ** 2 * people.variance
+        means = {p.name: np.mean(draws[p.name], axis=0) for p in self.regression.parameters}
+        low, centre, high = self.family.log_density(
+            middle.mean(axis=0) + np.c_[[-0.01, 0, 0.01]], means
+        )
+        noise = 1e-4 / np.maximum(2 * centre - low - high, 1e-16)
+        for effect in self.effects:
+            noise += 1.0 / effect.field.precision(effect.field.weights(means)).diagonal()[observed]
+        ratio = float(np.mean(added.mean(axis=0) / noise))
+        return Check.of(
+            "multinomial spread",
+            ratio <= SPREAD_MATTERS_ABOVE,
+            "warn",
+            f"Cover is regressed on each pixel's expected population. The spread of the count "
+            f"around it would add {ratio:.1%} to the variance of a pixel's predictor.",
+            "The population coefficient may be too near zero and its interval too narrow. Use "
+            "larger pixels, or keep cover_field=True so that the field absorbs the spread.",
+        )

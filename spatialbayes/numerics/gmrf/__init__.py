@@ -1,0 +1,1 @@
+"""Gaussian Markov random fields, by sparse algebra."""

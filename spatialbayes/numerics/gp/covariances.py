@@ -1,0 +1,215 @@
+"""Stationary covariances between observations of one or more variables in space and time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import FUSED, exp_below_zero
+from spatialbayes.numerics.gp import lapack
+
+# Each is (1 + a d + b d^2 + c d^3) exp(-e d - f d^2), with d at most the last entry. One formula
+# keeps branches out of the inner loops.
+_FAR, _ROOT3, _ROOT5 = 1e3, math.sqrt(3.0), math.sqrt(5.0)
+SHAPES = {
+    "exponential": np.array([0, 0, 0, 1, 0, _FAR]),
+    "matern32": np.array([_ROOT3, 0, 0, _ROOT3, 0, _FAR]),
+    "matern52": np.array([_ROOT5, 5 / 3, 0, _ROOT5, 0, _FAR]),
+    "gaussian": np.array([0, 0, 0, 0, 1, _FAR]),
+    "spherical": np.array([-1.5, 0, 0.5, 0, 0, 1]),
+}
+FORMULAS = {
+    "exponential": "exp(-d)",
+    "matern32": "(1 + √3 d) exp(-√3 d)",
+    "matern52": "(1 + √5 d + 5 d² / 3) exp(-√5 d)",
+    "gaussian": "exp(-d²)",
+    "spherical": "(1 - 1.5 d + 0.5 d³ up to d = 1, then 0)",
+}
+# In lengthscales, the distance at which the correlation has fallen to 0.05 (or to 0).
+REACH = {"exponential": 3.0, "matern32": 2.7, "matern52": 2.6, "gaussian": 1.7, "spherical": 1.0}
+JITTER = 1e-9  # of the field's variance, so that a smooth field without noise can be factored
+
+
+class Sites(NamedTuple):
+    """Observations of the same ``sample`` have correlated noise; those of sample -1 have none."""
+
+    points: Array  # (4, sites): east, north, up and time
+    variable: Array
+    sample: Array
+
+    @classmethod
+    def at(cls, points: Array, variable: int = 0) -> "Sites":
+        """The field itself, without noise."""
+        count = points.shape[1]
+        full = np.vstack([points, np.zeros((4 - len(points), count))])
+        return cls(full, np.full(count, variable), np.full(count, -1))
+
+    @property
+    def size(self) -> int:
+        return len(self.sample)
+
+    def take(self, index: Any) -> "Sites":
+        return Sites(*(np.ascontiguousarray(part[..., index]) for part in self))
+
+    def joined(self, other: "Sites") -> "Sites":
+        return Sites(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+
+
+class Covariance(NamedTuple):
+    shape: Array
+    metric: Array  # weights of dx^2, dx dy, dy^2 and dz^2 in d^2, then the decay per unit of time
+    field: Array  # between variables
+    noise: Array
+
+    def variance(self, sites: Sites) -> Array:
+        noise = np.diag(self.noise)[sites.variable] * (sites.sample >= 0)
+        return np.asarray(np.diag(self.field)[sites.variable] * (1 + JITTER) + noise)
+
+    def between(self, first: Sites, second: Sites) -> Array:
+        return _between(*first, *second, *self, False)
+
+    def lower(self, sites: Sites) -> Array:
+        """The lower triangle of the matrix among some sites."""
+        matrix = _between(*sites, *sites, *self, True)
+        np.fill_diagonal(matrix, self.variance(sites))
+        return matrix
+
+
+def profile(shape: Array, distance: Array) -> Array:
+    """The correlation at distances in lengthscales."""
+    d = np.minimum(distance, shape[5])
+    return np.asarray(np.polyval([*shape[2::-1], 1], d) * np.exp(-d * (shape[3] + d * shape[4])))
+
+
+@numba.njit(inline="always")
+def constants(shape: Array, metric: Array) -> Any:
+    """As a tuple, which the compiler knows that no loop overwrites."""
+    s, m = shape, metric
+    return s[0], s[1], s[2], s[3], s[4], s[5], m[0], m[1], m[2], m[3], m[4]
+
+
+@numba.njit(inline="always", fastmath=FUSED, error_model="numpy")
+def correlation(dx: float, dy: float, dz: float, dt: float, c: Any) -> tuple[float, float]:
+    """The correlation, and its derivative in the squared distance."""
+    d = math.sqrt(abs(dx * (c[6] * dx + c[7] * dy) + c[8] * dy * dy + c[9] * dz * dz))
+    d = d if d < c[5] else c[5]
+    decay = d * (c[3] + d * c[4]) + c[10] * abs(dt)
+    fall = exp_below_zero(-decay) * (1.0 if decay < 50.0 else 0.0)  # tiny products are slow
+    factor = 1.0 + d * (c[0] + d * (c[1] + d * c[2]))
+    slope = c[0] + d * (2.0 * c[1] + 3.0 * d * c[2]) - factor * (c[3] + 2.0 * d * c[4])
+    return factor * fall, 0.5 * slope * fall / (d + 1e-150)
+
+
+@numba.njit(fastmath=FUSED, error_model="numpy")
+def correlations(gaps: Array, found: Array, count: int, c: Any) -> None:
+    """A loop of its own is long and plain enough to be vectorised."""
+    for j in range(count):
+        found[j] = correlation(gaps[0, j], gaps[1, j], gaps[2, j], gaps[3, j], c)[0]
+
+
+@numba.njit(fastmath=FUSED, error_model="numpy")
+def _row(at: Array, others: Array, c: Any, values: Array, slopes: Array) -> None:
+    """From one point to as many others as there are ``values``; ``slopes`` may be empty."""
+    x, y, z, t = at[0], at[1], at[2], at[3]
+    if len(slopes):
+        for j in range(len(values)):
+            gap = others[0, j] - x, others[1, j] - y, others[2, j] - z, others[3, j] - t
+            values[j], slopes[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)
+    else:
+        for j in range(len(values)):
+            gap = others[0, j] - x, others[1, j] - y, others[2, j] - z, others[3, j] - t
+            values[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)[0]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
+def _between(
+    points: Array,
+    variable: Array,
+    sample: Array,
+    others: Array,
+    other_variable: Array,
+    other_sample: Array,
+    shape: Array,
+    metric: Array,
+    field: Array,
+    noise: Array,
+    lower: bool,
+) -> Array:
+    matrix, c = np.zeros((len(sample), len(other_sample))), constants(shape, metric)
+    for i in range(len(sample)):
+        row, own, count = matrix[i], variable[i], i if lower else len(other_sample)
+        _row(points[:, i], others, c, row[:count], row[:0])
+        if len(field) == 1:
+            variance = field[0, 0]
+            for j in range(count):
+                row[j] *= variance
+            continue
+        for j in range(count):
+            row[j] *= field[own, other_variable[j]]
+            if sample[i] >= 0 and sample[i] == other_sample[j]:
+                row[j] += noise[own, other_variable[j]]
+    return matrix
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def log_density(
+    residual: Array,
+    metric: Array,
+    field: Array,
+    noise: Array,
+    shape: Array,
+    points: Array,
+    variable: Array,
+    sample: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The exact log density of noisy observations, then its gradient in the first four inputs."""
+    size, c = len(residual), constants(shape, metric)
+    matrix, values, slopes = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+    for i in range(size):
+        row, own = matrix[i], variable[i]
+        _row(points[:, i], points, c, values[i, :i], slopes[i, :i])
+        for j in range(i):
+            row[j] = values[i, j] * field[own, variable[j]]
+        for j in range(i if len(field) > 1 else 0):
+            if sample[j] == sample[i]:
+                row[j] += noise[own, variable[j]]
+        row[i] = field[own, own] * (1.0 + JITTER) + noise[own, own]
+    log_determinant, solved = lapack.invert(matrix), np.zeros(size)
+    for i in range(size):
+        row, value, total = matrix[i], residual[i], 0.0
+        for j in range(i):
+            total += row[j] * residual[j]
+            solved[j] += row[j] * value
+        solved[i] += total + row[i] * value
+    by_metric, by_field, by_noise = np.zeros(5), np.zeros(field.shape), np.zeros(noise.shape)
+    xs, ys, zs, ts = points[0], points[1], points[2], points[3]
+    scaled = np.empty(size)
+    for i in range(size):
+        row, own = matrix[i], variable[i]
+        diagonal = 0.5 * (solved[i] ** 2 - row[i])
+        by_field[own, own] += diagonal * (1.0 + JITTER)
+        by_noise[own, own] += diagonal
+        for j in range(i):
+            row[j] = solved[i] * solved[j] - row[j]
+            scaled[j] = row[j] * field[own, variable[j]]
+        x, y, z, t = xs[i], ys[i], zs[i], ts[i]
+        xx, xy, yy, zz, tt = 0.0, 0.0, 0.0, 0.0, 0.0
+        for j in range(i):
+            dx, dy, dz, dt = xs[j] - x, ys[j] - y, zs[j] - z, ts[j] - t
+            value, slope = values[i, j], slopes[i, j] * scaled[j]
+            xx, xy, yy = xx + slope * dx * dx, xy + slope * dx * dy, yy + slope * dy * dy
+            zz, tt = zz + slope * dz * dz, tt - scaled[j] * value * abs(dt)
+        for k, total in enumerate((xx, xy, yy, zz, tt)):
+            by_metric[k] += total
+        for other in range(len(field)):
+            by_own, by_shared = 0.0, 0.0
+            for j in range(i):
+                weight = row[j] if variable[j] == other else 0.0
+                by_own += weight * values[i, j]
+                by_shared += weight if sample[j] == sample[i] else 0.0
+            by_field[own, other] += by_own
+            by_noise[own, other] += by_shared
+    value = -0.5 * (log_determinant + np.sum(residual * solved) + size * math.log(2 * math.pi))
+    return np.array([value]), -solved, by_metric, by_field, by_noise

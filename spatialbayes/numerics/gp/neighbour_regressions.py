@@ -1,0 +1,134 @@
+"""Many small regressions of one site on a few others, under a covariance."""
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import FUSED
+from spatialbayes.numerics.gp.covariances import JITTER, Covariance, Sites, constants, correlations
+
+LANES = 16
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def regress(sites: Sites, members: Array, covariance: Covariance) -> tuple[Array, Array]:
+    """Weights and residual variance of the last site in each row, given the others (-1: none)."""
+    weights, variances = np.empty((len(members), members.shape[1] - 1)), np.empty(len(members))
+
+    def work(rows: slice) -> None:
+        _regress(*sites, members[rows], *covariance, weights[rows], variances[rows], LANES)
+
+    parts = [slice(start, start + 1024) for start in range(0, len(members), 1024)]
+    with ThreadPoolExecutor(available_cores()) as pool:
+        list(pool.map(work, parts))
+    return weights, variances
+
+
+@numba.njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
+def _regress(
+    points: Array,
+    variable: Array,
+    sample: Array,
+    members: Array,
+    shape: Array,
+    metric: Array,
+    field: Array,
+    noise: Array,
+    weights: Array,
+    variances: Array,
+    lanes: int,
+) -> None:
+    """The matrices are too small to vectorise, so ``lanes`` of them are factored side by side.
+
+    It is `LANES`, passed in because LLVM unrolls a loop of known length instead of vectorising it.
+    """
+    (count, size), c = members.shape, constants(shape, metric)
+    place, held = np.zeros((4, size, lanes)), np.zeros((size, lanes), np.int64)
+    live, inverse, total = np.zeros((size, lanes)), np.empty((size, lanes)), np.empty(lanes)
+    factor, several = np.empty((size * (size + 1) // 2, lanes)), len(field) > 1
+    gaps, found = np.empty((4, size * LANES)), np.empty(size * LANES)
+    amplitude = 1.0 if several else math.sqrt(field[0, 0])
+    for start in range(0, count, lanes):
+        for lane in range(lanes):
+            for a in range(size):
+                site = members[min(start + lane, count - 1), a]
+                held[a, lane], live[a, lane] = site, amplitude if site >= 0 else 0.0
+                for axis in range(4):
+                    place[axis, a, lane] = points[axis, site]
+        for a in range(size):
+            row = a * (a + 1) // 2
+            for axis in range(4):
+                for b in range(a):
+                    for k in range(LANES):
+                        gaps[axis, b * LANES + k] = place[axis, a, k] - place[axis, b, k]
+            correlations(gaps, found, a * LANES, c)
+            for b in range(a):
+                for k in range(LANES):
+                    total[k] = found[b * LANES + k] * live[a, k] * live[b, k]
+                for k in range(lanes if several else 0):
+                    i, j = held[a, k], held[b, k]
+                    total[k] *= field[variable[i], variable[j]]
+                    if min(i, j) >= 0 and sample[i] >= 0 and sample[i] == sample[j]:
+                        total[k] += noise[variable[i], variable[j]]
+                _subtract_products(total, factor, (row, b * (b + 1) // 2, b))
+                for k in range(lanes):
+                    factor[row + b, k] = total[k] * inverse[b, k]
+            for k in range(lanes):
+                own = variable[held[a, k]]
+                extra = noise[own, own] if sample[held[a, k]] >= 0 else 0.0
+                total[k] = field[own, own] * (1.0 + JITTER) + extra
+            _subtract_products(total, factor, (row, row, a))
+            for k in range(lanes):
+                inverse[a, k] = 1.0 / math.sqrt(total[k])
+        last = (size - 1) * size // 2
+        for a in range(size - 2, -1, -1):
+            row = a * (a + 1) // 2
+            for k in range(lanes):
+                total[k] = factor[last + a, k] * inverse[a, k]
+            for b in range(a):
+                for k in range(lanes):
+                    factor[last + b, k] -= total[k] * factor[row + b, k]
+            for k in range(min(lanes, count - start)):
+                weights[start + k, a] = total[k]
+        for k in range(min(lanes, count - start)):
+            variances[start + k] = inverse[size - 1, k] ** -2
+
+
+@intrinsic
+def _subtract_products(context: Any, total: Any, factor: Any, rows: Any) -> Any:
+    """``total -= (factor[first:][:count] * factor[second:][:count]).sum(axis=0)``.
+
+    Written with explicit vectors, since numba would keep the total in memory.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        total, factor = (
+            builder.bitcast(
+                context.make_array(kind)(context, builder, value).data, vector.as_pointer()
+            )
+            for kind, value in zip(signature.args[:2], arguments[:2], strict=True)
+        )
+        *starts, count = cgutils.unpack_tuple(builder, arguments[2])
+        running = cgutils.alloca_once_value(builder, builder.load(total, align=8))
+        with cgutils.for_range(builder, count) as loop:
+            a, b = (
+                builder.load(builder.gep(factor, [builder.add(start, loop.index)]), align=8)
+                for start in starts
+            )
+            product = builder.fmul(a, b, flags=[*FUSED])
+            builder.store(builder.fsub(builder.load(running), product, flags=[*FUSED]), running)
+        builder.store(builder.load(running), total, align=8)
+
+    return numba.void(total, factor, numba.types.UniTuple(numba.int64, 3)), build

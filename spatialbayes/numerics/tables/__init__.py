@@ -1,0 +1,1 @@
+"""Interpolants that stand in for costly functions."""

@@ -1,0 +1,1 @@
+"""What a model hands over to be predicted, scored, checked and described."""

@@ -1,0 +1,91 @@
+"""A model in words, for reports and notebooks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+from spatialbayes.formula import smooth_terms
+
+# By how the text cites it.
+SOURCES = {
+    "Agarwal et al. 2002": "Agarwal, D. K., Gelfand, A. E. and Silander, J. A. (2002). "
+    "Investigating tropical deforestation using two-stage spatially misaligned regression "
+    "models. Journal of Agricultural, Biological, and Environmental Statistics 7, 420-439.",
+    "Anwar 2014": "Anwar, S. (2014). Spatial point process modelling of land use and land "
+    "cover (LULC) change. PhD thesis, University of Twente.",
+    "Besag 1974": "Besag, J. (1974). Spatial interaction and the statistical analysis of "
+    "lattice systems. Journal of the Royal Statistical Society B 36, 192-236.",
+    "Besag et al. 1991": "Besag, J., York, J. and Mollié, A. (1991). Bayesian image "
+    "restoration, with two applications in spatial statistics. Annals of the Institute of "
+    "Statistical Mathematics 43, 1-20.",
+    "Brown et al. 2002": "Brown, D. G., Goovaerts, P., Burnicki, A. and Li, M.-Y. (2002). "
+    "Stochastic simulation of land-cover change using geostatistics and generalized additive "
+    "models. Photogrammetric Engineering and Remote Sensing 68, 1051-1061.",
+    "Bürkner et al. 2021": "Bürkner, P.-C., Gabry, J. and Vehtari, A. (2021). Efficient "
+    "leave-one-out cross-validation for Bayesian non-factorized normal and Student-t models. "
+    "Computational Statistics 36, 1243-1261.",
+    "Coeurjolly and Rubak 2013": "Coeurjolly, J.-F. and Rubak, E. (2013). Fast covariance "
+    "estimation for innovations computed from a spatial Gibbs point process. Scandinavian Journal "
+    "of Statistics 40, 669-684.",
+    "Datta et al. 2016": "Datta, A., Banerjee, S., Finley, A. O. and Gelfand, A. E. (2016). "
+    "Hierarchical nearest-neighbor Gaussian process models for large geostatistical datasets. "
+    "Journal of the American Statistical Association 111, 800-812.",
+    "Diggle et al. 1998": "Diggle, P. J., Tawn, J. A. and Moyeed, R. A. (1998). Model-based "
+    "geostatistics. Applied Statistics 47, 299-350.",
+    "Hoffman and Gelman 2014": "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler. "
+    "Journal of Machine Learning Research 15, 1593-1623.",
+    "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
+    "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
+    "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
+    "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
+    "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
+    "813-845.",
+    "Riebler et al. 2016": "Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An "
+    "intuitive Bayesian spatial model for disease mapping that accounts for scaling. Statistical "
+    "Methods in Medical Research 25, 1145-1165.",
+    "Tanaka and Nishii": "Tanaka, S. and Nishii, R. A model of deforestation with spatial "
+    "dependency by human population growth.",
+    "Vecchia 1988": "Vecchia, A. V. (1988). Estimation and model identification for "
+    "continuous spatial processes. Journal of the Royal Statistical Society B 50, 297-312.",
+    "Vehtari et al. 2017": "Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian "
+    "model evaluation using leave-one-out cross-validation and WAIC. Statistics and Computing "
+    "27, 1413-1432.",
+    "Watanabe 2010": "Watanabe, S. (2010). Asymptotic equivalence of Bayes cross validation "
+    "and widely applicable information criterion in singular learning theory. Journal of Machine "
+    "Learning Research 11, 3571-3594.",
+    "Wikle and Royle": "Wikle, C. K. and Royle, J. A. Spatial statistical modeling in biology.",
+}
+
+
+@dataclass(frozen=True)
+class Description:
+    equations: Sequence[str]
+    method: str  # sentences that cite keys of `SOURCES`
+
+
+def references(text: str) -> list[str]:
+    return [source for key, source in SOURCES.items() if key in text]
+
+
+def linear(name: str, terms: Sequence[str]) -> str:
+    smooths = smooth_terms.smooths_of(terms)
+    return " + ".join(
+        term if term in smooths else f"{name}[{term}]" + f" · {term}" * (term != "Intercept")
+        for term, smooth in zip(terms, smooths, strict=True)
+        if smooth is None
+    )
+
+
+def equations_html(description: Description) -> str:
+    style = "font-family: ui-monospace, monospace; margin: .3em 0 .3em 2em; text-indent: -2em"
+    return "".join(f'<p style="{style}">{escape(line)}</p>' for line in description.equations)
+
+
+def pairs_html(values: Mapping[str, Any]) -> str:
+    left = 'style="text-align: left"'
+    rows = (
+        f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(str(v))}</td></tr>"
+        for k, v in values.items()
+    )
+    return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,69 @@
+"""What a model hands over to be scored: each observation's density given all the others."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from spatialbayes.data.rows import Rows
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.surfaces import Block, Surface
+
+CHUNK = 200_000  # draws times units, which stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The observed rows of a response, and the target that predicts them."""
+
+    target: str
+    column: str
+    rows: Rows
+
+    @property
+    def y(self) -> Array:
+        return self.rows.column(self.column)
+
+    def blocks(self, surface: Surface) -> Callable[[Array], Block]:
+        """The surface of the fitted data, indexed by these rows."""
+        position = np.searchsorted(surface.rows.index, self.rows.index)
+        assert np.array_equal(surface.rows.index[position], self.rows.index)
+        return lambda units: surface.block(position[units])
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Some observations, counted through all responses. Arrays are (draws, units)."""
+
+    units: Array
+    log_density: Array
+    replicate: Callable[[np.random.Generator], Array]  # a draw from that density
+    error: float = 0.0  # of any quadrature in it
+
+    @classmethod
+    def normal(cls, units: Array, y: Array, mean: Array, variance: Array) -> "Conditional":
+        sd = np.sqrt(variance)
+        return cls(units, stats.norm.logpdf(y, mean, sd), lambda rng: rng.normal(mean, sd))
+
+
+@dataclass(frozen=True)
+class Composite:
+    """A maximised log pseudolikelihood by tile. Scores are comparable if ``basis`` is the same."""
+
+    terms: Array
+    penalty: float
+    basis: Array
+    estimates: dict[str, float]
+
+
+def batches(count: int, draws: int) -> list[Array]:
+    return np.array_split(np.arange(count), min(count, -(-count * draws // CHUNK))) if count else []
+
+
+def given_neighbours(scored: Scored, surface: Surface, draws: int) -> Iterator[Conditional]:
+    """For Gaussian errors whose surface already conditions each unit on the rest."""
+    blocks, y = scored.blocks(surface), scored.y
+    for units in batches(len(y), draws):
+        block = blocks(units)
+        yield Conditional.normal(units, y[units], block.mean, block.variance)

@@ -1,0 +1,1 @@
+"""Parameters and their priors, as data and as PyMC variables."""

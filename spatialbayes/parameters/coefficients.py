@@ -1,0 +1,278 @@
+"""Regression coefficients: reported in the user's units, standardised inside."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialbayes.backend import ops
+from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.backend.shared_data import shared
+from spatialbayes.errors import DataError
+from spatialbayes.formula import smooth_terms
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.parameters import penalties, smoothness
+from spatialbayes.parameters.priors import Prior, Priors
+
+PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
+
+_transposed = ops.Kernel(penalties.tighten_transposed, (1, 1, 2, 1))
+_tighten = ops.Kernel(
+    penalties.tighten, (1, 1, 2), lambda x, out, by: _transposed(by[0], by[1], *x, out[2]), public=2
+)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A Gaussian close to the posterior of the standardised coefficients."""
+
+    mean: Array
+    precision: Array
+    drift: Tensor = None  # what other variables add to the mean
+    stretch: Tensor = 1.0  # and their factor on the first coefficient's conditional sd
+    bend: Callable[[Tensor], Tensor] | None = None  # the user's slopes -> added to the intercept
+
+
+class Coefficients:
+    """Independent normal priors on the slopes and on the predictor at the mean covariates.
+
+    A prior on the intercept itself replaces the latter. ``to_standard @ coef`` are the
+    coefficients of the centred and scaled columns.
+
+    The wiggles of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see ``unit`` in its
+    place, and the sampler's coordinates then follow the difference.
+    """
+
+    def __init__(
+        self, name: str, terms: list[str], matrix: Array, priors: Priors, level: float, unit: float
+    ) -> None:
+        self.name, self.labels, self.dim = name, terms, name.removesuffix("coef") + "term"
+        self.shape, self.intercept = (len(terms),), terms[0] == "Intercept"
+        self.sampled = name
+        self.centres = matrix.mean(axis=0) * self.intercept
+        self.centres[0] = 0.0
+        self.scales = np.sqrt(np.mean((matrix - self.centres) ** 2, axis=0))
+        self.to_standard, self.to_user = np.diag(self.scales), np.diag(1 / self.scales)
+        self.to_standard[0] += self.centres
+        self.to_user[0] -= self.centres / self.scales
+
+        self._combine = np.eye(len(terms))  # the combinations that have the priors
+        width = PRIOR_WIDTH * unit if self.intercept else np.hypot(2 * PRIOR_WIDTH * unit, level)
+        chosen, smooths = [], smooth_terms.smooths_of(terms)
+        self.wiggles, self.unit = np.array([s is not None for s in smooths]), unit
+        self.smooth_sd, named = None, list(dict.fromkeys(filter(None, smooths)))
+        self.members = np.array([[s == own for s in smooths] for own in named], float)
+        if named:
+            label = f"{name.removesuffix('coef')}smooth_sd"
+            self.smooth_sd = smoothness.scale_of(label, named, unit, priors)
+        for position, (term, scale) in enumerate(zip(terms, self.scales, strict=True)):
+            label = f"{name}[{term}]"
+            if position == 0 and self.intercept:
+                if priors.pick(label, f"{name}_at_mean") != label:
+                    label, self._combine[0] = f"{name}_at_mean", self.to_standard[0]
+                prior = priors.take(label, Prior("Normal", mu=level, sigma=2 * width))
+            elif self.wiggles[position]:
+                prior = Prior("Normal", mu=0.0, sigma=unit)
+            else:
+                prior = priors.take(label, Prior("Normal", mu=0.0, sigma=width / scale), name)
+            if prior.distribution != "Normal":
+                raise DataError(f"The prior on {label} must be Normal, not {prior.distribution}.")
+            chosen.append(list(prior.parameters.values()))
+        self._mu, self._sigma = np.array(chosen).T
+
+    def standardise(self, matrix: Array) -> Array:
+        return np.asarray((matrix - self.centres) / self.scales)
+
+    @property
+    def standard_prior(self) -> tuple[Array, Array]:
+        """Mean and precision of the standardised coefficients."""
+        return self.standard_prior_at(np.full(len(self.members), self.unit))
+
+    def standard_prior_at(self, smooth_sd: Array) -> tuple[Array, Array]:
+        sigma = self._sigma * (self.narrowing(smooth_sd) if self.smooth_sd else 1.0)
+        root = self._combine @ self.to_user / sigma[:, None]
+        return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
+
+    def narrowing(self, smooth_sd: Any) -> Any:
+        """By coefficient, its prior sd over the one that a guide assumes."""
+        return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.wiggles
+
+    def draw(self, rng: np.random.Generator, others: Values) -> Array:
+        factor = self.narrowing(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
+        return np.asarray(self.sampled_prior(rng, 1, factor)[0])
+
+    def with_level_of(self, drawn: Array, changed: Array) -> Array:
+        """The changed slopes, with the intercept that keeps the drawn predictor at the means."""
+        return np.r_[changed[0] + self._combine[0] @ (drawn - changed), changed[1:]]
+
+    def sampled_prior(self, rng: np.random.Generator, count: int, factor: Any = 1.0) -> Array:
+        combinations = rng.normal(self._mu, self._sigma * factor, (count, len(self._mu)))
+        return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
+
+    @property
+    def standard_score(self) -> tuple[Array, Array, float]:
+        """``root @ coef - mean`` is standard normal; the third item is the density's constant."""
+        constant = -np.log(self._sigma * np.sqrt(2 * np.pi)).sum()
+        return self._combine / self._sigma[:, None], self._mu / self._sigma, constant
+
+    def add(self, guide: Guide) -> tuple[Tensor, Tensor]:
+        """Add the coefficients to the model in context; return them, and their standard form."""
+        pm.modelcontext(None).add_coord(self.dim, self.labels)
+        drift = np.zeros(self.shape) if guide.drift is None else guide.drift
+        stretch = pt.as_tensor(guide.stretch, dtype="float64")
+        coef = _Guided(self, guide).add(self.name, [drift, stretch], (self.dim,))
+        return coef, ops.times(coef, shared(self.to_standard))
+
+
+def following(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
+    """A Gaussian guide as one vector that can be interpolated, for `follow`.
+
+    It holds the mean, the log conditional sds and a triangular matrix. On the diagonal blocks that
+    is a root of the covariance given the later blocks; above them, the regression on those.
+    """
+    upper = np.linalg.cholesky(precision).T
+    matrix = np.zeros(upper.shape)
+    for own in blocks:
+        root = np.linalg.inv(upper[own, own])
+        matrix[own] = -root @ upper[own]
+        matrix[own, own] = root / np.diag(root)
+    return np.concatenate([mean, -np.log(np.diag(upper)), matrix.ravel()])
+
+
+def follow(
+    blocks: Sequence[tuple[Coefficients, slice]], guide: Tensor, spread: Tensor = 1.0
+) -> Tensor:
+    """Add coefficients whose guide depends on other variables; return their standard form."""
+    width = blocks[-1][1].stop
+    mean, sds = guide[:width], pt.exp(guide[width : 2 * width]) * spread
+    matrix, later = guide[2 * width :].reshape((width, width)), list[Tensor]()
+    for coefficients, own in reversed(blocks):
+        centre = mean[own]
+        if later:
+            moved = pt.concatenate(later) - mean[own.stop :]
+            centre = centre + (matrix[own, own.stop :] * moved).sum(axis=1)
+        pm.modelcontext(None).add_coord(coefficients.dim, coefficients.labels)
+        inputs = [centre, matrix[own, own], sds[own]]
+        coef = _Following(coefficients).add(coefficients.name, inputs, (coefficients.dim,))
+        later.insert(0, ops.times(coef, shared(coefficients.to_standard)))
+    return pt.concatenate(later)
+
+
+class _Normal(GuidedLaw):
+    """If there are smooths, their sds are the last input."""
+
+    label = "Normal"
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.coefficients, self.smooth_sd = coefficients, coefficients.smooth_sd
+        self.shape, self.rank = coefficients.shape, coefficients.shape[0]
+        self.prior = [shared(part) for part in coefficients.standard_score]
+        self.to_user = shared(coefficients.to_user)
+
+    def add(
+        self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
+    ) -> Tensor:
+        return super().add(
+            name, [*inputs, *([self.smooth_sd.add()] if self.smooth_sd else [])], dims
+        )
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        root, mean, constant = self.prior
+        score = ops.times(value, root) - mean
+        if self.smooth_sd:
+            factor = self.coefficients.narrowing(inputs[-1])
+            score, constant = score / factor, constant - pt.log(factor).sum()
+        return constant - 0.5 * (score**2).sum()
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return self.coefficients.draw(
+            rng, {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}
+        )
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`from_coordinates` under the guide's own prior."""
+        raise NotImplementedError
+
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The wiggles' rows of ``centre + root @ z`` are those of `guided`."""
+        raise NotImplementedError
+
+    def _tighten(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
+        precision, own = self.coefficients.narrowing(inputs[-1]) ** -2, self.coefficients
+        # Near the precision's excess over the guide's, but never negative.
+        penalty = precision**2 / (1.0 + precision) * (own.wiggles / own.unit**2)
+        return _tighten(w, *self.affine(*inputs[:-1]), penalty)
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.smooth_sd:
+            return self.guided(z, *inputs)
+        z, volume, _ = self._tighten(z, inputs)
+        value, rest = self.guided(z, *inputs[:-1])
+        return value, rest + volume[0]
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        if not self.smooth_sd:
+            return self.unguided(value, *inputs)
+        origin, _, inverse = self._tighten(pt.zeros(self.rank), inputs)
+        return pt.linalg.solve_triangular(inverse.T, self.unguided(value, *inputs[:-1]) - origin)
+
+
+class _Following(_Normal):
+    def __init__(self, coefficients: Coefficients) -> None:
+        super().__init__(coefficients)
+        self.log_volume = shared(-np.log(coefficients.scales).sum())
+
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        (centre, matrix, sds), shrink = inputs, pt.diagonal(self.to_user)
+        return centre * shrink, shrink[:, None] * matrix * sds
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        centre, matrix, sds = inputs
+        standard = centre + (matrix * (sds * z)).sum(axis=1)
+        return ops.times(standard, self.to_user), self.log_volume + pt.log(sds).sum()
+
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, matrix, sds = inputs
+        standard = pt.linalg.solve_triangular(self.to_user, value)
+        return pt.linalg.solve_triangular(matrix, standard - centre) / sds
+
+
+class _Guided(_Normal):
+    def __init__(self, coefficients: Coefficients, guide: Guide) -> None:
+        super().__init__(coefficients)
+        self.bend = guide.bend
+        # Upper triangular, so the first coordinate moves the intercept alone.
+        spread = coefficients.to_user @ np.linalg.inv(np.linalg.cholesky(guide.precision).T)
+        self.spread = shared(spread)
+        self.unspread = shared(np.linalg.inv(spread))
+        self.mean = shared(guide.mean)
+        self.log_volume = shared(np.log(np.diag(spread)).sum())
+
+    def _frame(self, drift: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
+        stretches = 1.0 + (stretch - 1.0) * np.eye(self.rank)[0]
+        return ops.times(self.mean + drift, self.to_user), stretches
+
+    def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        return self._frame(*inputs)[0], self.spread  # the first column is never a wiggle
+
+    def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        centre, stretches = self._frame(*inputs)
+        coef = centre + ops.times(z * stretches, self.spread)
+        if self.bend is not None:
+            slopes = ops.rest(coef)
+            coef = ops.join(coef[:1] + self.bend(slopes), slopes)
+        return coef, self.log_volume + pt.log(inputs[1])
+
+    def unguided(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, stretches = self._frame(*inputs)
+        if self.bend is not None:
+            value = ops.join(value[:1] - self.bend(ops.rest(value)), ops.rest(value))
+        return ops.times(value - centre, self.unspread) / stretches

@@ -1,1 +1,0 @@
-"""PyMC building blocks that the model factories compose."""

@@ -1,0 +1,80 @@
+"""Drawing one value per cell, area or site."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.ticker import MaxNLocator
+
+from spatialbayes.data.geometry import projections, space
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.read import vectors
+from spatialbayes.errors import DataError
+
+
+def literal(text: str) -> str:
+    """Keeps matplotlib from reading dollar signs in a name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def drawable(layer: xr.DataArray | xr.Dataset) -> bool:
+    return (
+        {"y", "x"} <= set(layer.dims)
+        or "site" in layer.dims
+        or ("area" in layer.dims and "geometry" in layer.coords)
+    )
+
+
+def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -> None:
+    """A map with true aspect, labelled axes and a colour bar."""
+    if not drawable(layer):
+        raise DataError("Only points, a grid, or areas with polygons, can be mapped.")
+    values, crs = layer.values[np.isfinite(layer.values)], projections.crs_of(layer)
+    norm: Any = Normalize(values.min(), values.max())
+    if diverging:
+        norm = CenteredNorm(halfrange=np.abs(values).max())
+    elif values.min() >= 0 and values.max() > 5 * np.quantile(values, 0.75):
+        norm, label = PowerNorm(0.5, 0, values.max()), f"{label} (square-root scale)"
+    colours = "RdBu_r" if diverging else "viridis"
+    if "area" in layer.dims:
+        shapes = gpd.GeoDataFrame({"value": layer.values}, geometry=vectors.shapes_of(layer))
+        shapes.plot("value", ax=axes, cmap=colours, norm=norm, edgecolor="0.5", linewidth=0.15)
+    elif "site" in layer.dims:
+        x, y = (layer[name].values for name in space.names(layer))
+        if crs is not None and crs.is_geographic:
+            x = projections.near_longitude(x, projections.central_longitude(x))
+        size = np.clip(8000 / len(x), 0.8, 45)
+        axes.scatter(
+            x,
+            y,
+            size,
+            layer.values,
+            cmap=colours,
+            norm=norm,
+            edgecolors="0.4",
+            linewidths=0.3 * (size > 9),
+        )
+    else:
+        grid = Cells.of(layer)
+        image, corner = grid.north_up(layer.transpose("y", "x").values), grid.transform
+        extent = (
+            corner.c,
+            corner.c + corner.a * image.shape[1],
+            corner.f + corner.e * image.shape[0],
+            corner.f,
+        )
+        axes.imshow(image, extent=extent, cmap=colours, norm=norm, interpolation="nearest")
+    degrees = crs is not None and crs.is_geographic
+    axes.set_aspect(1 / np.cos(np.radians(np.mean(axes.get_ylim()))) if degrees else 1.0)
+    unit = f" ({crs.axis_info[0].unit_name})" if crs is not None else ""
+    axes.set_xlabel(("longitude" if degrees else "x") + unit)
+    axes.set_ylabel(("latitude" if degrees else "y") + unit)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.set_facecolor("0.92")
+    axes.figure.colorbar(ScalarMappable(norm, colours), ax=axes, label=literal(label), shrink=0.85)

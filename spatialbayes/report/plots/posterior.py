@@ -1,0 +1,188 @@
+"""Figures of a fit. They are plain matplotlib figures that open no window."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from spatialbayes.data.geometry import cells, lattice, space
+from spatialbayes.errors import DataError, choose
+from spatialbayes.models.kriging.geostatistics import Geostatistical
+from spatialbayes.outputs.surfaces import Curve
+from spatialbayes.report.plots import maps, scores
+from spatialbayes.report.plots.figures import Figure
+
+if TYPE_CHECKING:
+    from spatialbayes.fitting.fits import Fit
+
+
+class FitPlots:
+    def __init__(self, fit: "Fit") -> None:
+        self._fit = fit
+
+    def map(self, target: str | None = None, *, scale: str = "expected") -> Figure:
+        """Maps of the posterior mean and sd of a target of ``fit.predict``."""
+        return map_figure(by_place(self._fit, self._fit.predict(target=target, scale=scale)))
+
+    def curves(self) -> Figure:
+        """The model's nonlinear terms or variograms with 50% and 95% bands, over raw estimates."""
+        curves = self._fit._specification.curves(self._fit._draws)
+        if not curves:
+            raise DataError("This model has no nonlinear terms to draw. See fit.summary().")
+        return curves_figure(curves)
+
+    def effects(self) -> Figure:
+        """How the linear predictor changes with each covariate, the others at typical values."""
+        specification, draws = self._fit._specification, self._fit._draws
+        curves = specification.partial_effects(draws)
+        if not curves and not (
+            specification.covariates and (curves := specification.curves(draws))
+        ):
+            raise DataError("This model has no covariate that can vary alone. See fit.summary().")
+        return curves_figure(curves)
+
+    def calibration(self) -> Figure:
+        """LOO-PIT values against the uniform distribution, and each observation's Pareto k."""
+        return scores.calibration(self._fit._pointwise)
+
+    def variogram(self) -> Figure:
+        """The posterior band of a kriging model's semivariograms, over those of its residuals."""
+        if not isinstance(self._fit._specification, Geostatistical):
+            raise DataError("Only kriging and cokriging have this plot. See sb.explore.variogram.")
+        return self.curves()
+
+
+def curves_figure(curves: Sequence[Curve]) -> Figure:
+    across = 3 if len(curves) > 4 or len(curves) == 3 else min(len(curves), 2)
+    down, width = -(-len(curves) // across), min(5.5, 11 / across)
+    figure = Figure(figsize=(width * across, max(0.75 * width, 3.3) * down), layout="constrained")
+    for position, curve in enumerate(curves, 1):
+        axes = figure.add_subplot(down, across, position)
+        low, lower, middle, upper, high = np.quantile(
+            curve.values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
+        )
+        if curve.x.dtype.kind == "O":
+            at, names = np.arange(len(curve.x)), [maps.literal(level) for level in curve.x]
+            axes.vlines(
+                np.tile(at, 2),
+                np.r_[low, lower],
+                np.r_[high, upper],
+                linewidths=np.repeat([1, 4], len(at)),
+            )
+            axes.plot(at, middle, "o", color="black", markersize=4)
+            axes.set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 25))
+        else:
+            axes.fill_between(curve.x, low, high, color="C0", alpha=0.2, linewidth=0, label="95%")
+            axes.fill_between(
+                curve.x, lower, upper, color="C0", alpha=0.4, linewidth=0, label="50%"
+            )
+            axes.plot(curve.x, middle, color="C0", label="posterior median")
+            axes.locator_params(axis="x", nbins=5)
+        if curve.logarithmic:
+            axes.set_xscale("symlog", linthresh=1.0)
+        if curve.points is not None:
+            axes.plot(*curve.points, "s", color="black", markersize=4, label=curve.points_label)
+            axes.set_xlim(0, None)
+            axes.legend(fontsize="small")
+        axes.set(xlabel=maps.literal(curve.x_label), ylabel=maps.literal(curve.y_label))
+    return figure
+
+
+def parameters(fits: Mapping[Any, "Fit"], x: str = "base_trend", y: str = "cohort_spurt") -> Figure:
+    """Two parameters across several fits: medians with 95% intervals, over a cloud of draws.
+
+    With keys such as ``("north", 2010)``, arrows join each region's fits in the order given.
+    """
+    figure = Figure(figsize=(6.5, 5), layout="constrained")
+    axes, last = figure.subplots(), dict[Any, Any]()
+    for key, fit in fits.items():
+        specification, region = fit._specification, key[0] if isinstance(key, tuple) else key
+        columns = np.column_stack(
+            [fit._draws[parameter.name] for parameter in specification.parameters]
+        )
+        labels = [
+            label
+            for parameter in specification.parameters
+            for label in specification.labels_of(parameter)
+        ]
+        pair = columns[
+            :, [labels.index(choose(f"parameter of {key!r}:", name, labels)) for name in (x, y)]
+        ]
+        low, middle, high = np.quantile(pair, [0.025, 0.5, 0.975], axis=0)
+        previous, last[region] = last.get(region), middle
+        colour = f"C{list(last).index(region) % 10}"
+        axes.plot(
+            *pair[:: max(1, len(pair) // 300)].T, ".", color=colour, alpha=0.12, markeredgewidth=0
+        )
+        axes.plot(
+            [low[0], high[0]], [middle[1]] * 2, [middle[0]] * 2, [low[1], high[1]], color=colour
+        )
+        name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        axes.annotate(maps.literal(name), middle, xytext=(5, 5), textcoords="offset points")
+        if previous is not None:
+            axes.annotate("", middle, previous, arrowprops={"arrowstyle": "->", "color": colour})
+    axes.set(xlabel=maps.literal(x), ylabel=maps.literal(y))
+    return figure
+
+
+def by_place(fit: "Fit", predicted: xr.Dataset) -> xr.Dataset:
+    """A prediction on the library's own axes, with an area's several rows averaged."""
+    if "row" not in predicted.dims:
+        return cells.standardise(predicted)
+    areas = lattice.layout_of(fit._specification.data, ("area",))
+    table = predicted[["mean", "sd"]].to_dataframe().groupby("row_area")[["mean", "sd"]].mean()
+    table = table.reindex(areas["area"].values)
+    label = f"{predicted.attrs['long_name']},\naveraged over each area's rows"
+    layers = {name: ("area", table[name].to_numpy()) for name in table}
+    return areas.assign(layers).assign_attrs(predicted.attrs, long_name=label)
+
+
+def map_figure(predicted: xr.Dataset) -> Figure:
+    label, mean = predicted.attrs["long_name"], predicted["mean"]
+    if predicted.attrs["scale"] == "link" and "field" not in predicted.attrs["target"]:
+        label = f"linear predictor of {label}"
+    others = [dim for dim in mean.dims if dim not in ("y", "x", "area", "site")]
+    last = dict.fromkeys(others, -1)
+    when = "".join(f", {dim} {predicted[dim].values[-1]}" for dim in others)
+    if (time := space.axis(predicted, "T")) is not None:
+        latest = predicted[time].values[mean.notnull()].max()
+        predicted = predicted.isel(site=predicted[time].values == latest)
+        mean, when = predicted["mean"], f", {time} {str(latest).split('T00:00')[0]}"
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    low, high = float(mean.min()), float(mean.max())
+    signed = "field" in predicted.attrs["target"] or min(-low, high) > 0.1 * (high - low)
+    maps.draw(left, mean.isel(last), label, diverging=signed)
+    maps.draw(right, predicted["sd"].isel(last), label)
+    left.set_title(maps.literal(f"Posterior mean{when}"))
+    right.set_title(maps.literal(f"Posterior standard deviation{when}"))
+    return figure
+
+
+def log_odds_ratios(ratios: xr.DataArray) -> Figure:
+    """Plot the result of ``sb.explore.log_odds_ratios``, one line per direction."""
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for direction in ratios["direction"].values:
+        line = ratios.sel(direction=direction)
+        axes.plot(line["distance"], line, marker=".", label=direction)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    axes.set(xlabel=f"distance ({ratios['distance'].attrs['units']})", ylabel="log odds ratio")
+    axes.legend(title="direction")
+    return figure
+
+
+def variogram(found: xr.Dataset) -> Figure:
+    """Plot the result of ``sb.explore.variogram``, one line per direction."""
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes, several = figure.subplots(), "direction" in found.dims
+    for line in [part for _, part in found.groupby("direction")] if several else [found]:
+        label = f"{line['direction'].item():g}°" if several else None
+        axes.plot(line["distance"].squeeze(), line["semivariance"].squeeze(), "o-", label=label)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    unit = found["distance"].attrs["units"]
+    axes.set(xlabel=f"distance ({unit})", ylabel=found.attrs["long_name"], xlim=(0, None))
+    if several:
+        axes.legend(title="from north")
+    return figure
