@@ -48,7 +48,11 @@ def run(name, count, path):
             row = {
                 "seed": seed,
                 "divergences": int(fit.idata["sample_stats"]["diverging"].sum()),
-                "ranks": [item for item in below.items() if item[0] not in specification.wiggles],
+                "ranks": [
+                    item
+                    for item in below.items()
+                    if item[0] not in specification.spline_coefficients
+                ],
             }
             with path.open("a") as file:
                 file.write("\n" + json.dumps(row))

@@ -17,7 +17,7 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.numerics import Array
 
 
-class Law:
+class Distribution:
     """The distribution of one array, given the inputs that ``add`` was called with."""
 
     label: str
@@ -40,7 +40,7 @@ class Law:
         """Add the variable to the model in context."""
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         self.arity, transform = len(tensors), None
-        if isinstance(self, GuidedLaw):
+        if isinstance(self, GuidedDistribution):
             # PyMC lets a transform use only data that are already in the variable's graph.
             probe = self.typical(*(tensor.type() for tensor in tensors))
             tensors += [leaf for leaf in graph_inputs([probe]) if isinstance(leaf, SharedVariable)]
@@ -53,7 +53,7 @@ class Law:
         )
 
 
-class GuidedLaw(Law):
+class GuidedDistribution(Distribution):
     """A law with its own coordinates for the sampler, in which the posterior is near N(0, I).
 
     The coordinates may depend on other variables, which then must be among the inputs.
@@ -75,7 +75,7 @@ class GuidedLaw(Law):
 class _Variable(RandomVariable):
     __props__ = (*RandomVariable.__props__, "law")
 
-    def __init__(self, law: Law, ndims: Sequence[int] = (), **props: Any) -> None:
+    def __init__(self, law: Distribution, ndims: Sequence[int] = (), **props: Any) -> None:
         def axes(stem: str, count: int) -> str:
             return "(" + ",".join(f"{stem}{axis}" for axis in range(count)) + ")"
 
@@ -113,7 +113,7 @@ def _typical(op: _Variable, variable: Any, rng: Any, size: Any, *inputs: Any) ->
 class _Coordinates(Transform):
     name = "standard"
 
-    def __init__(self, law: GuidedLaw) -> None:
+    def __init__(self, law: GuidedDistribution) -> None:
         self.law, self.ndim_supp = law, len(law.shape)
         self.own = slice(2, 2 + law.arity)  # after the generator and the size
 

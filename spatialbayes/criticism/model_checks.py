@@ -29,9 +29,11 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
 
 
 def identification(specification: Specification, draws: Draws) -> Check:
-    undecided, wiggles = [], set(specification.wiggles)
+    undecided, splines = [], set(specification.spline_coefficients)
     for parameter in specification.parameters:
-        if parameter in specification.smooth_sds:  # a few wiggles never say much about their sd
+        if (
+            parameter in specification.smooth_sds
+        ):  # a few spline coefficients never say much about their sd
             continue
         posterior, prior = (
             draws[parameter.sampled],
@@ -44,7 +46,7 @@ def identification(specification: Specification, draws: Draws) -> Check:
         undecided += [
             f"{name} ({share:.0%})"
             for name, share in zip(labels, held, strict=True)
-            if share > UNDECIDED_ABOVE and name not in wiggles
+            if share > UNDECIDED_ABOVE and name not in splines
         ]
     if not undecided:
         return Check("identification", "pass", "The data narrow the prior of every parameter.")

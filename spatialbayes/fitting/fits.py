@@ -88,9 +88,9 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
 
-        Fields and the wiggles of smooths are left out.
+        Fields and the spline coefficients of smooths are left out.
         """
-        return self._table.drop(self._specification.wiggles)
+        return self._table.drop(self._specification.spline_coefficients)
 
     @property
     def _table(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The formula term ``s(x)``: a line, and wiggles whose coefficients share a standard deviation."""
+"""The formula term ``s(x)``: a line, and a spline whose coefficients share an sd."""
 
 import re
 from collections.abc import Sequence
@@ -8,25 +8,25 @@ import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from spatialbayes.errors import DataError, whole_number
-from spatialbayes.formula.spline_basis import Wiggles
+from spatialbayes.formula.spline_basis import SplineBasis
 
 KNOTS, MOST_KNOTS = 10, 40
-_WIGGLE = re.compile(r"(s\(.*\))\[\d+\]")
+_SPLINE_COLUMN = re.compile(r"(s\(.*\))\[\d+\]")
 
 
 @stateful_transform
 def columns(x: Any, k: int = KNOTS, _state: Any = None) -> dict[Any, Any]:
-    """The line under the key 0, then the wiggles from the broadest to the finest."""
+    """The line under the key 0, then the spline columns from the broadest to the finest."""
     if np.asarray(x).dtype.kind not in "biuf":
         raise DataError("s() needs numbers. Use a category without it.")
     values = np.asarray(x, dtype=float)
-    if "wiggles" not in _state:
+    if "basis" not in _state:
         if whole_number("k of s()", k, 3) > MOST_KNOTS:
             raise DataError(f"s() takes at most k={MOST_KNOTS} knots, not {k}.")
         if not np.isfinite(values).all() or not np.ptp(values):
             return {0: values}  # the design's own checks say what is wrong with it
-        _state["wiggles"] = Wiggles.of(values, k)
-    return dict(enumerate([values, *_state["wiggles"](values).T]))
+        _state["basis"] = SplineBasis.of(values, k)
+    return dict(enumerate([values, *_state["basis"](values).T]))
 
 
 def is_smooth(expression: str) -> bool:
@@ -34,5 +34,5 @@ def is_smooth(expression: str) -> bool:
 
 
 def smooths_of(terms: Sequence[str]) -> list[str | None]:
-    """By column of a design, the smooth that it is a wiggle of."""
-    return [found[1] if (found := _WIGGLE.fullmatch(term)) else None for term in terms]
+    """By column of a design, the smooth that it is a spline column of."""
+    return [found[1] if (found := _SPLINE_COLUMN.fullmatch(term)) else None for term in terms]

@@ -13,7 +13,7 @@ _REACH = 0.15  # as a share of the knots' range
 
 
 @dataclass(frozen=True)
-class Wiggles:
+class SplineBasis:
     """Natural cubic splines that are orthogonal to a line on the data, and to each other.
 
     The sum of squared coefficients is in proportion to the integral of the squared second
@@ -27,7 +27,7 @@ class Wiggles:
     line: Array  # the intercepts and slopes to take from them
 
     @classmethod
-    def of(cls, x: Array, most_knots: int) -> "Wiggles":
+    def of(cls, x: Array, most_knots: int) -> "SplineBasis":
         distinct, counts = np.unique(x, return_counts=True)
         # A few far values would let the curve swing wildly, so the knots leave them out.
         low, high = np.quantile(x, [_TAIL, 1 - _TAIL], method="nearest")

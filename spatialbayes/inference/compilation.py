@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.errors import DataError, examples
 from spatialbayes.inference import templates
 from spatialbayes.numerics import Array
@@ -110,7 +110,7 @@ def _starts(model: pm.Model) -> dict[Any, tuple[Array, Array]]:
     starts, default = {}, None
     for variable in model.free_RVs:
         value, spread = model.rvs_to_values[variable], 1.0
-        if isinstance(law := getattr(variable.owner.op, "law", None), GuidedLaw):
+        if isinstance(law := getattr(variable.owner.op, "law", None), GuidedDistribution):
             centre = np.zeros(law.rank)
         elif variable.name in parameters:
             parameter = parameters[variable.name]

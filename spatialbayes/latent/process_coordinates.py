@@ -12,12 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Steering, row_weights
+from spatialbayes.latent.reparameterisation import Reparameterisation, row_weights
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gp import inverse_cholesky, latent_process
 from spatialbayes.numerics.gp.latent_process import Process
@@ -41,9 +41,11 @@ def add_predictor(
     observed row, and the other parameters."""
     tables = _Tables(regression, pilot, covariance)
     values = covariance_prior.add(covariance, tables.guide_for(covariance))[1]
-    steering = Steering(regression, pilot, {p.name: values[p.name] for p in covariance.parameters})
+    sampled = Reparameterisation(
+        regression, pilot, {p.name: values[p.name] for p in covariance.parameters}
+    )
     # More precise data act as a larger sd does, so one table serves for both.
-    trust = pt.as_tensor(row_weights(regression, pilot, 0, steering.values)[1])
+    trust = pt.as_tensor(row_weights(regression, pilot, 0, sampled.values)[1])
     logs = pt.log(pt.stack([values["lengthscale"], values["field_sd"] * pt.sqrt(trust)]))
     at, coefficients = (logs - shared(tables.origin)) / _STEPS, regression.coefficients
     guide = ops.interpolate(at, table(tables.guides))
@@ -58,10 +60,10 @@ def add_predictor(
         trust**-0.5,
     ]
     pm.modelcontext(None).add_coords(effect.coords)
-    law = _Field(tables.field)
-    field = law.add(effect.name, inputs, tuple(effect.coords))
-    pm.Deterministic(TABULATED, law.log_density(field, *inputs))
-    return standard, steering.add_effects(change, first=field)[0], steering.values
+    distribution = _Field(tables.field)
+    field = distribution.add(effect.name, inputs, tuple(effect.coords))
+    pm.Deterministic(TABULATED, distribution.log_density(field, *inputs))
+    return standard, sampled.add_effects(change, first=field)[0], sampled.values
 
 
 class _Tables:
@@ -150,7 +152,7 @@ class _Tables:
         return Guide(centre[1:], root, reach, lambda x: (line[0] + line[1] * x[0], line[2]))
 
 
-class _Field(GuidedLaw):
+class _Field(GuidedDistribution):
     label = "GaussianProcess"
 
     def __init__(self, field: Process) -> None:

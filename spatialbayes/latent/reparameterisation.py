@@ -20,7 +20,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters.priors import UNIT
 
 
-class Steering:
+class Reparameterisation:
     """Adds the hyperparameters to the model in context, as ``values``, bar those ``added``."""
 
     def __init__(self, regression: Regression, pilot: Pilot, added: Values | None = None) -> None:

@@ -184,14 +184,14 @@ class Specification:
         ]
 
     @property
-    def wiggles(self) -> list[str]:
+    def spline_coefficients(self) -> list[str]:
         """The labels of the smooths' penalised coefficients, which summaries leave out."""
         return [
             label
             for own in self.parameters
             if isinstance(own, Coefficients)
-            for label, wiggle in zip(self.labels_of(own), own.wiggles, strict=True)
-            if wiggle
+            for label, penalised in zip(self.labels_of(own), own.penalised, strict=True)
+            if penalised
         ]
 
     def labelled(self, values: Mapping[str, Any]) -> dict[str, float]:

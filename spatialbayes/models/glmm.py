@@ -19,7 +19,7 @@ from spatialbayes.latent.families.base import FAMILIES
 from spatialbayes.latent.observations import Observations, Size, size_for
 from spatialbayes.latent.predict import response_surface
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.reparameterisation import Reparameterisation
 from spatialbayes.latent.terms.gaussian_process import Latent
 from spatialbayes.latent.terms.graph_field import FIELDS, Structure
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
@@ -192,10 +192,10 @@ class Glmm(Specification):
                 regression, pilot, self.structure.latent.covariance
             )
         else:
-            steering = Steering(regression, pilot)
-            guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
-            standard, values = coefficients.add(guide)[1], steering.values
-            effects = steering.add_effects(standard - shared(pilot.coef))[0]
+            sampled = Reparameterisation(regression, pilot)
+            guide = Guide(pilot.coef, pilot.coef_precision, sampled.drift(), sampled.stretch())
+            standard, values = coefficients.add(guide)[1], sampled.values
+            effects = sampled.add_effects(standard - shared(pilot.coef))[0]
         pm.modelcontext(None).add_coord(
             "observation", self.seen.rows.keep(self.seen.observed).labels
         )

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.errors import DataError
@@ -44,8 +44,8 @@ class Coefficients:
     A prior on the intercept itself replaces the latter. ``to_standard @ coef`` are the
     coefficients of the centred and scaled columns.
 
-    The wiggles of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see ``unit`` in its
-    place, and the sampler's coordinates then follow the difference.
+    The spline coefficients of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see
+    ``unit`` in its place, and the sampler's coordinates then follow the difference.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Coefficients:
         self._combine = np.eye(len(terms))  # the combinations that have the priors
         width = PRIOR_WIDTH * unit if self.intercept else np.hypot(2 * PRIOR_WIDTH * unit, level)
         chosen, smooths = [], smooth_terms.smooths_of(terms)
-        self.wiggles, self.unit = np.array([s is not None for s in smooths]), unit
+        self.penalised, self.unit = np.array([s is not None for s in smooths]), unit
         self.smooth_sd, named = None, list(dict.fromkeys(filter(None, smooths)))
         self.members = np.array([[s == own for s in smooths] for own in named], float)
         if named:
@@ -76,7 +76,7 @@ class Coefficients:
                 if priors.pick(label, f"{name}_at_mean") != label:
                     label, self._combine[0] = f"{name}_at_mean", self.to_standard[0]
                 prior = priors.take(label, Prior("Normal", mu=level, sigma=2 * width))
-            elif self.wiggles[position]:
+            elif self.penalised[position]:
                 prior = Prior("Normal", mu=0.0, sigma=unit)
             else:
                 prior = priors.take(label, Prior("Normal", mu=0.0, sigma=width / scale), name)
@@ -100,7 +100,7 @@ class Coefficients:
 
     def narrowing(self, smooth_sd: Any) -> Any:
         """By coefficient, its prior sd over the one that a guide assumes."""
-        return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.wiggles
+        return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.penalised
 
     def draw(self, rng: np.random.Generator, others: Values) -> Array:
         factor = self.narrowing(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
@@ -163,7 +163,7 @@ def follow(
     return pt.concatenate(later)
 
 
-class _Normal(GuidedLaw):
+class _Normal(GuidedDistribution):
     """If there are smooths, their sds are the last input."""
 
     label = "Normal"
@@ -202,13 +202,13 @@ class _Normal(GuidedLaw):
         raise NotImplementedError
 
     def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The wiggles' rows of ``centre + root @ z`` are those of `guided`."""
+        """The spline rows of ``centre + root @ z`` are those of `guided`."""
         raise NotImplementedError
 
     def _tighten(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
         precision, own = self.coefficients.narrowing(inputs[-1]) ** -2, self.coefficients
         # Near the precision's excess over the guide's, but never negative.
-        penalty = precision**2 / (1.0 + precision) * (own.wiggles / own.unit**2)
+        penalty = precision**2 / (1.0 + precision) * (own.penalised / own.unit**2)
         return _tighten(w, *self.affine(*inputs[:-1]), penalty)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -261,7 +261,7 @@ class _Guided(_Normal):
         return ops.times(self.mean + drift, self.to_user), stretches
 
     def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        return self._frame(*inputs)[0], self.spread  # the first column is never a wiggle
+        return self._frame(*inputs)[0], self.spread  # the first column is never penalised
 
     def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         centre, stretches = self._frame(*inputs)

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.numerics import Array
@@ -46,7 +46,7 @@ def add(owner: CovarianceParameters, guide: Guide) -> tuple[Tensor, dict[str, Te
     return point, values
 
 
-class _Vector(GuidedLaw):
+class _Vector(GuidedDistribution):
     label = "CovariancePrior"
 
     def __init__(self, owner: CovarianceParameters, guide: Guide) -> None:

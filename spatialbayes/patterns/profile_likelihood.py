@@ -63,7 +63,9 @@ def profile(
                 warnings.simplefilter("ignore", DataWarning)
             model = specify(data, formula, own, border, quadrature)
             scores[k] = model.composite_score(border)
-        estimates = {n: v for n, v in scores[k].estimates.items() if n not in model.wiggles}
+        estimates = {
+            n: v for n, v in scores[k].estimates.items() if n not in model.spline_coefficients
+        }
         details.append(_settings(own) | {"points": len(model.pseudo.rows)} | estimates)
         del model  # or two quadratures would be held at once
     ranked = composite.table(scores)

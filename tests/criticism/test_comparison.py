@@ -107,11 +107,11 @@ def test_blocks_score_what_a_fit_without_them_predicts(plain, compilations):
     for name, held in rows.groupby("fold"):
         rest = rows[rows["fold"] != name]
         deaths, births = rest["observed"].sum(), rest["births"].sum()
-        law = stats.nbinom(deaths, births / (births + held["births"].values))
-        np.testing.assert_allclose(held["elpd"], law.logpmf(held["observed"]), atol=0.15)
-        np.testing.assert_allclose(held["mean"], law.mean(), rtol=0.01)
+        distribution = stats.nbinom(deaths, births / (births + held["births"].values))
+        np.testing.assert_allclose(held["elpd"], distribution.logpmf(held["observed"]), atol=0.15)
+        np.testing.assert_allclose(held["mean"], distribution.mean(), rtol=0.01)
         counts = np.arange(200)[:, None]
-        crps = np.sum((law.cdf(counts) - (counts >= held["observed"].values)) ** 2, axis=0)
+        crps = np.sum((distribution.cdf(counts) - (counts >= held["observed"].values)) ** 2, axis=0)
         assert held["crps"].mean() == pytest.approx(crps.mean(), rel=0.02)
     assert found.coverage == rows["covered"].mean() > 0.75
 

@@ -120,10 +120,10 @@ def test_prediction_recomputes_the_neighbourhood_in_any_layout(fit):
     with pytest.warns(sb.DataWarning, match="differs near the cut"):
         found = fit.predict(turned, target="town", scale="expected")["mean"].sel(x=5.5, y=5.5)
     towns = (data["old"][4:7, 4:7] == 5).sum().item()
-    wiggles = fit._specification.origins[0].design.on(
+    splines = fit._specification.origins[0].design.on(
         {"height": data["height"].values[5, 5:6], "count_of_town": np.array([towns])}, 1, str
     )[0]
-    odds = [np.exp(fit._draws[f"forest_to_{n}_coef"] @ wiggles) for n in ("farm", "town")]
+    odds = [np.exp(fit._draws[f"forest_to_{n}_coef"] @ splines) for n in ("farm", "town")]
     assert found == pytest.approx(np.mean(odds[1] / (1 + sum(odds))))
     with pytest.raises(sb.DataError, match="cells of another size"):
         fit.predict(data.assign_coords(x=2 * data["x"], y=2 * data["y"]))

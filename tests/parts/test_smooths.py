@@ -7,26 +7,24 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spatialbayes as sb
-from spatialbayes.formula.spline_basis import Wiggles
+from spatialbayes.formula.spline_basis import SplineBasis
 from spatialbayes.parameters import penalties
 
 
 @given(st.integers(0, 99), st.integers(3, 12), st.sampled_from([1e-6, 1.0, 1e6]))
-def test_wiggles_are_orthogonal_and_their_squares_measure_bending(seed, knots, scale):
+def test_spline_columns_are_orthogonal_and_their_squares_measure_bending(seed, knots, scale):
     x = np.random.default_rng(seed).gamma(2.0, size=300)
-    wiggles = Wiggles.of(scale * (x + 7), knots)
-    columns = wiggles(scale * (x + 7))
-    np.testing.assert_allclose(columns, Wiggles.of(x[::-1], knots)(x), atol=1e-6)
+    basis = SplineBasis.of(scale * (x + 7), knots)
+    columns = basis(scale * (x + 7))
+    np.testing.assert_allclose(columns, SplineBasis.of(x[::-1], knots)(x), atol=1e-6)
     np.testing.assert_allclose(np.c_[np.ones(300), x].T @ columns, 0, atol=1e-6)
     gram = columns.T @ columns / 300
     np.testing.assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-9)
     assert np.trace(gram) == pytest.approx(1)
-    bends = np.diff(wiggles(wiggles.low + wiggles.span * np.linspace(0, 1, 5001)), 2, axis=0)
+    bends = np.diff(basis(basis.low + basis.span * np.linspace(0, 1, 5001)), 2, axis=0)
     roughness = bends.T @ bends
     np.testing.assert_allclose(roughness / roughness[0, 0], np.eye(knots - 2), atol=2e-3)
-    np.testing.assert_allclose(
-        np.diff(wiggles(scale * np.arange(100, 400, 100)), 2, 0), 0, atol=1e-8
-    )
+    np.testing.assert_allclose(np.diff(basis(scale * np.arange(100, 400, 100)), 2, 0), 0, atol=1e-8)
 
 
 def test_the_gradient_of_the_tightened_coordinates(rng):
@@ -68,7 +66,7 @@ def smooth_prior(model, values, name="coef"):
 def test_the_density_of_a_glmm_with_a_smooth(curved, rng):
     model = sb.models.glmm(curved, "growth ~ s(depth, k=4)", family="gaussian", field=None)
     depth, y = (curved[name].values.ravel() for name in ("depth", "growth"))
-    matrix = np.c_[np.ones(30), depth, Wiggles.of(depth, 4)(depth)]
+    matrix = np.c_[np.ones(30), depth, SplineBasis.of(depth, 4)(depth)]
 
     def formula(v):
         return (

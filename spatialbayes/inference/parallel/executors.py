@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from spatialbayes.errors import DataError
 from spatialbayes.inference.parallel import locks
-from spatialbayes.inference.parallel.payloads import Parcel
+from spatialbayes.inference.parallel.payloads import Payload
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,10 +35,10 @@ def run[S, J, T](
 
     A job may run twice, if its worker is lost.
     """
-    parcel: Any = Parcel(common)
+    parcel: Any = Payload(common)
     if executor is None:
         for job in jobs:
-            result, notes = _task(function, parcel, Parcel((job,)))
+            result, notes = _task(function, parcel, Payload((job,)))
             locks.relay(notes, prefix(job))
             yield result
         return
@@ -50,7 +50,7 @@ def run[S, J, T](
     pending: deque[tuple[J, Any]] = deque()
     try:
         for job in jobs:
-            own = Parcel((job,))
+            own = Payload((job,))
             pending.append((job, executor.submit(_task, function, parcel, own, **options)))
         while pending:
             result, notes = pending[0][1].result()
@@ -61,11 +61,11 @@ def run[S, J, T](
             future.cancel()
 
 
-def _task(function: Callable[..., Any], common: Parcel[Any], job: Parcel[Any]) -> Any:
+def _task(function: Callable[..., Any], common: Payload[Any], job: Payload[Any]) -> Any:
     return locks.perform(lambda: function(common.open(), *job.open(keep=False)))
 
 
-def _itself(parcel: Parcel[Any]) -> Parcel[Any]:
+def _itself(parcel: Payload[Any]) -> Payload[Any]:
     return parcel
 
 

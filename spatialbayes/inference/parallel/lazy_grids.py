@@ -13,7 +13,7 @@ from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import GRID
 from spatialbayes.errors import DataError
 from spatialbayes.inference.parallel import locks
-from spatialbayes.inference.parallel.payloads import Parcel
+from spatialbayes.inference.parallel.payloads import Payload
 from spatialbayes.numerics import Array
 
 type Function = Callable[[xr.Dataset], xr.Dataset]
@@ -58,7 +58,7 @@ def mapped(function: Function, grid: xr.Dataset) -> xr.Dataset:
         arguments.append(own.chunk({dim: chunks.get(dim, -1) for dim in own.dims}).data)
         arguments.append([dim if dim in GRID else f"{k} {dim}" for dim in own.dims])
     # One key in the graph, so that a worker receives the fit once and not with every task.
-    parcel = Parcel(plan)
+    parcel = Payload(plan)
     common = dask.delayed(parcel, name=f"fit-{parcel.token}", traverse=False)
     leading = {f"axis {k}": size for k, size in enumerate([len(form), *sizes.values()])}
     stacked = da.blockwise(
@@ -116,7 +116,7 @@ def _chunks(grid: xr.Dataset, most: int) -> dict[Hashable, tuple[int, ...]]:
     return {"y": cut(sizes["y"], most // max(across)), "x": across}
 
 
-def _task(parcel: Parcel[_Plan], *arrays: Array) -> Array:
+def _task(parcel: Payload[_Plan], *arrays: Array) -> Array:
     result, notes = locks.perform(lambda: (plan := parcel.open()).function(plan.tile(*arrays)))
     _report([note for note in notes if note not in parcel.open().given])
     return np.stack([layer.values for layer in result.data_vars.values()])

@@ -11,7 +11,7 @@ from spatialbayes.models.base import Specification, rebuilt
 _LAST: dict[str, Any] = {}
 
 
-class Parcel[T]:
+class Payload[T]:
     """Packed at most once, and only if it leaves the process; unpacked on first use.
 
     A specification inside travels as what its factory was given, and is read again on arrival.

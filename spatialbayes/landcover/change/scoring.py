@@ -36,5 +36,5 @@ def skill(fit: "Fit", before: str | None = None, after: str | None = None) -> pd
     if before is None or after is None or before == after:
         raise DataError("Name two different maps, as before= and after=, or neither.")
     start, later = (model.classes.positions(class_map(model.data, n)) for n in (before, after))
-    outlook = model.outlook(start, model.data, thinned(fit._draws, 400))
-    return outlook.skill(later.ravel()[outlook.start.rows.index])
+    predicted = model.predicted(start, model.data, thinned(fit._draws, 400))
+    return predicted.skill(later.ravel()[predicted.start.rows.index])

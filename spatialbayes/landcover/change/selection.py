@@ -12,7 +12,7 @@ from spatialbayes.data.geometry import lattice
 from spatialbayes.errors import DataError, FitWarning, examples, warn
 from spatialbayes.formula.designs import Design
 from spatialbayes.models.transitions.landscape import Landscape, Start
-from spatialbayes.models.transitions.multinomial import Origin
+from spatialbayes.models.transitions.multinomial import StartingClass
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Priors
 
@@ -106,7 +106,7 @@ def _score(
     design, position = Design(formula, table, len(later), start.rows.names), start.position[own[0]]
     if not design.intercept:
         raise DataError("Each transition needs its intercept. Take the '0 +' or '- 1' out.")
-    origin = Origin(
+    origin = StartingClass(
         position, land.classes, design, design.matrix[own], own, later[own], None, Priors(None)
     )
     with threadpool_limits(1):

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.data import validation
@@ -107,12 +107,12 @@ class Family:
 
     def observe(self, name: str, predictor: Tensor, values: Values, dim: str) -> None:
         """Add the response to the model in context."""
-        law = _Response(self)
-        observed = shared(self.y.astype(law.dtype), pooled=False)
-        law.add(name, [predictor, self.symbolic_shape(values)], (dim,), observed)
+        distribution = _Response(self)
+        observed = shared(self.y.astype(distribution.dtype), pooled=False)
+        distribution.add(name, [predictor, self.symbolic_shape(values)], (dim,), observed)
 
 
-class _Response(Law):
+class _Response(Distribution):
     def __init__(self, family: Family) -> None:
         self.family, self.label, self.shape = family, family.label, family.y.shape
         self.dtype = "int64" if family.discrete else "float64"

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.numerics import Array
@@ -50,7 +50,7 @@ class Effect:
         return _Field(self, coordinates).add(self.name, inputs, tuple(self.coords)).ravel()
 
 
-class _Field(GuidedLaw):
+class _Field(GuidedDistribution):
     label = "GMRF"
 
     def __init__(self, effect: Effect, coordinates: Coordinates) -> None:

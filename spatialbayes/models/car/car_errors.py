@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.data.rows import AREAS, GRID, Rows
@@ -220,7 +220,7 @@ class _Neighbours:
         return errors
 
 
-class _CarLaw(Law):
+class _CarLaw(Distribution):
     label = "CAR"
 
     def __init__(self, car: Car) -> None:

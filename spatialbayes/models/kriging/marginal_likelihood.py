@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.errors import DataError
@@ -205,7 +205,7 @@ class Marginal:
         _Response(self).add(name, inputs, (dim,), shared(self.y, pooled=False))
 
 
-class _Response(Law):
+class _Response(Distribution):
     label = "GaussianProcess"
 
     def __init__(self, owner: Marginal) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.data.pattern.point_pattern import Pattern
@@ -162,7 +162,7 @@ class PointProcess(Specification):
             mu, sigma = self.strength.prior.parameters.values()
             mean = np.r_[mean, [mu] * self.rule.size]
             prior = block_diag(prior, np.eye(self.rule.size) / sigma**2)
-        # The centre's own ridge stands in for the prior on any wiggles.
+        # The centre's own ridge stands in for the prior on any basis.
         slope = pseudo.flattening.matrix.T @ (pseudo.ridge * pseudo.centre)
         ridge = pseudo.flattening.matrix.T * pseudo.ridge @ pseudo.flattening.matrix
         precision = pseudo.precision - ridge + prior
@@ -293,7 +293,7 @@ class PointProcess(Specification):
         )
 
 
-class _Totals(Law):
+class _Totals(Distribution):
     """The sums over points of each column of the design, which are all that the density needs."""
 
     label = "PointProcess"

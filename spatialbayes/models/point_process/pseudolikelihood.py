@@ -96,7 +96,7 @@ class Pseudolikelihood:
         self.region = pattern.window.eroded(border) if border else pattern.window
         inside = pattern.window.edge_distance(self.given.points.xy) >= border
         self.rows, self.counted = self.given.own_rows(inside)
-        self.ridge = np.r_[np.where(own.wiggles, own.scales**-2.0, _RIDGE), [_RIDGE] * rule.size]
+        self.ridge = np.r_[np.where(own.penalised, own.scales**-2.0, _RIDGE), [_RIDGE] * rule.size]
         self.ridge[0] = 0.0
         if not len(self.rows):
             raise DataError(

@@ -18,8 +18,8 @@ from spatialbayes.formula.designs import Design
 from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start, starts_at
 from spatialbayes.models.transitions import multinomial
 from spatialbayes.models.transitions.landscape import Blocks, Landscape, class_map
-from spatialbayes.models.transitions.multinomial import Origin
-from spatialbayes.models.transitions.predict import Outlook
+from spatialbayes.models.transitions.multinomial import StartingClass
+from spatialbayes.models.transitions.predict import Probabilities
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects, surfaces
 from spatialbayes.outputs.check_results import Check, graph_check
@@ -122,7 +122,7 @@ class Transitions(Specification):
                 made[formula.text] = design, _fitted_matrix(design, later >= 0)
             (design, matrix), rows = made[formula.text], self._seen.position == position
             self.origins.append(
-                Origin(
+                StartingClass(
                     position,
                     self.classes,
                     design,
@@ -177,8 +177,8 @@ class Transitions(Specification):
                 inputs, starts = [*inputs, coef, field], starts | values
         pm.modelcontext(None).add_coord("observation", self.labels)
         observed = shared(self._codes[self._later], pooled=False)
-        law = multinomial.Response(self.origins, self._codes)
-        law.add("response", inputs, ("observation",), observed)
+        distribution = multinomial.Response(self.origins, self._codes)
+        distribution.add("response", inputs, ("observation",), observed)
         return starts_at(starts)
 
     def maximise(self, method: str) -> Maximum:
@@ -188,7 +188,9 @@ class Transitions(Specification):
         values = {name: value for own, _ in found for name, value in own.items()}
         return Maximum(values, sum(loglik for _, loglik in found), len(self._later))
 
-    def outlook(self, start: Array, data: xr.Dataset, draws: Draws, quiet: bool = False) -> Outlook:
+    def predicted(
+        self, start: Array, data: xr.Dataset, draws: Draws, quiet: bool = False
+    ) -> Probabilities:
         """From a map of `Classes.positions`. Cells that cannot be predicted are left out."""
         matter = np.full(start.shape, not quiet and data is not self.data)
         cells = self.landscape.start(start, data, matter, "are predicted as NaN")
@@ -197,47 +199,51 @@ class Transitions(Specification):
             surfaces.within(cells.rows, node, self.data)
         if (node < 0).any():
             cells, node = cells.keep(node >= 0), node[node >= 0]
-        return Outlook(self.origins, cells, node, draws)
+        return Probabilities(self.origins, cells, node, draws)
 
     def probabilities(self, start: Array, data: xr.Dataset, draws: Draws) -> Array:
         """Of each later class as (draws, cells, classes), with NaN where they are unknown."""
-        outlook = self.outlook(start, data, draws, quiet=True)
-        result = np.full((outlook.count, start.size, len(self.origins)), np.nan, np.float32)
-        for units, chances in outlook.in_chunks():
-            result[:, outlook.start.rows.index[units]] = np.moveaxis(chances, 0, -1)
+        predicted = self.predicted(start, data, draws, quiet=True)
+        result = np.full((predicted.count, start.size, len(self.origins)), np.nan, np.float32)
+        for units, chances in predicted.in_chunks():
+            result[:, predicted.start.rows.index[units]] = np.moveaxis(chances, 0, -1)
         return result
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         start = self.classes.positions(class_map(new, self.before))
-        outlook = self.outlook(start, new, draws)
+        predicted = self.predicted(start, new, draws)
         if target == _LATER:
             return Surface(
-                outlook.start.rows, target, partial(outlook.later_class, codes=self._codes)
+                predicted.start.rows, target, partial(predicted.later_class, codes=self._codes)
             )
         if target in self._moves:
             origin, transition = self._moves[target]
-            own = outlook.start.position == origin.position
-            outlook = Outlook(self.origins, outlook.start.keep(own), outlook.node[own], draws)
+            own = predicted.start.position == origin.position
+            predicted = Probabilities(
+                self.origins, predicted.start.keep(own), predicted.node[own], draws
+            )
             to: int | None = transition.to
         elif target == "change" or target in self.classes.names:
             to = None if target == "change" else self.classes.position(target)
         else:
             label = f"{target} (log odds)"
-            return surfaces.latent_surface(outlook.start.rows, label, draws[target], outlook.node)
+            return surfaces.latent_surface(
+                predicted.start.rows, label, draws[target], predicted.node
+            )
         return Surface(
-            outlook.start.rows, f"probability of {target}", partial(outlook.event, to=to)
+            predicted.start.rows, f"probability of {target}", partial(predicted.event, to=to)
         )
 
-    def _fitted(self, draws: Draws) -> Outlook:
-        return Outlook(self.origins, self._seen, self._node, draws)
+    def _fitted(self, draws: Draws) -> Probabilities:
+        return Probabilities(self.origins, self._seen, self._node, draws)
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         for _, transition in self._moves.values():
             transition.regression.draw_effects(values, rng)
         one = {name: np.asarray(value)[None] for name, value in values.items()}
-        outlook = self.outlook(self.landscape.earlier, self.data, one)
-        drawn = self._codes[multinomial.draw(outlook.log_probabilities(slice(None))[:, 0], rng)]
-        rows = outlook.start.rows
+        predicted = self.predicted(self.landscape.earlier, self.data, one)
+        drawn = self._codes[multinomial.draw(predicted.log_probabilities(slice(None))[:, 0], rng)]
+        rows = predicted.start.rows
         drawn[self.landscape.later.ravel()[rows.index] < 0] = np.nan
         layer = rows.replaced(self.after, drawn)
         layer.attrs = {k: v for k, v in layer.attrs.items() if k != "_FillValue"}
@@ -298,7 +304,7 @@ class Transitions(Specification):
             f"{name} ({count})"
             for name, (origin, transition) in self._moves.items()
             if (count := int(transition.regression.family.y.sum()))
-            < RARE_BELOW * np.sum(~transition.regression.coefficients.wiggles)
+            < RARE_BELOW * np.sum(~transition.regression.coefficients.penalised)
         ]
         if rare:
             remarks.append(f"Under {RARE_BELOW} cells for each term make {', '.join(rare)}.")

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import Law
+from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.data.columns import variable_name
@@ -19,7 +19,7 @@ from spatialbayes.formula import designs
 from spatialbayes.formula.designs import Design
 from spatialbayes.latent.families.base import Binomial
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.reparameterisation import Reparameterisation
 from spatialbayes.latent.terms.base import Effect
 from spatialbayes.models.transitions import laplace, multinomial_logit
 from spatialbayes.models.transitions.landscape import Blocks, Start
@@ -41,7 +41,7 @@ class Transition:
     regression: Regression
 
 
-class Origin:
+class StartingClass:
     """``outcomes`` are the later classes that occur. The first, usually no change, has no model.
 
     ``rows`` are this class's among the observed cells.
@@ -119,11 +119,11 @@ class Origin:
                 lambda coef, matrix=matrix: (matrix @ coef, matrix),  # type: ignore[misc]
                 *regression.coefficients.standard_prior,
             )
-            steering = Steering(regression, pilot)
-            guide = Guide(pilot.coef, pilot.coef_precision, steering.drift(), steering.stretch())
+            sampled = Reparameterisation(regression, pilot)
+            guide = Guide(pilot.coef, pilot.coef_precision, sampled.drift(), sampled.stretch())
             coefs.append(regression.coefficients.add(guide)[1])
             if regression.effects:
-                fields += steering.add_effects(coefs[-1] - shared(pilot.coef))[1]
+                fields += sampled.add_effects(coefs[-1] - shared(pilot.coef))[1]
             starts |= pilot.values
         return pt.stack(coefs), pt.stack(fields) if fields else np.zeros((len(coefs), 0)), starts
 
@@ -176,12 +176,12 @@ def draw(log_probabilities: Array, rng: np.random.Generator) -> Array:
     return np.asarray((rng.uniform(size=log_probabilities.shape[1:]) > below).sum(axis=0))
 
 
-class Response(Law):
+class Response(Distribution):
     """Each observed cell's later class code, given coefficients and fields by origin."""
 
     label = "Categorical"
 
-    def __init__(self, origins: Sequence[Origin], codes: Array) -> None:
+    def __init__(self, origins: Sequence[StartingClass], codes: Array) -> None:
         self.origins, self.codes = [origin for origin in origins if origin.transitions], codes
         self.certain = np.empty(sum(len(origin.rows) for origin in origins))
         for origin in origins:

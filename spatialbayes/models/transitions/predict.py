@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatialbayes.models.transitions import classification_skill, multinomial
 from spatialbayes.models.transitions.landscape import Start
-from spatialbayes.models.transitions.multinomial import Origin
+from spatialbayes.models.transitions.multinomial import StartingClass
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Block, Draws, Units
 
@@ -15,14 +15,16 @@ _CHUNK = 2_000_000  # draws times cells, or entries of a design, held at once
 _DESIGNED = 50_000  # cells whose design is built together, as each call has a fixed cost
 
 
-class Outlook:
+class Probabilities:
     """``node`` is each cell's block of the field."""
 
-    def __init__(self, models: Sequence[Origin], start: Start, node: Array, draws: Draws) -> None:
+    def __init__(
+        self, models: Sequence[StartingClass], start: Start, node: Array, draws: Draws
+    ) -> None:
         self.origins, self.start, self.node, self.draws = models, start, node, draws
         self.count, self._held = len(next(iter(draws.values()))), dict[int, tuple[Array, Array]]()
 
-    def _matrix(self, origin: Origin, units: Array) -> Array:
+    def _matrix(self, origin: StartingClass, units: Array) -> Array:
         """The design of these cells, built together with the next ones of their class."""
         held, matrix = self._held.get(origin.position, (units[:0], np.zeros(0)))
         if not np.isin(units, held).all():

@@ -23,7 +23,7 @@ from spatialbayes.latent.observations import Observations, Size
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.predict import response_surface
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.reparameterisation import Reparameterisation
 from spatialbayes.latent.terms.base import Effect
 from spatialbayes.models.two_stage.population import Built, Population
 from spatialbayes.numerics import Array
@@ -132,8 +132,8 @@ class Cover:
         """Add the stage to the model in context."""
         pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
         moved = first.slopes - shared(pilot.coef[own:])
-        steering = Steering(self.regression, pilot)
-        drift = ops.times(moved, shared(self._drift)) + steering.drift()[:own]
+        sampled = Reparameterisation(self.regression, pilot)
+        drift = ops.times(moved, shared(self._drift)) + sampled.drift()[:own]
         coef, standard = self.coefficients.add(
             Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
         )
@@ -149,9 +149,9 @@ class Cover:
         for column, factor in multipliers.items():
             predictor += coef[column] * shared(matrix[:, column]) * factor
         change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
-        predictor += steering.add_effects(change)[0]
+        predictor += sampled.add_effects(change)[0]
         pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])
-        self.family.observe("cover", predictor, steering.values, "observed_pixel")
+        self.family.observe("cover", predictor, sampled.values, "observed_pixel")
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         data = self.first.data

@@ -24,7 +24,7 @@ from spatialbayes.latent.families.base import Poisson, poisson_draw
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.predict import response_surface
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Steering
+from spatialbayes.latent.reparameterisation import Reparameterisation
 from spatialbayes.latent.terms.base import Effect
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces, overwritten
@@ -139,12 +139,12 @@ class Population:
         )
         coef, standard = self.coefficients.add(guide)
         log_mean, share = split(ops.rest(coef))
-        steering = Steering(self.regression, pilot)
+        sampled = Reparameterisation(self.regression, pilot)
         offset = standard[0] + ops.gather(log_mean, observed, count)
         change = standard - shared(pilot.coef)
-        effects, (field,) = steering.add_effects(change, offset)
+        effects, (field,) = sampled.add_effects(change, offset)
         pm.modelcontext(None).add_coord("counted_area", self.lattice.labels[observed])
-        self.regression.family.observe(name, offset + effects, steering.values, "counted_area")
+        self.regression.family.observe(name, offset + effects, sampled.values, "counted_area")
 
         totals = shared(np.nan_to_num(self.totals))
         if len(observed) < count:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from spatialbayes.backend import ops
-from spatialbayes.backend.distributions import GuidedLaw
+from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.errors import DataError
@@ -104,7 +104,7 @@ class Strength(Parameter):
         return vector
 
 
-class _Capped(GuidedLaw):
+class _Capped(GuidedDistribution):
     """The coordinates are linear until within an sd of a ceiling, and logarithmic beyond."""
 
     label = "TruncatedNormal"
