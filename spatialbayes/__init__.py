@@ -10,10 +10,9 @@ if TYPE_CHECKING:
     from spatialbayes.exporting.formats import export
     from spatialbayes.fitting.batches import fit_all
     from spatialbayes.fitting.comparison import compare
-    from spatialbayes.fitting.fits import Fit, load
+    from spatialbayes.fitting.fits import Fit, fit, load
     from spatialbayes.inference.maximum_likelihood import mle
     from spatialbayes.inference.plug_in import blup
-    from spatialbayes.inference.sampling import fit
     from spatialbayes.inference.simulation import simulate
     from spatialbayes.parameters.priors import Prior
 
@@ -49,7 +48,7 @@ _HOMES = {
     "blup": "inference.plug_in",
     "compare": "fitting.comparison",
     "export": "exporting.formats",
-    "fit": "inference.sampling",
+    "fit": "fitting.fits",
     "fit_all": "fitting.batches",
     "load": "fitting.fits",
     "mle": "inference.maximum_likelihood",

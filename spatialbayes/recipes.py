@@ -14,7 +14,7 @@ import xarray as xr
 from spatialbayes import data, datasets, models
 from spatialbayes.data.read import tables
 from spatialbayes.errors import DataError, choose
-from spatialbayes.inference.sampling import fit
+from spatialbayes.fitting.fits import fit
 
 MOST_BYTES = 1_000_000
 

@@ -26,7 +26,7 @@ def test_a_recipe_runs_with_few_draws(path):
 def test_the_interface_page_lists_every_public_name():
     page = (ROOT / "docs" / "interface.md").read_text()
     rows = dict(re.findall(r"^\| `(sb[.\w]*|Fit)` \| (.*) \|$", page, re.MULTILINE))
-    public = {"sb": [], "Fit": [name for name in vars(sb.Fit) if name[0] != "_"] + ["idata"]}
+    public = {"sb": [], "Fit": [name for name in dir(sb.Fit) if name[0] != "_"] + ["idata"]}
     for name in sb.__all__:
         if inspect.ismodule(value := getattr(sb, name)):
             public[f"sb.{name}"] = value.__all__

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatialbayes.criticism.folds import Folds, divide, observed_rows
-from spatialbayes.data import columns
-from spatialbayes.data.geometry import projections, space
+from spatialbayes.data import columns, space
+from spatialbayes.data.geometry import projections
 from spatialbayes.data.rows import AREAS
 from spatialbayes.errors import DataError
 from spatialbayes.models.base import Specification

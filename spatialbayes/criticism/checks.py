@@ -58,16 +58,11 @@ class Checks:
 
 
 def run(
-    idata: xr.DataTree,
-    table: pd.DataFrame,
-    specification: Specification,
-    draws: Draws,
-    record: Mapping[str, Any],
+    idata: xr.DataTree, specification: Specification, draws: Draws, record: Mapping[str, Any]
 ) -> Checks:
     own = tuple(parameter.name for parameter in specification.parameters)
-    table = table[
-        table.index.str.startswith(own) | (table["sd"] > 0)
-    ]  # a user's constant is no fault
+    table = summaries.table(idata, specification)
+    table = table[table.index.str.startswith(own) | (table["sd"] > 0)]  # a user's constant is fine
     stopped = Check(
         "interrupted", "fail", "Sampling was stopped early.", "Fit again for a full run."
     )

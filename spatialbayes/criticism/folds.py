@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from spatialbayes.data import columns
 from spatialbayes.data.geometry import cells
-from spatialbayes.data.geometry.space import Space
 from spatialbayes.data.rows import Rows
+from spatialbayes.data.space import Space
 from spatialbayes.errors import DataError, examples, whole_number
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array

@@ -8,8 +8,8 @@ from scipy import stats
 
 from spatialbayes.data.geometry import lattice
 from spatialbayes.data.geometry.lattice import Lattice
-from spatialbayes.data.geometry.space import Space
 from spatialbayes.data.rows import AREAS, GRID, SITES, Rows
+from spatialbayes.data.space import Space
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import ordering

@@ -6,9 +6,10 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data.geometry import lattice, space
-from spatialbayes.data.geometry.space import Clock, Space
+from spatialbayes.data import space
+from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import GRID, SITES, Rows
+from spatialbayes.data.space import Clock, Space
 from spatialbayes.errors import DataError, whole_number
 from spatialbayes.numerics.gp import semivariance
 

@@ -12,8 +12,8 @@ import pyogrio
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns
-from spatialbayes.data.geometry import cells, projections, space
+from spatialbayes.data import columns, space
+from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
-from spatialbayes.fitting.fits import Fit
+from spatialbayes.fitting.fits import Fit, fit
 from spatialbayes.inference import sampling
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
@@ -80,5 +80,5 @@ def _job(
     options: dict[str, Any], job: tuple[str, Specification | pm.Model]
 ) -> tuple[xr.DataTree, dict[str, Any]]:
     model = SpatialModel(job[1]) if isinstance(job[1], Specification) else job[1]
-    fit = sampling.fit(model, progress=False, **options)
-    return fit.idata, fit._record
+    result = fit(model, progress=False, **options)
+    return result.idata, result._record

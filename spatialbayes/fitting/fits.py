@@ -1,38 +1,26 @@
-"""A fitted model."""
+"""A fitted model, and the calls that make one: ``sb.fit`` and ``sb.load``."""
 
-from functools import cached_property
-from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from spatialbayes import models
-from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.folds import Folds
-from spatialbayes.criticism.loo import Loo, Pointwise, Waic
-from spatialbayes.data.geometry import cells
-from spatialbayes.errors import choose, whole_number
+from spatialbayes.criticism.loo import Loo
+from spatialbayes.errors import FitWarning, choose, warn, whole_number
 from spatialbayes.files import Target
-from spatialbayes.inference import prediction, storage, traces
+from spatialbayes.inference import cross_validation, sampling, storage
+from spatialbayes.inference.compilation import compile_model
+from spatialbayes.inference.cross_validation import CrossValidation
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
-from spatialbayes.models.base import SpatialModel, Specification, rebuilt
+from spatialbayes.inference.posterior import Posterior
+from spatialbayes.models.base import rebuilt
 from spatialbayes.outputs.descriptions import equations_html
-from spatialbayes.outputs.surfaces import Draws
-from spatialbayes.parameters.priors import Prior
 from spatialbayes.report import page, tables
 from spatialbayes.report.plots.posterior import FitPlots
 
-if TYPE_CHECKING:
-    from spatialbayes.inference.cross_validation import CrossValidation
 
-
-class Fit:
+class Fit(Posterior):
     """Posterior draws with their model and data. ``sb.fit`` and ``sb.load`` make one.
 
     Attributes
@@ -41,113 +29,10 @@ class Fit:
         The ArviZ ``DataTree``.
     """
 
-    def __init__(
-        self,
-        idata: xr.DataTree,
-        specification: Specification,
-        record: dict[str, Any],
-        model: pm.Model = None,
-    ) -> None:
-        self.idata, self._specification, self._model = idata, specification, model
-        self._refitted: dict[int, float] = {}
-        self._held_out: dict[Any, Any] = {}  # by folds, since refits are costly
-        libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
-        self._record: dict[str, Any] = {
-            "versions": {name: version(name) for name in libraries}
-        } | record
-
-    @property
-    def model(self) -> pm.Model:
-        """The PyMC model. A loaded fit builds it on first use."""
-        if self._model is None:
-            self._model = SpatialModel(self._specification)
-            # PyMC's forward sampling redraws whatever depends on data that it cannot find here.
-            self.idata["constant_data"] = xr.DataTree(traces.constants(self._model))
-        return self._model
-
-    @property
-    def data(self) -> xr.Dataset:
-        """A copy of the Dataset that was fitted."""
-        return cells.like(self._specification.data, self._specification.axes).copy(deep=True)
-
-    @property
-    def priors(self) -> dict[str, Prior]:
-        """Every prior in use, defaults included, in the user's units."""
-        return dict(self._specification.priors)
-
     @property
     def plot(self) -> FitPlots:
         """Figures, such as ``fit.plot.map("population")``."""
         return FitPlots(self)
-
-    @property
-    def _draws(self) -> Draws:
-        posterior = self.idata.children["posterior"].to_dataset().transpose("chain", "draw", ...)
-        return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in posterior.items()}
-
-    def summary(self) -> pd.DataFrame:
-        """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
-
-        Fields and the spline coefficients of smooths are left out.
-        """
-        return self._table.drop(self._specification.spline_coefficients)
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        return summaries.table(self.idata, self._specification)
-
-    def check(self) -> Checks:
-        """Named checks with advice. ``.ok`` is false if the draws cannot be trusted."""
-        return self._checks
-
-    @cached_property
-    def _checks(self) -> Checks:
-        return checks.run(self.idata, self._table, self._specification, self._draws, self._record)
-
-    def predict(
-        self,
-        new: xr.Dataset | None = None,
-        *,
-        target: str | None = None,
-        scale: str = "observation",
-        draws: int = 0,
-        exceed: float | None = None,
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """``mean``, ``sd``, ``lower`` and ``upper`` (95%), on the layout and CRS of the data.
-
-        Parameters
-        ----------
-        new
-            Data with the covariates, and any trials or exposure. Default: the fitted data.
-            A grid of dask arrays gives a lazy result, which ``sb.export`` streams to a file.
-        target
-            What to predict; each model's card lists its targets. Default: its response.
-        scale
-            ``"observation"`` for a new observation, ``"expected"`` for its expectation, or
-            ``"link"`` for the linear predictor.
-        draws
-            Adds the variable ``draws``, with this many joint draws of all units.
-        exceed
-            Adds ``exceedance``, the probability of being above this value.
-        seed
-            For the observation noise in intervals and draws.
-        """
-        return prediction.predict(
-            self._specification, self._draws, new, target, scale, draws, exceed, seed
-        )
-
-    def residuals(self) -> xr.DataArray:
-        """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
-        rows, values = self._specification.residuals(self._draws)
-        return cells.like(
-            rows.spread(values).to_dataset(name="residual"), self._specification.axes
-        )["residual"]
-
-    @cached_property
-    def _pointwise(self) -> Pointwise:
-        with threadpool_limits(1):
-            return Pointwise(self._specification, self._draws)
 
     def loo(
         self, *, refit: bool | int = False, progress: bool = True, executor: Executor = None
@@ -165,10 +50,6 @@ class Fit:
         executor
             A ``concurrent.futures.Executor`` or a dask ``Client`` to run those fits on.
         """
-        from spatialbayes.inference import (
-            cross_validation,  # which makes fits, and so imports this module
-        )
-
         executors.require(executor)
         most = 20 * refit if isinstance(refit, bool) else whole_number("refit", refit, 0)
         wanted = self._pointwise.doubtful[:most].tolist()
@@ -177,37 +58,6 @@ class Fit:
         )
         return self._pointwise.loo({u: self._refitted[u] for u in wanted if u in self._refitted})
 
-    def waic(self) -> Waic:
-        """WAIC on the log scale, from the same densities as `loo`. It warns if unreliable."""
-        return self._pointwise.waic()
-
-    def log_likelihood(self) -> xr.Dataset:
-        """The densities behind `loo`, by chain, draw and observation, for ArviZ.
-
-        After ``fit.idata["log_likelihood"] = fit.log_likelihood()``, ``az.loo`` is valid too.
-        """
-        sizes, labels = self.idata["posterior"].sizes, self._specification.labels
-        values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
-        for part in self._specification.conditionals(self._draws):
-            values[:, part.units] = part.log_density
-        coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")} | {
-            "observation": labels
-        }
-        return xr.Dataset(
-            {"response": (list(coords), values.reshape(sizes["chain"], sizes["draw"], -1))}, coords
-        )
-
-    def loo_pit(self) -> xr.DataArray:
-        """Where each observation falls in its prediction from the others: uniform if calibrated."""
-        return self._pointwise.labelled(self._pointwise.pit.copy(), "loo_pit")
-
-    def predictive_checks(self) -> pd.DataFrame:
-        """Statistics of the data, their 95% range in replicates, and the share of those above.
-
-        Each replicated observation is drawn given the others, with a new effect of its own.
-        """
-        return self._pointwise.predictive_checks()
-
     def cross_validate(
         self,
         folds: Folds = 5,
@@ -215,7 +65,7 @@ class Fit:
         *,
         progress: bool = True,
         executor: Executor = None,
-    ) -> "CrossValidation":
+    ) -> CrossValidation:
         """Refit without each spatial block and predict it: elpd, RMSE, CRPS and coverage.
 
         Parameters
@@ -229,8 +79,6 @@ class Fit:
         executor
             A ``concurrent.futures.Executor`` or a dask ``Client`` to run the folds on.
         """
-        from spatialbayes.inference import cross_validation
-
         executors.require(executor)
         return cross_validation.cross_validate(self, folds, buffer, progress, executor)
 
@@ -250,13 +98,6 @@ class Fit:
         }
         storage.write(path, self.idata, specification.data, header)
 
-    def __repr__(self) -> str:
-        sizes = self.idata["posterior"].sizes
-        state = ", interrupted" if self._record["interrupted"] else ""
-        return (
-            f"<Fit of {self._specification.kind}: {sizes['chain']} x {sizes['draw']} draws{state}>"
-        )
-
     def _repr_html_(self) -> str:
         specification, found = self._specification, self.check()
         remarks = Checks([check for check in found if check.status != "pass"])
@@ -268,6 +109,55 @@ class Fit:
         equations = equations_html(specification.describe())
         head = f"<b>{specification.title}</b>{equations}{tables.to_html(self.summary())}"
         return f"{head}<p>{state}</p>{remarks._repr_html_()}"
+
+
+def fit(
+    model: pm.Model,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    *,
+    target_accept: float | None = None,
+) -> Fit:
+    """Sample a model's posterior with nutpie's NUTS, and warn if the result fails a check.
+
+    If a small model fails its checks at the default settings, it is sampled once more with
+    thinning and shorter steps.
+
+    Ctrl-C stops early and returns the draws made so far, marked as interrupted.
+
+    Parameters
+    ----------
+    draws, tune
+        Kept and warm-up draws per chain. The default warm-up depends on the model.
+    cores
+        The most chains to run at once. It does not change the result. Default: all cores.
+    seed
+        The same seed gives the same draws. Without one, a seed is drawn and recorded.
+    target_accept
+        Raise it towards 1 for shorter steps if there are divergences.
+    """
+    settings = sampling.chosen(model, draws, tune, chains, target_accept)
+    seed = sampling.seed_from(seed)
+    cores = None if cores is None else whole_number("cores", cores)
+    retry = tune is None and target_accept is None
+    drawn = sampling.sample(model, compile_model(model), settings, seed, cores, progress, retry)
+    result = Fit(drawn.idata, drawn._specification, drawn._record, model)
+    vars(result).update(vars(drawn))  # keeps any checks that were run to decide on a second attempt
+    try:
+        doubts = [
+            f"{c.name}: {c.message} {c.advice}"
+            for c in result.check()
+            if c.status in ("warn", "fail")
+        ]
+    except KeyboardInterrupt:  # the draws that were finished are still worth having
+        doubts = ["Interrupted before the checks were done. Run fit.check() before you use it."]
+    if doubts:
+        warn("\n".join(doubts), FitWarning)
+    return result
 
 
 def load(path: Target) -> Fit:

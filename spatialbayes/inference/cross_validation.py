@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import arviz_stats
 import numpy as np
@@ -20,12 +20,10 @@ from spatialbayes.inference import sampling
 from spatialbayes.inference.compilation import Compiled, compile_models
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.predictive_densities import Scored, batches
-
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
 
 _AT_ONCE = 10  # models held in memory
 _SCORES = ("elpd", "mean", "crps", "covered")
@@ -63,7 +61,7 @@ def blocked_error(values: Array, fold: Array) -> float:
 
 
 def cross_validate(
-    fit: "Fit", folds: Folds, buffer: float, progress: bool, executor: Executor = None
+    fit: Posterior, folds: Folds, buffer: float, progress: bool, executor: Executor = None
 ) -> CrossValidation:
     specification = fit._specification
     divided = folding.divide(specification, folds, buffer)
@@ -114,7 +112,7 @@ def cross_validate(
 
 
 def leave_out(
-    fit: "Fit", units: Sequence[int], progress: bool, executor: Executor = None
+    fit: Posterior, units: Sequence[int], progress: bool, executor: Executor = None
 ) -> dict[int, float]:
     """Each observation's log predictive density by a fit without it, if that passes its checks."""
     labels = fit._specification.labels
@@ -128,7 +126,7 @@ def leave_out(
     return found
 
 
-def left_out_density(whole: Specification, refit: "Fit", unit: int) -> Array:
+def left_out_density(whole: Specification, refit: Posterior, unit: int) -> Array:
     """By draw, the log density of the one observation that a refit lacks.
 
     Few draws of its own effect come near an outlier, so that effect is integrated out wherever
@@ -145,13 +143,15 @@ def left_out_density(whole: Specification, refit: "Fit", unit: int) -> Array:
     return np.asarray(block.log_density(own.y)[:, 0])
 
 
-def refitted(fit: "Fit", folds: Sequence[Fold], progress: bool) -> Iterator[tuple[Fold, "Fit"]]:
+def refitted(
+    fit: Posterior, folds: Sequence[Fold], progress: bool
+) -> Iterator[tuple[Fold, Posterior]]:
     """Each fold with its fit, made in this process."""
     return _each(_Series.refit, fit, folds, progress, None)
 
 
 def held_out(
-    fit: "Fit", folds: Sequence[Fold], progress: bool, executor: Executor = None
+    fit: Posterior, folds: Sequence[Fold], progress: bool, executor: Executor = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Scores by observation, and the folds whose refits failed their checks."""
     tables, failed = [], []
@@ -169,7 +169,7 @@ def held_out(
 
 def _each[T](
     job: Callable[["_Series", int], T],
-    fit: "Fit",
+    fit: Posterior,
     folds: Sequence[Fold],
     progress: bool,
     executor: Executor,
@@ -192,7 +192,7 @@ class _Series:
     process builds the fold's whole group, as a serial run does, even to sample only one of them.
     """
 
-    def __init__(self, fit: "Fit", folds: Sequence[Fold], cores: int | None) -> None:
+    def __init__(self, fit: Posterior, folds: Sequence[Fold], cores: int | None) -> None:
         self.whole, self.record = fit._specification, fit._record
         self.folds, self.cores = folds, cores
         self.names = set(map(str, fit.idata["posterior"].data_vars)) - set(self.whole.hidden)
@@ -221,7 +221,7 @@ class _Series:
             self._group = dict(zip(members, pairs, strict=True))
         return self._group[k]
 
-    def refit(self, k: int) -> "Fit":
+    def refit(self, k: int) -> Posterior:
         (model, compiled), record = self._prepared(k), self.record
         settings = sampling.settings_for(model, record["draws"], record["chains"])
         for name, usual in (("tune", 0), ("target_accept", 0.8)):  # what the fit itself needed
@@ -292,7 +292,7 @@ def _without(whole: Specification, fold: Fold) -> Specification:
     return reduced
 
 
-def _scores(whole: Specification, refit: "Fit", units: Array) -> pd.DataFrame:
+def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFrame:
     specification, draws, rng = refit._specification, refit._draws, np.random.default_rng(0)
     count, tables = len(next(iter(draws.values()))), []
     for scored, held, start in _parts(whole, units):

@@ -9,11 +9,11 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from spatialbayes.errors import DataError, FitWarning, warn, whole_number
-from spatialbayes.fitting.fits import Fit
+from spatialbayes.errors import DataError, whole_number
 from spatialbayes.inference import traces
-from spatialbayes.inference.compilation import Compiled, compile_model
+from spatialbayes.inference.compilation import Compiled
 from spatialbayes.inference.parallel import locks
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import specification_of
 from spatialbayes.numerics.gp.neighbour_regressions import available_cores
 
@@ -22,52 +22,6 @@ LARGE_FIELD = 30_000
 BRIEF_GRADIENT = 6e-5  # seconds; below it, threads lose more to Python's lock than they gain
 SECOND_RUN_BUDGET = 1_500_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
-
-
-def fit(
-    model: pm.Model,
-    draws: int = 1000,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-    *,
-    target_accept: float | None = None,
-) -> Fit:
-    """Sample a model's posterior with nutpie's NUTS, and warn if the result fails a check.
-
-    If a small model fails its checks at the default settings, it is sampled once more with
-    thinning and shorter steps.
-
-    Ctrl-C stops early and returns the draws made so far, marked as interrupted.
-
-    Parameters
-    ----------
-    draws, tune
-        Kept and warm-up draws per chain. The default warm-up depends on the model.
-    cores
-        The most chains to run at once. It does not change the result. Default: all cores.
-    seed
-        The same seed gives the same draws. Without one, a seed is drawn and recorded.
-    target_accept
-        Raise it towards 1 for shorter steps if there are divergences.
-    """
-    settings, seed = chosen(model, draws, tune, chains, target_accept), seed_from(seed)
-    cores = None if cores is None else whole_number("cores", cores)
-    retry = tune is None and target_accept is None
-    result = sample(model, compile_model(model), settings, seed, cores, progress, retry)
-    try:
-        doubts = [
-            f"{c.name}: {c.message} {c.advice}"
-            for c in result.check()
-            if c.status in ("warn", "fail")
-        ]
-    except KeyboardInterrupt:  # the draws that were finished are still worth having
-        doubts = ["Interrupted before the checks were done. Run fit.check() before you use it."]
-    if doubts:
-        warn("\n".join(doubts), FitWarning)
-    return result
 
 
 def chosen(
@@ -111,13 +65,13 @@ def sample(
     cores: int | None = None,
     progress: bool = False,
     retry: bool = True,
-) -> Fit:
+) -> Posterior:
     chains, began = settings["chains"], (time.perf_counter(), time.process_time())
     threads = min(chains, cores or available_cores())
     if min(timeit.repeat(lambda: compiled(compiled.centre), number=1, repeat=10)) < BRIEF_GRADIENT:
         threads = 1
 
-    def run(settings: dict[str, Any], attempt: int) -> Fit:
+    def run(settings: dict[str, Any], attempt: int) -> Posterior:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
         with threadpool_limits(1), locks.shared():
             idata = traces.sample(
@@ -131,7 +85,7 @@ def sample(
             "wall_seconds": time.perf_counter() - began[0],
             "cpu_seconds": time.process_time() - began[1],
         }
-        return Fit(idata, specification_of(model), record, model)
+        return Posterior(idata, specification_of(model), record, model)
 
     result = run(settings, 1)
     at_defaults = retry and settings["draws"] >= 1000 and chains >= 4
@@ -144,7 +98,7 @@ def sample(
     return result
 
 
-def _more_effort(first: Fit, dimension: int) -> dict[str, Any]:
+def _more_effort(first: Posterior, dimension: int) -> dict[str, Any]:
     """Settings for a second run if the first failed and was cheap, judged without the clock."""
     if first._record["interrupted"] or first.check().ok:
         return {}

@@ -1,7 +1,7 @@
 """A summary function against those of simulated patterns."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,15 +9,13 @@ from scipy import stats
 
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, warn, whole_number
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.numerics import Array
 from spatialbayes.patterns.summaries import Statistic
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
-
 
 def envelope(
-    source: "xr.Dataset | Fit",
+    source: xr.Dataset | Fit,
     statistic: str,
     simulations: int = 99,
     *,

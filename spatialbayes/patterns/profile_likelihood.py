@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,13 @@ from threadpoolctl import threadpool_limits
 from spatialbayes.criticism import composite
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, DataWarning, FitWarning, warn
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.models.point_process.gibbs import interactions
 from spatialbayes.models.point_process.gibbs.interactions import Interaction
 from spatialbayes.models.point_process.model import PointProcess, specify
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
 
-
-def point_process_of(fit: "Fit") -> PointProcess:
+def point_process_of(fit: Fit) -> PointProcess:
     model = getattr(fit, "_specification", None)
     if not isinstance(model, PointProcess):
         raise DataError("Pass a fit of sb.models.point_process.")
@@ -86,7 +84,7 @@ def _settings(interaction: Interaction | None) -> dict[str, Any]:
     }
 
 
-def table(fits: Mapping[Any, "Fit"]) -> pd.DataFrame:
+def table(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     """Several fits, such as one for each year: their points, interaction, and gamma.
 
     ``gamma`` is the posterior median, with a 95% interval; a multitype fit has a row for each pair.

@@ -1,7 +1,6 @@
 """Where a fitted point process has too few points, or too many."""
 
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,19 +10,17 @@ from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.rows import GRID
 from spatialbayes.errors import DataError, whole_number
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
 from spatialbayes.numerics import Array
 from spatialbayes.patterns.profile_likelihood import point_process_of
 from spatialbayes.patterns.smoothing import smooth
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
-
 _PROBABILITIES = (np.arange(100) + 0.5) / 100
 
 
 def residuals(
-    fit: "Fit", bandwidth: float | None = None, *, simulations: int = 0, seed: int | None = None
+    fit: Fit, bandwidth: float | None = None, *, simulations: int = 0, seed: int | None = None
 ) -> xr.Dataset:
     """The points less the fitted conditional intensity, smoothed: a map in points per unit area.
 

@@ -2,24 +2,22 @@
 
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from spatialbayes.files import Target
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.outputs import descriptions
 from spatialbayes.report import html, page, tables
 from spatialbayes.report.plots import scores
-
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
 
 _LOCAL = "It measures interpolation among close neighbours, not prediction into new ground."
 
 
 def write(
     table: pd.DataFrame,
-    fits: Mapping[str, "Fit"],
+    fits: Mapping[str, Posterior],
     results: Mapping[str, Any],
     method: str,
     buffer: float,

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,11 @@ from spatialbayes.data import columns
 from spatialbayes.data.geometry import projections
 from spatialbayes.errors import FitWarning
 from spatialbayes.files import Target
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.outputs import descriptions
 from spatialbayes.report import html, tables
-from spatialbayes.report.plots import maps, posterior
+from spatialbayes.report.plots import maps, posterior, scores
 from spatialbayes.report.plots.figures import Figure
-
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
 
 MOST_SCORED = 20_000_000  # draws times observations; above it a report does not wait for LOO
 
@@ -38,7 +35,7 @@ _CAPTIONS = {
 }
 
 
-def figures(fit: "Fit") -> dict[str, Figure]:
+def figures(fit: Posterior) -> dict[str, Figure]:
     """The figures that a report shows, by name."""
     specification, result = fit._specification, {}
     for target in specification.maps:
@@ -52,11 +49,11 @@ def figures(fit: "Fit") -> dict[str, Figure]:
         if found := curves(fit._draws):
             result[name] = posterior.curves_figure(found)
     if _is_scored(fit):
-        result["calibration"] = fit.plot.calibration()
+        result["calibration"] = scores.calibration(fit._pointwise)
     return result
 
 
-def _is_scored(fit: "Fit") -> bool:
+def _is_scored(fit: Posterior) -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
     quick = count * len(fit._specification.labels) <= MOST_SCORED
@@ -64,7 +61,7 @@ def _is_scored(fit: "Fit") -> bool:
     return possible and (quick or "_pointwise" in vars(fit))
 
 
-def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
+def write(fit: Posterior, path: Target, pictures: Mapping[str, Figure]) -> None:
     specification, checks = fit._specification, fit.check()
     description, scored = specification.describe(), _is_scored(fit)
 
@@ -120,7 +117,7 @@ def write(fit: "Fit", path: Target, pictures: Mapping[str, Figure]) -> None:
     html.write(path, specification.title, parts)
 
 
-def sampling(fit: "Fit") -> str:
+def sampling(fit: Posterior) -> str:
     record, table, sizes = fit._record, fit.summary(), fit.idata["posterior"].sizes
     thinned = f", keeping one iteration in {record['thin']}" if record["thin"] > 1 else ""
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
@@ -132,7 +129,7 @@ def sampling(fit: "Fit") -> str:
     )
 
 
-def _data(fit: "Fit") -> list[str]:
+def _data(fit: Posterior) -> list[str]:
     specification = fit._specification
     rows, crs, described = (
         folds.observed_rows(specification),
@@ -164,10 +161,10 @@ def _data(fit: "Fit") -> list[str]:
     return [html.paragraph(text + simulated), tables.to_html(pd.DataFrame(described).T)]
 
 
-def _performance(fit: "Fit") -> list[str]:
+def _performance(fit: Posterior) -> list[str]:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
-        loo = fit.loo()
+        loo = fit._pointwise.loo({})
     held = np.mean(np.abs(fit.loo_pit().values - 0.5) < 0.475)
     coverage = f" 95% intervals hold {held:.1%} of the observations left out."
     return [

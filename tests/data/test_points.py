@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.spatial.distance import pdist
 
 import spatialbayes as sb
-from spatialbayes.data.geometry.space import Clock, Space
 from spatialbayes.data.rows import Rows
+from spatialbayes.data.space import Clock, Space
 
 FRAME = pd.DataFrame({"x": [1.5, 2.5, 2.5], "y": [7.0, 8.25, 8.25], "zinc": [3.0, np.nan, 5.0]})
 

@@ -146,7 +146,7 @@ def test_variables_that_the_user_added_are_never_dropped(monkeypatch):
             fit.cross_validate(2, progress=False, executor=pool)
         fitted = []
         monkeypatch.setattr(
-            "spatialbayes.inference.sampling.fit", lambda model, **_: fitted.append(model) or fit
+            "spatialbayes.fitting.batches.fit", lambda model, **_: fitted.append(model) or fit
         )
         with pytest.warns(sb.DataWarning, match="'mine' cannot be sent"):
             sb.fit_all({"mine": model}, executor=pool, **SHORT)

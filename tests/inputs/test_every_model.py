@@ -16,7 +16,8 @@ import pytest
 import shapely
 
 import spatialbayes as sb
-from spatialbayes.data.geometry import lattice, space
+from spatialbayes.data import space
+from spatialbayes.data.geometry import lattice
 from spatialbayes.inference.simulation import values_from
 from spatialbayes.models.base import SpatialModel
 

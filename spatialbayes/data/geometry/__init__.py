@@ -1,1 +1,1 @@
-"""Where rows lie: reference systems, grids, distances and adjacency."""
+"""Where rows lie: reference systems, grids and adjacency."""

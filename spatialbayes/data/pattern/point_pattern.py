@@ -12,8 +12,8 @@ import shapely
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from spatialbayes.data import columns
-from spatialbayes.data.geometry import projections, space
+from spatialbayes.data import columns, space
+from spatialbayes.data.geometry import projections
 from spatialbayes.data.geometry.cells import Axis, Cells, standardise
 from spatialbayes.data.pattern import covariates as backdrops
 from spatialbayes.data.pattern import windows

@@ -1,28 +1,24 @@
 """Simulated maps against their targets, and against a later map."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.landcover.change import indicators
 from spatialbayes.landcover.change.maps import Stack
 from spatialbayes.landcover.change.scenarios import Amount, Scenario
 from spatialbayes.landcover.change.semivariograms import CURVES, Lags
 from spatialbayes.numerics import Array
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
-
 _AGREEMENT = ("hits", "misses", "false_alarms", "wrong_hits", "figure_of_merit", "random_merit")
 
 
 def evaluate(
     maps: xr.DataArray,
-    fit: "Fit",
+    fit: Fit,
     observed: Raster | None = None,
     *,
     start: Raster | None = None,

@@ -1,19 +1,15 @@
 """How well a fit's probabilities pick out the cells that change."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from spatialbayes.errors import DataError
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.models.transitions.landscape import class_map
 from spatialbayes.models.transitions.model import Transitions
 from spatialbayes.outputs.surfaces import thinned
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
 
-
-def skill(fit: "Fit", before: str | None = None, after: str | None = None) -> pd.DataFrame:
+def skill(fit: Fit, before: str | None = None, after: str | None = None) -> pd.DataFrame:
     """By transition: deviance explained, percent correct, odds ratio and AUC.
 
     Each is taken among the cells of the starting class, from the posterior mean probability.

@@ -5,7 +5,6 @@ import secrets
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ import xarray as xr
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import FitWarning, examples, warn, whole_number
+from spatialbayes.fitting.fits import Fit
 from spatialbayes.inference.parallel import executors, locks
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.landcover.change import maps
@@ -21,9 +21,6 @@ from spatialbayes.landcover.change.scenarios import Amount, Scenario
 from spatialbayes.landcover.change.semivariograms import AXES, Lags
 from spatialbayes.numerics import Array
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
-
 _TOLERANCE = 0.1
 _MOST_JOBS = 200
 
@@ -31,7 +28,7 @@ type _Period = tuple[int, Array, Array]  # the posterior draw, the map, and the 
 
 
 def simulate(
-    fit: "Fit",
+    fit: Fit,
     realisations: int = 100,
     start: Raster | None = None,
     seed: int | None = None,

@@ -10,11 +10,10 @@ import xarray as xr
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
-from spatialbayes.data import columns, validation
+from spatialbayes.data import columns, space, validation
 from spatialbayes.data.columns import variable_name
-from spatialbayes.data.geometry import space
-from spatialbayes.data.geometry.space import Clock, Space
 from spatialbayes.data.rows import Rows
+from spatialbayes.data.space import Clock, Space
 from spatialbayes.errors import DataError, choose, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula

@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from spatialbayes.data.geometry import space
+from spatialbayes.data import space
 from spatialbayes.models.kriging.marginal_likelihood import Marginal
 from spatialbayes.numerics.gp import covariances, semivariance
 from spatialbayes.outputs.surfaces import Curve, Draws

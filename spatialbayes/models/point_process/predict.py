@@ -7,7 +7,8 @@ import shapely
 import xarray as xr
 from scipy.special import logsumexp
 
-from spatialbayes.data.geometry import projections, space
+from spatialbayes.data import space
+from spatialbayes.data.geometry import projections
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.rows import GRID, SITES, Rows
 from spatialbayes.errors import DataError, warn

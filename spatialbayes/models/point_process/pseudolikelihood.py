@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigvalsh
+from scipy.spatial import KDTree
 
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError
-from spatialbayes.models.point_process import loglinear, sandwich
+from spatialbayes.models.point_process import loglinear
 from spatialbayes.models.point_process.gibbs import sufficient_statistics
 from spatialbayes.models.point_process.gibbs.sufficient_statistics import Rule
 from spatialbayes.models.point_process.loglinear import Loglinear
@@ -23,6 +25,9 @@ _CLOSE = 0.03  # unadjusted standard errors that doubling the grid may still mov
 _RIDGE = 0.01  # keeps the centre finite where, say, no two points are close
 _WILDEST = 100  # of a log gamma
 _CHUNK = 200_000
+_LEAST_SEEN = 0.1  # of the curvature, in any direction, that the data points must show
+_PAIRS = 300_000  # held at once
+_GOLDEN = np.pi * (3 - np.sqrt(5))
 
 
 class Conditioned:
@@ -158,7 +163,7 @@ class Pseudolikelihood:
         """A Poisson process needs none."""
         if not self.rule.search:
             return Flattening(np.eye(len(self.centre)), np.ones(len(self.centre)), True)
-        covariance, enough = sandwich.covariance(self)
+        covariance, enough = _sandwich_covariance(self)
         matrix, ratios = loglinear.flattening(self.curvature, covariance, _LEAST_RATIO)
         return Flattening(matrix, ratios, enough and bool(ratios[0] > _LEAST_RATIO))
 
@@ -180,3 +185,57 @@ class Pseudolikelihood:
         other = cells * 3 // 2 if 3 * cells <= self.most_cells else cells * 2 // 3
         gap = self.integrate(other, self.centre).centre - self.centre
         return float(np.sqrt(gap @ self.precision @ gap))
+
+
+def _sandwich_covariance(pseudo: Pseudolikelihood) -> tuple[Array, bool]:
+    """The covariance of the maximum pseudolikelihood estimate, after Coeurjolly and Rubak (2013).
+
+    Every integral is estimated by a sum over the data points, if those suffice.
+    """
+    seen, curvature = pseudo.rows.T @ pseudo.rows + np.diag(pseudo.ridge), pseudo.curvature
+    pairs = _close_pairs(pseudo) + (_hard_cores(pseudo) if pseudo.rule.hard.any() else 0.0)
+    enough = bool(eigvalsh(seen, curvature)[0] > _LEAST_SEEN)
+    inverse = np.linalg.inv(seen if enough else curvature)
+    return inverse + inverse @ ((pairs + pairs.T) / 2) @ inverse, enough
+
+
+def _close_pairs(pseudo: Pseudolikelihood) -> Array:
+    """What points that change each other's statistics add to the variance of the score."""
+    points, rows, size = pseudo.given.points[pseudo.counted], pseudo.rows, pseudo.rule.size
+    tree, reach = KDTree(points.xy), pseudo.rule.reach * (1 + 1e-9)
+    load = np.cumsum(tree.query_ball_point(points.xy, reach, return_length=True)) // _PAIRS
+    total = np.zeros((rows.shape[1],) * 2)
+    for batch in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(load)) + 1):
+        found = KDTree(points.xy[batch]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        found = np.sort(found[batch[found["i"]] != found["j"]], order=["i", "j"])
+        first, second = batch[found["i"]], found["j"]
+        change = np.zeros((len(found), rows.shape[1]))
+        change[:, -size:] = rows[second, -size:] - pseudo.given.without(
+            pseudo.counted[first], pseudo.counted[second]
+        )
+        weight = np.expm1(-change @ pseudo.centre)
+        total += ((rows[first] - change).T * weight) @ (rows[second] - change) + change.T @ change
+    return total
+
+
+def _hard_cores(pseudo: Pseudolikelihood) -> Array:
+    """No pair of data points shows this part, so one of the two runs over a spiral in the core."""
+    given, rows, core = pseudo.given, pseudo.rows, pseudo.rule.hard.max()
+    types, rng = pseudo.trend.types, np.random.default_rng(0)
+    count = int(np.clip(_PAIRS / (types * len(rows)), 4, 200))
+    shift, turn = rng.random((2, len(rows), 1))
+    spiral = np.arange(count)
+    offset = (
+        core
+        * np.sqrt((spiral + shift) / count)
+        * np.exp(1j * (_GOLDEN * spiral + 2 * np.pi * turn))
+    )
+    row, offset = np.repeat(np.arange(len(rows)), count), offset.ravel()
+    xy = given.points.xy[pseudo.counted[row]] + np.c_[offset.real, offset.imag]
+    inside = pseudo.region.contains(xy)
+    at = Places.for_each_type(xy[inside], types)
+    row, distance = np.tile(row[inside], types), np.tile(np.abs(offset[inside]), types)
+    barred = distance < pseudo.rule.hard[at.marks, given.points.marks[pseudo.counted[row]]]
+    without, known, free = given.rows(at[barred], pseudo.counted[row[barred]])
+    mass = np.exp(np.where(free, without @ pseudo.centre, -np.inf)) * np.pi * core**2 / count
+    return np.asarray((without.T * mass) @ rows[row[barred][known]])

@@ -10,7 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
-from spatialbayes.data.geometry import projections, space
+from spatialbayes.data import space
+from spatialbayes.data.geometry import projections
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError

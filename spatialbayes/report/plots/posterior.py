@@ -1,24 +1,23 @@
 """Figures of a fit. They are plain matplotlib figures that open no window."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data.geometry import cells, lattice, space
+from spatialbayes.data import space
+from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.kriging.geostatistics import Geostatistical
 from spatialbayes.outputs.surfaces import Curve
 from spatialbayes.report.plots import maps, scores
 from spatialbayes.report.plots.figures import Figure
 
-if TYPE_CHECKING:
-    from spatialbayes.fitting.fits import Fit
-
 
 class FitPlots:
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: Posterior) -> None:
         self._fit = fit
 
     def map(self, target: str | None = None, *, scale: str = "expected") -> Figure:
@@ -89,7 +88,9 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
     return figure
 
 
-def parameters(fits: Mapping[Any, "Fit"], x: str = "base_trend", y: str = "cohort_spurt") -> Figure:
+def parameters(
+    fits: Mapping[Any, Posterior], x: str = "base_trend", y: str = "cohort_spurt"
+) -> Figure:
     """Two parameters across several fits: medians with 95% intervals, over a cloud of draws.
 
     With keys such as ``("north", 2010)``, arrows join each region's fits in the order given.
@@ -126,7 +127,7 @@ def parameters(fits: Mapping[Any, "Fit"], x: str = "base_trend", y: str = "cohor
     return figure
 
 
-def by_place(fit: "Fit", predicted: xr.Dataset) -> xr.Dataset:
+def by_place(fit: Posterior, predicted: xr.Dataset) -> xr.Dataset:
     """A prediction on the library's own axes, with an area's several rows averaged."""
     if "row" not in predicted.dims:
         return cells.standardise(predicted)

@@ -1,0 +1,161 @@
+"""Posterior draws, and what follows from them without sampling again."""
+
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from spatialbayes.criticism import checks, summaries
+from spatialbayes.criticism.checks import Checks
+from spatialbayes.criticism.loo import Pointwise, Waic
+from spatialbayes.data.geometry import cells
+from spatialbayes.inference import prediction, traces
+from spatialbayes.models.base import SpatialModel, Specification
+from spatialbayes.outputs.surfaces import Draws
+from spatialbayes.parameters.priors import Prior
+
+
+class Posterior:
+    """What the sampler returns. ``sb.Fit`` adds refits, figures, reports and saving."""
+
+    def __init__(
+        self,
+        idata: xr.DataTree,
+        specification: Specification,
+        record: dict[str, Any],
+        model: pm.Model = None,
+    ) -> None:
+        self.idata, self._specification, self._model = idata, specification, model
+        self._refitted: dict[int, float] = {}
+        self._held_out: dict[Any, Any] = {}  # by folds, since refits are costly
+        libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
+        self._record: dict[str, Any] = {
+            "versions": {name: version(name) for name in libraries}
+        } | record
+
+    @property
+    def model(self) -> pm.Model:
+        """The PyMC model. A loaded fit builds it on first use."""
+        if self._model is None:
+            self._model = SpatialModel(self._specification)
+            # PyMC's forward sampling redraws whatever depends on data that it cannot find here.
+            self.idata["constant_data"] = xr.DataTree(traces.constants(self._model))
+        return self._model
+
+    @property
+    def data(self) -> xr.Dataset:
+        """A copy of the Dataset that was fitted."""
+        return cells.like(self._specification.data, self._specification.axes).copy(deep=True)
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Every prior in use, defaults included, in the user's units."""
+        return dict(self._specification.priors)
+
+    @property
+    def _draws(self) -> Draws:
+        posterior = self.idata.children["posterior"].to_dataset().transpose("chain", "draw", ...)
+        return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in posterior.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
+
+        Fields and the spline coefficients of smooths are left out.
+        """
+        table = summaries.table(self.idata, self._specification)
+        return table.drop(self._specification.spline_coefficients)
+
+    def check(self) -> Checks:
+        """Named checks with advice. ``.ok`` is false if the draws cannot be trusted."""
+        return self._checks
+
+    @cached_property
+    def _checks(self) -> Checks:
+        return checks.run(self.idata, self._specification, self._draws, self._record)
+
+    def predict(
+        self,
+        new: xr.Dataset | None = None,
+        *,
+        target: str | None = None,
+        scale: str = "observation",
+        draws: int = 0,
+        exceed: float | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """``mean``, ``sd``, ``lower`` and ``upper`` (95%), on the layout and CRS of the data.
+
+        Parameters
+        ----------
+        new
+            Data with the covariates, and any trials or exposure. Default: the fitted data.
+            A grid of dask arrays gives a lazy result, which ``sb.export`` streams to a file.
+        target
+            What to predict; each model's card lists its targets. Default: its response.
+        scale
+            ``"observation"`` for a new observation, ``"expected"`` for its expectation, or
+            ``"link"`` for the linear predictor.
+        draws
+            Adds the variable ``draws``, with this many joint draws of all units.
+        exceed
+            Adds ``exceedance``, the probability of being above this value.
+        seed
+            For the observation noise in intervals and draws.
+        """
+        return prediction.predict(
+            self._specification, self._draws, new, target, scale, draws, exceed, seed
+        )
+
+    def residuals(self) -> xr.DataArray:
+        """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
+        rows, values = self._specification.residuals(self._draws)
+        return cells.like(
+            rows.spread(values).to_dataset(name="residual"), self._specification.axes
+        )["residual"]
+
+    @cached_property
+    def _pointwise(self) -> Pointwise:
+        with threadpool_limits(1):
+            return Pointwise(self._specification, self._draws)
+
+    def waic(self) -> Waic:
+        """WAIC on the log scale, from the same densities as `loo`. It warns if unreliable."""
+        return self._pointwise.waic()
+
+    def log_likelihood(self) -> xr.Dataset:
+        """The densities behind `loo`, by chain, draw and observation, for ArviZ.
+
+        After ``fit.idata["log_likelihood"] = fit.log_likelihood()``, ``az.loo`` is valid too.
+        """
+        sizes, labels = self.idata["posterior"].sizes, self._specification.labels
+        values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
+        for part in self._specification.conditionals(self._draws):
+            values[:, part.units] = part.log_density
+        coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")} | {
+            "observation": labels
+        }
+        return xr.Dataset(
+            {"response": (list(coords), values.reshape(sizes["chain"], sizes["draw"], -1))}, coords
+        )
+
+    def loo_pit(self) -> xr.DataArray:
+        """Where each observation falls in its prediction from the others: uniform if calibrated."""
+        return self._pointwise.labelled(self._pointwise.pit.copy(), "loo_pit")
+
+    def predictive_checks(self) -> pd.DataFrame:
+        """Statistics of the data, their 95% range in replicates, and the share of those above.
+
+        Each replicated observation is drawn given the others, with a new effect of its own.
+        """
+        return self._pointwise.predictive_checks()
+
+    def __repr__(self) -> str:
+        sizes = self.idata["posterior"].sizes
+        state = ", interrupted" if self._record["interrupted"] else ""
+        draws = f"{sizes['chain']} x {sizes['draw']} draws{state}"
+        return f"<{type(self).__name__} of {self._specification.kind}: {draws}>"
