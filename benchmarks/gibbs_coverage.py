@@ -1,6 +1,6 @@
 """How often 90% intervals hold the true interaction, on 200 simulated patterns of each kind.
 
-Name kinds to run only those. The unadjusted posterior is the adjusted one with its flattening
+Name kinds to run only those. The unadjusted posterior is the adjusted one with its adjustment
 undone, which is exact but for the weak prior.
 """
 
@@ -37,11 +37,11 @@ def main(name):
             fit = sampling.sample(model, compiled, settings, seed, cores=1, retry=False)
             own = fit._specification
             draws, centre = own.standard(fit._draws), own.pseudo.centre
-            raw = centre + (draws - centre) @ own.pseudo.flattening.matrix.T
+            raw = centre + (draws - centre) @ own.pseudo.adjustment.matrix.T
             held = [
                 np.prod(np.quantile(d[:, -1], [0.05, 0.95]) - strength) < 0 for d in (draws, raw)
             ]
-            rows.append([*held, len(own.pattern.xy), own.pseudo.flattening.reliable])
+            rows.append([*held, len(own.pattern.xy), own.pseudo.adjustment.reliable])
         adjusted, unadjusted, points, reliable = np.mean(rows, axis=0)
         print(
             f"{name}: {len(rows)} patterns of {points:.0f} points on average; coverage "

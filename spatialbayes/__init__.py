@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from spatialbayes.fitting.batches import fit_all
     from spatialbayes.fitting.comparison import compare
     from spatialbayes.fitting.fits import Fit, fit, load
+    from spatialbayes.inference.blup import blup
     from spatialbayes.inference.maximum_likelihood import mle
-    from spatialbayes.inference.plug_in import blup
     from spatialbayes.inference.simulation import simulate
     from spatialbayes.parameters.priors import Prior
 
@@ -45,7 +45,7 @@ __all__ = [
 _HOMES = {
     "Fit": "fitting.fits",
     "Prior": "parameters.priors",
-    "blup": "inference.plug_in",
+    "blup": "inference.blup",
     "compare": "fitting.comparison",
     "export": "exporting.formats",
     "fit": "fitting.fits",

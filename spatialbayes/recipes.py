@@ -15,6 +15,7 @@ from spatialbayes import data, datasets, models
 from spatialbayes.data.read import tables
 from spatialbayes.errors import DataError, choose
 from spatialbayes.fitting.fits import fit
+from spatialbayes.models.base import KINDS
 
 MOST_BYTES = 1_000_000
 
@@ -50,7 +51,7 @@ def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
         ("model", "data", "arguments", "priors", "sampling"),
         ("model", "data"),
     )
-    factory = getattr(models, choose("model", recipe["model"], models._KINDS))
+    factory = getattr(models, choose("model", recipe["model"], KINDS))
     arguments = _options(recipe.get("arguments", {}), "[arguments]", factory, "data", "priors")
     sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
     return factory(

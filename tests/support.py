@@ -16,7 +16,7 @@ from scipy import linalg, stats
 
 import spatialbayes as sb
 from spatialbayes.outputs.predictive_densities import Conditional
-from spatialbayes.parameters.priors import twin  # noqa: F401 - for the tests
+from spatialbayes.parameters.priors import to_scipy  # noqa: F401 - for the tests
 
 # Four areas on a mainland, two on a second component, and an island. Borders cut through pixels.
 BOXES = {

@@ -10,6 +10,7 @@ import support
 import spatialbayes as sb
 from spatialbayes import files
 from spatialbayes.cli import main
+from spatialbayes.models.base import KINDS
 
 CATALOGUE = Path(__file__).parents[1] / "models"
 
@@ -48,7 +49,7 @@ def test_the_example_in_the_readme_runs(tmp_path, monkeypatch, capsys):
     assert "Posterior summary" in (tmp_path / "olinda.html").read_text()
 
 
-@pytest.mark.parametrize("name", sb.models._KINDS)
+@pytest.mark.parametrize("name", KINDS)
 def test_every_model_has_a_card_and_a_recipe(name):
     assert f"sb.models.{name}(" in (CATALOGUE / name / "README.md").read_text()
     assert tomllib.loads((CATALOGUE / name / "recipe.toml").read_text())["model"] == name

@@ -15,8 +15,8 @@ from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.pattern.windows import Window
 from spatialbayes.patterns import directions, envelope, intensity, summary
-from spatialbayes.patterns.smoothing import centres, smooth
-from spatialbayes.patterns.trends import Trend
+from spatialbayes.patterns.estimators.kernel_smoothing import centres, smooth
+from spatialbayes.patterns.exploratory.given_intensity import Trend
 
 HOLED = shapely.Polygon([(0, 0), (10, 1), (9, 7), (5, 5), (1, 8)], [[(3, 2), (5, 2), (4, 4)]])
 SQUARE = shapely.box(0, 0, 10, 10)

@@ -23,7 +23,7 @@ class Distribution:
     label: str
     shape: tuple[int, ...]
     dtype = "float64"
-    arity: int  # how many of the variable's inputs are the law's own
+    arity: int  # how many of the variable's inputs are its own
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         raise NotImplementedError
@@ -54,7 +54,7 @@ class Distribution:
 
 
 class GuidedDistribution(Distribution):
-    """A law with its own coordinates for the sampler, in which the posterior is near N(0, I).
+    """One with its own coordinates for the sampler, in which the posterior is near N(0, I).
 
     The coordinates may depend on other variables, which then must be among the inputs.
     """
@@ -73,21 +73,27 @@ class GuidedDistribution(Distribution):
 
 
 class _Variable(RandomVariable):
-    __props__ = (*RandomVariable.__props__, "law")
+    __props__ = (*RandomVariable.__props__, "distribution")
 
-    def __init__(self, law: Distribution, ndims: Sequence[int] = (), **props: Any) -> None:
+    def __init__(self, distribution: Distribution, ndims: Sequence[int] = (), **props: Any) -> None:
         def axes(stem: str, count: int) -> str:
             return "(" + ",".join(f"{stem}{axis}" for axis in range(count)) + ")"
 
         given = ",".join(axes(f"in{position}_", ndim) for position, ndim in enumerate(ndims))
-        signature = f"{given}->{axes('out', len(law.shape))}"
+        signature = f"{given}->{axes('out', len(distribution.shape))}"
         super().__init__(
-            **({"name": law.label, "signature": signature, "dtype": law.dtype} | props)
+            **(
+                {"name": distribution.label, "signature": signature, "dtype": distribution.dtype}
+                | props
+            )
         )
-        self.law, self._print_name = law, (law.label, rf"\operatorname{{{law.label}}}")
+        self.distribution, self._print_name = (
+            distribution,
+            (distribution.label, rf"\operatorname{{{distribution.label}}}"),
+        )
 
     def _supp_shape_from_params(self, *args: Any, **kwargs: Any) -> tuple[int, ...]:
-        return self.law.shape
+        return self.distribution.shape
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *inputs, size = arguments
@@ -96,34 +102,38 @@ class _Variable(RandomVariable):
             for value, ndim in zip(inputs, self.ndims_params, strict=True)
         ]
         size = () if size is None else tuple(size)
-        draws = [self.law.draw(rng, *own[: self.law.arity]) for _ in np.ndindex(size)]
-        return np.reshape(draws, size + self.law.shape)
+        draws = [
+            self.distribution.draw(rng, *own[: self.distribution.arity]) for _ in np.ndindex(size)
+        ]
+        return np.reshape(draws, size + self.distribution.shape)
 
 
 @_logprob.register(_Variable)
 def _log_density(op: _Variable, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Tensor:
-    return op.law.log_density(values[0], *inputs[: op.law.arity])
+    return op.distribution.log_density(values[0], *inputs[: op.distribution.arity])
 
 
 @_support_point.register(_Variable)
 def _typical(op: _Variable, variable: Any, rng: Any, size: Any, *inputs: Any) -> Tensor:
-    return op.law.typical(*inputs[: op.law.arity])
+    return op.distribution.typical(*inputs[: op.distribution.arity])
 
 
 class _Coordinates(Transform):
     name = "standard"
 
-    def __init__(self, law: GuidedDistribution) -> None:
-        self.law, self.ndim_supp = law, len(law.shape)
-        self.own = slice(2, 2 + law.arity)  # after the generator and the size
+    def __init__(self, distribution: GuidedDistribution) -> None:
+        self.distribution, self.ndim_supp = distribution, len(distribution.shape)
+        self.own = slice(2, 2 + distribution.arity)  # after the generator and the size
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(self.law.to_coordinates(value, *inputs[self.own]), self.law.rank)
+        return pt.specify_shape(
+            self.distribution.to_coordinates(value, *inputs[self.own]), self.distribution.rank
+        )
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.specify_shape(
-            self.law.from_coordinates(value, *inputs[self.own])[0], self.law.shape
+            self.distribution.from_coordinates(value, *inputs[self.own])[0], self.distribution.shape
         )
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.law.from_coordinates(value, *inputs[self.own])[1]
+        return self.distribution.from_coordinates(value, *inputs[self.own])[1]

@@ -42,7 +42,7 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
                 f"{both} have different responses or response scales: {names} differ in "
                 f"{np.sum(~same)} observations. Densities of transformed values are not comparable."
             )
-        if not np.isclose(base.ground, other.ground, 1e-9, 0):
+        if not np.isclose(base.observed_area, other.observed_area, 1e-9, 0):
             raise DataError(
                 f"{both} were fitted to different ground, as when one's covariate has gaps. Cut "
                 "those out of the window, and give both the same border."

@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 
-_SUSPECTS = 40
+_WORST_UNITS = 40
 
 
 def diagnostics(values: Array) -> dict[str, Array]:
@@ -57,8 +57,8 @@ def worst_units(field: xr.DataArray) -> dict[str, Array]:
     """``diagnostics`` of the units that mix worst by two cheap measures taken on all of them."""
     values = by_unit(field)
     chains, draws, units = values.shape
-    if units <= 2 * _SUSPECTS or draws < 20:
-        return diagnostics(values[..., : 2 * _SUSPECTS])
+    if units <= 2 * _WORST_UNITS or draws < 20:
+        return diagnostics(values[..., : 2 * _WORST_UNITS])
     between = np.empty((2, units))
     for start in range(0, units, 1000):
         part = values[:, : draws // 20 * 20, start : start + 1000].astype(float)
@@ -66,4 +66,4 @@ def worst_units(field: xr.DataArray) -> dict[str, Array]:
         halves = means.reshape(chains, 2, 10, -1).mean(axis=2)
         spread = np.maximum(part.var(axis=(0, 1)), 1e-300)
         between[:, start : start + 1000] = [m.var(axis=(0, 1)) / spread for m in (means, halves)]
-    return diagnostics(values[..., np.unique(np.argsort(between, axis=1)[:, -_SUSPECTS:])])
+    return diagnostics(values[..., np.unique(np.argsort(between, axis=1)[:, -_WORST_UNITS:])])

@@ -120,7 +120,7 @@ def warn_if_far(rows: Rows, positions: Array, fitted: Array) -> None:
 def warn_if_pooled(rows: Rows, timed: bool) -> None:
     """A Gaussian process takes whatever else the rows vary along as repeated measurements."""
     further = [dim for dim in rows.dims if dim not in rows.place_dims and rows.data.sizes[dim] > 1]
-    further += [clock.name] if not timed and (clock := Clock.of(rows)) else []
+    further += [times.name] if not timed and (times := TimeScale.of(rows)) else []
     if further:
         warn(
             f"The field is the same at every {' and '.join(map(repr, further))}, whose values "
@@ -130,7 +130,7 @@ def warn_if_pooled(rows: Rows, timed: bool) -> None:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeScale:
     """Times in steps since the first. A step is the commonest gap between successive times.
 
     If no gap is common, it is the median time between visits to a place, or else a tenth of the
@@ -142,7 +142,7 @@ class Clock:
     step: np.generic
 
     @classmethod
-    def of(cls, rows: Rows) -> "Clock | None":
+    def of(cls, rows: Rows) -> "TimeScale | None":
         if (name := axis(rows.data, "T")) is None:
             return None
         distinct = np.unique(_raw(rows, name))

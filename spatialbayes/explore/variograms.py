@@ -9,7 +9,7 @@ import xarray as xr
 from spatialbayes.data import space
 from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import GRID, SITES, Rows
-from spatialbayes.data.space import Clock, Space
+from spatialbayes.data.space import Space, TimeScale
 from spatialbayes.errors import DataError, whole_number
 from spatialbayes.numerics.gp import semivariance
 
@@ -48,8 +48,8 @@ def variogram(
     if np.isinf(first + second).any() or (known := ~np.isnan(first + second)).sum() < 2:
         raise DataError("A variogram needs finite values at two places or more. Check them.")
     rows = rows.keep(known)
-    frame, clock = Space.of(rows), Clock.of(rows)
-    points = np.vstack([frame.positions(rows), clock.steps(rows) if clock else np.zeros(len(rows))])
+    frame, times = Space.of(rows), TimeScale.of(rows)
+    points = np.vstack([frame.positions(rows), times.steps(rows) if times else np.zeros(len(rows))])
     if np.ndim(bins):
         edges = np.asarray(bins, dtype=float)
     else:

@@ -2,7 +2,6 @@
 
 import pymc as pm
 
-from spatialbayes import models
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.folds import Folds
 from spatialbayes.criticism.loo import Loo
@@ -14,7 +13,7 @@ from spatialbayes.inference.cross_validation import CrossValidation
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior
-from spatialbayes.models.base import rebuilt
+from spatialbayes.models.base import KINDS, rebuilt
 from spatialbayes.outputs.descriptions import equations_html
 from spatialbayes.report import page, tables
 from spatialbayes.report.plots.posterior import FitPlots
@@ -163,6 +162,6 @@ def fit(
 def load(path: Target) -> Fit:
     """Open a fit that ``fit.save`` wrote, in this release or an earlier one."""
     idata, data, header = storage.read(path)
-    kind = models._KINDS[choose("model", header["model"], models._KINDS)]
+    kind = KINDS[choose("model", header["model"], KINDS)]
     specification = rebuilt(kind, data, header["priors"], header["arguments"], header["axes"])
     return Fit(idata, specification, header["sampling"])

@@ -48,7 +48,7 @@ class Design:
         self._text = {name for name, values in table.items() if values.dtype.kind == "O"}
         for name in sorted(self._text):
             if not any(f"C({formula.alias(name)}" in str(term) for term in terms):
-                _refuse_spoilt_numbers(table[name], name)
+                _refuse_mistyped_numbers(table[name], name)
             columns.warn_if_respelt(pd.unique(table[name]), name)
         _require_room(count, _width(formula, table), "Use fewer terms, or larger cells.")
         built = self._build(table, count)
@@ -221,7 +221,7 @@ def _refuse_text(node: ast.expr, values: Table, formula: Formula) -> None:
         )
 
 
-def _refuse_spoilt_numbers(values: Array, name: str) -> None:
+def _refuse_mistyped_numbers(values: Array, name: str) -> None:
     """One bad cell turns a column of numbers into text, which would pass for categories."""
     odd = np.isnan(pd.to_numeric(values, errors="coerce").astype(float))
     grouped = np.array(

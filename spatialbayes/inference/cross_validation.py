@@ -12,8 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from spatialbayes.criticism import folds as folding
-from spatialbayes.criticism.folds import Fold, Folds
+from spatialbayes.criticism.folds import Fold, Folds, divide
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
 from spatialbayes.inference import sampling
@@ -64,7 +63,7 @@ def cross_validate(
     fit: Posterior, folds: Folds, buffer: float, progress: bool, executor: Executor = None
 ) -> CrossValidation:
     specification = fit._specification
-    divided = folding.divide(specification, folds, buffer)
+    divided = divide(specification, folds, buffer)
     key = tuple((fold.name, fold.held.tobytes(), fold.hidden.tobytes()) for fold in divided)
     if key not in fit._held_out:
         fit._held_out[key] = held_out(fit, divided, progress, executor)
@@ -118,7 +117,7 @@ def leave_out(
     labels = fit._specification.labels
     folds = [Fold(str(labels[unit]), np.array([unit]), np.array([unit])) for unit in units]
     found = {}
-    for fold, elpd in _each(_Series.elpd, fit, folds, progress, executor):
+    for fold, elpd in _each(_Refits.elpd, fit, folds, progress, executor):
         if elpd is not None:
             found[int(fold.held[0])] = elpd
         else:
@@ -147,7 +146,7 @@ def refitted(
     fit: Posterior, folds: Sequence[Fold], progress: bool
 ) -> Iterator[tuple[Fold, Posterior]]:
     """Each fold with its fit, made in this process."""
-    return _each(_Series.refit, fit, folds, progress, None)
+    return _each(_Refits.refit, fit, folds, progress, None)
 
 
 def held_out(
@@ -155,7 +154,7 @@ def held_out(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Scores by observation, and the folds whose refits failed their checks."""
     tables, failed = [], []
-    for fold, (ok, scores) in _each(_Series.scores, fit, folds, progress, executor):
+    for fold, (ok, scores) in _each(_Refits.scores, fit, folds, progress, executor):
         failed += [] if ok else [fold.name]
         tables.append(scores.assign(fold=fold.name))
     if failed:
@@ -168,7 +167,7 @@ def held_out(
 
 
 def _each[T](
-    job: Callable[["_Series", int], T],
+    job: Callable[["_Refits", int], T],
     fit: Posterior,
     folds: Sequence[Fold],
     progress: bool,
@@ -177,7 +176,7 @@ def _each[T](
     """All folds are validated before any is sampled."""
     if not folds:
         return
-    series = _Series(fit, folds, cores=None if executor is None else 1)
+    series = _Refits(fit, folds, cores=None if executor is None else 1)
     with closing(executors.run(job, series, range(len(folds)), executor)) as results:
         for k, fold in enumerate(folds):
             if progress:
@@ -185,7 +184,7 @@ def _each[T](
             yield fold, next(results)
 
 
-class _Series:
+class _Refits:
     """The refits of one fit, any of which can be made in any process.
 
     How a fold's density is rounded depends on the folds that it shares a template with. So a

@@ -72,7 +72,7 @@ class _Request:
             )
         joint, rng = np.empty((draws, len(surface.rows))), np.random.default_rng([self.seed, 1])
         normals = self.specification.normals(count, self.seed)
-        with locks.shared():
+        with locks.released():
             for units in chunks(surface, self.posterior):
                 block = surface.block(units)
                 table[:, units] = _reduce(block, scale, self.exceed, self.seed, normals)

@@ -15,7 +15,7 @@ from spatialbayes.inference.compilation import Compiled
 from spatialbayes.inference.parallel import locks
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import specification_of
-from spatialbayes.numerics.gp.neighbour_regressions import available_cores
+from spatialbayes.numerics.threads import available_cores
 
 TUNE = 400
 LARGE_FIELD = 30_000
@@ -73,7 +73,7 @@ def sample(
 
     def run(settings: dict[str, Any], attempt: int) -> Posterior:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
-        with threadpool_limits(1), locks.shared():
+        with threadpool_limits(1), locks.released():
             idata = traces.sample(
                 model, compiled, seed=stream, cores=threads, progress_bar=progress, **settings
             )
@@ -90,7 +90,7 @@ def sample(
     result = run(settings, 1)
     at_defaults = retry and settings["draws"] >= 1000 and chains >= 4
     with suppress(KeyboardInterrupt):  # the first run's draws are still worth having
-        if at_defaults and (effort := _more_effort(result, len(compiled.centre))):
+        if at_defaults and (effort := _retry_settings(result, len(compiled.centre))):
             if progress:
                 print("The draws failed a check, so sampling starts again with more effort.")
             second = run(settings | effort, 2)
@@ -98,7 +98,7 @@ def sample(
     return result
 
 
-def _more_effort(first: Posterior, dimension: int) -> dict[str, Any]:
+def _retry_settings(first: Posterior, dimension: int) -> dict[str, Any]:
     """Settings for a second run if the first failed and was cheap, judged without the clock."""
     if first._record["interrupted"] or first.check().ok:
         return {}

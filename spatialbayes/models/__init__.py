@@ -1,6 +1,5 @@
 """Model factories. Each takes an ``xarray.Dataset`` and returns a ``pymc.Model``."""
 
-from spatialbayes.models.base import KINDS as _KINDS  # noqa: F401 - filled by the above
 from spatialbayes.models.car.model import car_regression
 from spatialbayes.models.deforestation.model import deforestation
 from spatialbayes.models.deforestation.model_table import deforestation_table

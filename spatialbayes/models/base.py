@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, DataWarning
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs.check_results import Check
@@ -71,7 +71,7 @@ class Specification:
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
     reach: float | None = None  # the least border for `composite_score`, if there is one
-    ground = 0.0  # the area in which the absence of points counts as data
+    observed_area = 0.0  # the area in which the absence of points counts as data
     additive: str | None = None  # the observed variable whose first input is its linear predictor
     refittable = True  # whether observations can be hidden
     covariates: Sequence[str]

@@ -40,10 +40,10 @@ def integrate(
             break
     sd, (points, weights) = precision**-0.5, np.polynomial.hermite_e.hermegauss(nodes)
 
-    def height(at: Array) -> Array:
+    def log_integrand(at: Array) -> Array:
         return np.asarray(likelihood(at)[0] - 0.5 * (at - mean) ** 2 / variance)
 
-    top, total = height(mode), np.zeros(mean.shape)
+    top, total = log_integrand(mode), np.zeros(mean.shape)
     for point, weight in zip(points, weights * np.exp(points**2 / 2), strict=True):
-        total += weight * (np.exp(height(mode + point * sd) - top) if point else 1.0)
+        total += weight * (np.exp(log_integrand(mode + point * sd) - top) if point else 1.0)
     return Integral(top + np.log(total * sd) - 0.5 * np.log(2 * np.pi * variance), mode, sd)

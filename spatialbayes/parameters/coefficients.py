@@ -21,9 +21,12 @@ from spatialbayes.parameters.priors import Prior, Priors
 
 PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
 
-_transposed = ops.Kernel(penalties.tighten_transposed, (1, 1, 2, 1))
-_tighten = ops.Kernel(
-    penalties.tighten, (1, 1, 2), lambda x, out, by: _transposed(by[0], by[1], *x, out[2]), public=2
+_transposed = ops.Kernel(penalties.penalise_transposed, (1, 1, 2, 1))
+_penalise = ops.Kernel(
+    penalties.penalise,
+    (1, 1, 2),
+    lambda x, out, by: _transposed(by[0], by[1], *x, out[2]),
+    public=2,
 )
 
 
@@ -94,16 +97,16 @@ class Coefficients:
         return self.standard_prior_at(np.full(len(self.members), self.unit))
 
     def standard_prior_at(self, smooth_sd: Array) -> tuple[Array, Array]:
-        sigma = self._sigma * (self.narrowing(smooth_sd) if self.smooth_sd else 1.0)
+        sigma = self._sigma * (self.sd_ratio(smooth_sd) if self.smooth_sd else 1.0)
         root = self._combine @ self.to_user / sigma[:, None]
         return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
 
-    def narrowing(self, smooth_sd: Any) -> Any:
+    def sd_ratio(self, smooth_sd: Any) -> Any:
         """By coefficient, its prior sd over the one that a guide assumes."""
         return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.penalised
 
     def draw(self, rng: np.random.Generator, others: Values) -> Array:
-        factor = self.narrowing(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
+        factor = self.sd_ratio(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
         return np.asarray(self.sampled_prior(rng, 1, factor)[0])
 
     def with_level_of(self, drawn: Array, changed: Array) -> Array:
@@ -129,8 +132,8 @@ class Coefficients:
         return coef, ops.times(coef, shared(self.to_standard))
 
 
-def following(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
-    """A Gaussian guide as one vector that can be interpolated, for `follow`.
+def pack_guide(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
+    """A Gaussian guide as one vector that can be interpolated, for `add_conditional`.
 
     It holds the mean, the log conditional sds and a triangular matrix. On the diagonal blocks that
     is a root of the covariance given the later blocks; above them, the regression on those.
@@ -144,7 +147,7 @@ def following(mean: Array, precision: Array, blocks: Sequence[slice]) -> Array:
     return np.concatenate([mean, -np.log(np.diag(upper)), matrix.ravel()])
 
 
-def follow(
+def add_conditional(
     blocks: Sequence[tuple[Coefficients, slice]], guide: Tensor, spread: Tensor = 1.0
 ) -> Tensor:
     """Add coefficients whose guide depends on other variables; return their standard form."""
@@ -158,7 +161,7 @@ def follow(
             centre = centre + (matrix[own, own.stop :] * moved).sum(axis=1)
         pm.modelcontext(None).add_coord(coefficients.dim, coefficients.labels)
         inputs = [centre, matrix[own, own], sds[own]]
-        coef = _Following(coefficients).add(coefficients.name, inputs, (coefficients.dim,))
+        coef = _Conditional(coefficients).add(coefficients.name, inputs, (coefficients.dim,))
         later.insert(0, ops.times(coef, shared(coefficients.to_standard)))
     return pt.concatenate(later)
 
@@ -185,7 +188,7 @@ class _Normal(GuidedDistribution):
         root, mean, constant = self.prior
         score = ops.times(value, root) - mean
         if self.smooth_sd:
-            factor = self.coefficients.narrowing(inputs[-1])
+            factor = self.coefficients.sd_ratio(inputs[-1])
             score, constant = score / factor, constant - pt.log(factor).sum()
         return constant - 0.5 * (score**2).sum()
 
@@ -205,27 +208,27 @@ class _Normal(GuidedDistribution):
         """The spline rows of ``centre + root @ z`` are those of `guided`."""
         raise NotImplementedError
 
-    def _tighten(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
-        precision, own = self.coefficients.narrowing(inputs[-1]) ** -2, self.coefficients
+    def _penalise(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
+        precision, own = self.coefficients.sd_ratio(inputs[-1]) ** -2, self.coefficients
         # Near the precision's excess over the guide's, but never negative.
         penalty = precision**2 / (1.0 + precision) * (own.penalised / own.unit**2)
-        return _tighten(w, *self.affine(*inputs[:-1]), penalty)
+        return _penalise(w, *self.affine(*inputs[:-1]), penalty)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         if not self.smooth_sd:
             return self.guided(z, *inputs)
-        z, volume, _ = self._tighten(z, inputs)
+        z, volume, _ = self._penalise(z, inputs)
         value, rest = self.guided(z, *inputs[:-1])
         return value, rest + volume[0]
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
         if not self.smooth_sd:
             return self.unguided(value, *inputs)
-        origin, _, inverse = self._tighten(pt.zeros(self.rank), inputs)
+        origin, _, inverse = self._penalise(pt.zeros(self.rank), inputs)
         return pt.linalg.solve_triangular(inverse.T, self.unguided(value, *inputs[:-1]) - origin)
 
 
-class _Following(_Normal):
+class _Conditional(_Normal):
     def __init__(self, coefficients: Coefficients) -> None:
         super().__init__(coefficients)
         self.log_volume = shared(-np.log(coefficients.scales).sum())

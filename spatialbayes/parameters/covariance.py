@@ -16,7 +16,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.gp.covariances import FORMULAS, REACH, SHAPES, Covariance
 from spatialbayes.parameters.coefficients import PRIOR_WIDTH
 from spatialbayes.parameters.correlations import Correlations
-from spatialbayes.parameters.priors import POSITIVE, REAL, UNIT, Parameter, Prior, Priors, twin
+from spatialbayes.parameters.priors import POSITIVE, REAL, UNIT, Parameter, Prior, Priors, to_scipy
 
 _HALF_TURN = Prior("Uniform", lower=0, upper=180)
 
@@ -134,7 +134,7 @@ class CovarianceParameters:
         return np.stack([totals[0], *entries], axis=-1)
 
     def starts(self, sds: Sequence[float]) -> list[Array]:
-        """Candidates from which to climb, given each response's residual sd."""
+        """Starting points for a search, given each response's residual sd."""
         values: dict[str, Any] = {p.name: p.value(p.start) for p in self._own}
         values |= {"anisotropy_ratio": 1.1, "anisotropy_angle": 30.0}
         starts = []
@@ -196,7 +196,7 @@ class CovarianceParameters:
 
 def _sd(priors: Priors, name: str, width: float) -> Parameter:
     parameter = priors.parameter(name, Prior("HalfNormal", sigma=width))
-    if np.isfinite(twin(parameter.prior).support()[1]):
+    if np.isfinite(to_scipy(parameter.prior).support()[1]):
         raise DataError(
             f"At points, the prior on {parameter.sampled} cannot have an upper bound, which the "
             "sampler would hit as a wall. Use a HalfNormal, LogNormal, Gamma or InverseGamma."

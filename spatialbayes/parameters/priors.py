@@ -15,8 +15,8 @@ from spatialbayes.errors import DataError, choose, suggest
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 
-# Names and parameters are PyMC's; the SciPy twin serves everything outside the graph.
-_TWINS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
+# Names and parameters are PyMC's; SciPy's version serves everything outside the graph.
+_SCIPY: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Normal": (("mu", "sigma"), stats.norm),
     "HalfNormal": (("sigma",), lambda sigma: stats.halfnorm(scale=sigma)),
     "HalfCauchy": (("beta",), lambda beta: stats.halfcauchy(scale=beta)),
@@ -39,7 +39,7 @@ class Prior:
     """
 
     def __init__(self, /, distribution: str, **parameters: float) -> None:
-        names = _TWINS[choose("distribution", distribution, _TWINS)][0]
+        names = _SCIPY[choose("distribution", distribution, _SCIPY)][0]
         if set(parameters) != set(names):
             raise DataError(f"A {distribution} prior takes {list(names)}, not {list(parameters)}.")
         for name, value in parameters.items():
@@ -67,9 +67,9 @@ class Prior:
 type PriorMap = Mapping[str, Prior | Mapping[str, Any]]
 
 
-def twin(prior: Prior) -> Any:
+def to_scipy(prior: Prior) -> Any:
     """The prior as a frozen SciPy distribution."""
-    return _TWINS[prior.distribution][1](*prior.parameters.values())
+    return _SCIPY[prior.distribution][1](*prior.parameters.values())
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,12 @@ class Parameter:
     labels: tuple[str, ...] | None = None
 
     @cached_property
-    def _twin(self) -> Any:
-        return twin(self.prior)
+    def _scipy(self) -> Any:
+        return to_scipy(self.prior)
 
     @cached_property
     def _support(self) -> list[float]:
-        return [float(end) for end in self._twin.support()]
+        return [float(end) for end in self._scipy.support()]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,7 +99,7 @@ class Parameter:
 
     @cached_property
     def start(self) -> Array:
-        return np.full(self.shape, self._unbounded(self._twin.median()))
+        return np.full(self.shape, self._unbounded(self._scipy.median()))
 
     def _to_sampled(self, value: Any) -> Any:
         return value
@@ -113,7 +113,7 @@ class Parameter:
     def nearest(self, value: Any) -> Any:
         """The value, moved if need be to where the prior has some mass."""
         return self._from_sampled(
-            np.clip(self._to_sampled(value), *self._twin.ppf([1e-6, 1 - 1e-6]))
+            np.clip(self._to_sampled(value), *self._scipy.ppf([1e-6, 1 - 1e-6]))
         )
 
     def unbounded(self, value: Any) -> Any:
@@ -138,7 +138,7 @@ class Parameter:
         return self._from_sampled(self.bounded(unbounded)[0])
 
     def log_density(self, sampled: Any) -> Any:
-        return self._twin.logpdf(sampled)
+        return self._scipy.logpdf(sampled)
 
     def log_prior(self, unbounded: Array) -> float:
         value, log_slope = self.bounded(unbounded)
@@ -146,11 +146,11 @@ class Parameter:
 
     def log_spread(self) -> tuple[float, float]:
         """Roughly the prior mean and sd of a positive parameter's logarithm."""
-        low, high = np.log(self._from_sampled(self._twin.ppf([0.16, 0.84])))
+        low, high = np.log(self._from_sampled(self._scipy.ppf([0.16, 0.84])))
         return (low + high) / 2, (high - low) / 2
 
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(self._twin.rvs((count, *self.shape), random_state=rng))
+        return np.asarray(self._scipy.rvs((count, *self.shape), random_state=rng))
 
     def aligned(self, prior: Array, posterior: Array) -> Array:
         """Prior draws on the posterior's branch, which matters for an angle."""
@@ -246,7 +246,7 @@ class Priors:
         if name.endswith("_sd"):
             sampled = self.pick(name, name.removesuffix("sd") + "variance") or name
         prior = self.take(sampled, default)
-        low, high = twin(prior).support()
+        low, high = to_scipy(prior).support()
         slack = 1e-9 * (high - low) if np.isfinite(high - low) else 0.0
         if low < limits[0] - slack or high > limits[1] + slack:
             raise DataError(

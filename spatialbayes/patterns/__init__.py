@@ -6,12 +6,12 @@ from spatialbayes.models.point_process.gibbs.interactions import (
     MultiStrauss,
     Strauss,
 )
-from spatialbayes.patterns.direction_distribution import directions
-from spatialbayes.patterns.envelopes import envelope
-from spatialbayes.patterns.intensities import intensity
-from spatialbayes.patterns.profile_likelihood import profile, table
-from spatialbayes.patterns.residual_maps import residuals
-from spatialbayes.patterns.summaries import summary
+from spatialbayes.patterns.exploratory.directions import directions
+from spatialbayes.patterns.exploratory.envelopes import envelope
+from spatialbayes.patterns.exploratory.kernel_intensity import intensity
+from spatialbayes.patterns.exploratory.summary_functions import summary
+from spatialbayes.patterns.fitted.profile_likelihood import profile, table
+from spatialbayes.patterns.fitted.residual_maps import residuals
 
 __all__ = [
     "AreaInteraction",

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spatialbayes.criticism import folds
-from spatialbayes.criticism import loo as pointwise
+from spatialbayes.criticism import folds, loo
 from spatialbayes.data import columns
 from spatialbayes.data.geometry import projections
 from spatialbayes.errors import FitWarning
@@ -57,7 +56,7 @@ def _is_scored(fit: Posterior) -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
     quick = count * len(fit._specification.labels) <= MOST_SCORED
-    possible = count >= pointwise.LEAST_DRAWS and not fit._specification.composite
+    possible = count >= loo.LEAST_DRAWS and not fit._specification.composite
     return possible and (quick or "_pointwise" in vars(fit))
 
 
@@ -164,14 +163,14 @@ def _data(fit: Posterior) -> list[str]:
 def _performance(fit: Posterior) -> list[str]:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
-        loo = fit._pointwise.loo({})
+        found = fit._pointwise.loo({})
     held = np.mean(np.abs(fit.loo_pit().values - 0.5) < 0.475)
     coverage = f" 95% intervals hold {held:.1%} of the observations left out."
     return [
         html.paragraph(
             f"Leaving out one observation at a time, the expected log predictive density is "
-            f"{loo.elpd:.1f} (standard error {loo.se:.1f}), with {loo.p:.1f} effective parameters."
-            f"{'' if fit._specification.categories else coverage}"
+            f"{found.elpd:.1f} (standard error {found.se:.1f}), with {found.p:.1f} effective "
+            f"parameters.{'' if fit._specification.categories else coverage}"
         ),
         *(html.paragraph(str(w.message), "alert") for w in raised if w.category is FitWarning),
         tables.to_html(fit.predictive_checks()),

@@ -71,7 +71,7 @@ def test_a_constrained_field_with_components_and_repeated_rows(field, rng):
     }
     found, prior = (
         log_densities(specification, draws)[0],
-        support.twin(specification.priors["coef_at_mean"]),
+        support.to_scipy(specification.priors["coef_at_mean"]),
     )
     for row in (0, 3, 22, 13, 23, 20):
         own = sums[sums[:, area[row]] != 0].sum(axis=0)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 
 import spatialbayes as sb
 from spatialbayes.data.rows import Rows
-from spatialbayes.data.space import Clock, Space
+from spatialbayes.data.space import Space, TimeScale
 
 FRAME = pd.DataFrame({"x": [1.5, 2.5, 2.5], "y": [7.0, 8.25, 8.25], "zinc": [3.0, np.nan, 5.0]})
 
@@ -63,7 +63,7 @@ def test_degrees_give_true_kilometres_across_the_date_line():
 def test_dates_count_in_their_commonest_step():
     days = ["2006-07-01", "2006-07-08", "2006-07-15", "2006-08-05"]
     data = sb.data.points(pd.DataFrame({"x": 0, "y": range(4), "day": days}), time="day")
-    clock = Clock.of(rows := Rows.over(data, ["site"]))
+    clock = TimeScale.of(rows := Rows.over(data, ["site"]))
     assert (list(clock.steps(rows)), str(clock)) == ([0, 1, 2, 5], "7 days")
 
 
@@ -99,11 +99,11 @@ def test_irregular_times_count_in_the_time_between_visits(rng):
         sb.data.points(pd.DataFrame({"x": np.tile(range(5), 6), "y": 0, "t": hours}), time="t"),
         ["site"],
     )
-    assert Clock.of(rows).step == pytest.approx(168, abs=5)
+    assert TimeScale.of(rows).step == pytest.approx(168, abs=5)
 
 
 @pytest.mark.parametrize("times", [[20060730, 20060731, 20060801], [200611, 200612, 200701]])
 def test_packed_dates_are_not_taken_for_numbers(times):
     with pytest.warns(sb.DataWarning, match="was read as dates"):
         rows = Rows.over(sb.data.points(FRAME.assign(t=times), time="t"), ["site"])
-    np.testing.assert_allclose(Clock.of(rows).steps(rows), [0, 1, 2], atol=0.05)
+    np.testing.assert_allclose(TimeScale.of(rows).steps(rows), [0, 1, 2], atol=0.05)

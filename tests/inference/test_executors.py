@@ -112,7 +112,7 @@ def test_a_lazy_map_streams_from_a_cluster_with_its_warnings_and_errors(client, 
 
 
 def test_folds_survive_a_worker_that_is_killed_midway(client, serial_folds, monkeypatch):
-    scores = cross_validation._Series.scores
+    scores = cross_validation._Refits.scores
 
     def stalling(series, k):
         """The first attempt at the last fold says where it runs, and waits to be killed."""
@@ -168,12 +168,12 @@ def test_bad_arguments_are_refused_before_any_job():
 
 def test_overlapping_threads_keep_their_own_warnings_and_restore_the_process(request):
     request.addfinalizer(threadpool_limits(2).restore_original_limits)
-    locks._leave(threadpool_limits(None))  # as if BLAS had started with two threads
+    locks._restore(threadpool_limits(None))  # as if BLAS had started with two threads
     together = threading.Barrier(2, timeout=60)
 
     def job(_, name):
         warnings.warn(f"before {name}", stacklevel=1)
-        with locks.shared():
+        with locks.released():
             together.wait()
         warnings.warn(f"after {name}", stacklevel=1)
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

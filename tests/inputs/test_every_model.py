@@ -19,7 +19,7 @@ import spatialbayes as sb
 from spatialbayes.data import space
 from spatialbayes.data.geometry import lattice
 from spatialbayes.inference.simulation import values_from
-from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.base import KINDS, SpatialModel
 
 SIDE = 8
 UTM = "EPSG:32631"
@@ -187,7 +187,7 @@ def assert_alike(first, second, rtol=1e-6):
 
 
 def test_every_factory_has_a_case():
-    assert set(CASES) >= set(sb.models._KINDS)
+    assert set(CASES) >= set(KINDS)
 
 
 @over(CASES)

@@ -14,7 +14,7 @@ import spatialbayes as sb
 from spatialbayes import recipes
 from spatialbayes.formula import syntax
 from spatialbayes.formula.designs import Design
-from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.base import KINDS, SpatialModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialbayes.errors.DataWarning")
 
@@ -184,7 +184,7 @@ def test_any_value_in_a_recipe_gives_a_model_or_a_data_error(read, recipe, choic
     key = choice.draw(st.sampled_from([t + name for t in tables for name in KEYS[t].split()]))
     kept = {k: v for k, v in recipe.items() if not (k.startswith(f"{key}.") or f"{k}." in key)}
     with suppress(sb.DataError):
-        assert read(written(kept | {key: value}).encode()).kind in sb.models._KINDS
+        assert read(written(kept | {key: value}).encode()).kind in KINDS
 
 
 @settings(max_examples=40)

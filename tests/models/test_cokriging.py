@@ -74,7 +74,7 @@ def test_the_density_of_three_responses(rng, no_table):
         )
         at |= {"b_coef_at_mean": mean[9:18].mean(), "b_coef[u]": v["b_coef"][1]}
         priors = sum(
-            support.twin(prior).logpdf(at[name]).sum()
+            support.to_scipy(prior).logpdf(at[name]).sum()
             for name, prior in specification.priors.items()
         )
         return priors + stats.multivariate_normal(mean[known], joint[np.ix_(known, known)]).logpdf(

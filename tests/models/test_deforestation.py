@@ -6,7 +6,7 @@ from scipy import stats
 import spatialbayes as sb
 from benchmarks import forests, landscapes
 from benchmarks.forests import LAYERS, MODEL_11
-from spatialbayes.parameters.priors import twin
+from spatialbayes.parameters.priors import to_scipy
 
 EDGES = {"population_edges": [5, 50], "relief_edges": [30, 90]}
 
@@ -53,7 +53,7 @@ def test_density_and_gradient_equal_the_formula_with_zeros_and_the_cap(small, g,
         precision = (np.eye(len(y)) - v.get("dependence", 0) * support.rook(mask)) / v[
             "noise_sd"
         ] ** 2
-        prior = sum(np.sum(twin(priors[name]).logpdf(value)) for name, value in v.items())
+        prior = sum(np.sum(to_scipy(priors[name]).logpdf(value)) for name, value in v.items())
         return prior + stats.multivariate_normal(
             np.minimum(trend, 1), np.linalg.inv(precision)
         ).logpdf(y)

@@ -89,7 +89,7 @@ def test_the_density_is_the_dense_formula(visits, family, neighbours, rng):
             + stats.norm(0, v["site_sd"]).logpdf(v["site_effect"]).sum()
             + stats.norm(0, v["group_who_sd"]).logpdf(v["group_who"]).sum()
             + sum(
-                support.twin(p).logpdf(v[name.removesuffix("_at_mean")]).sum()
+                support.to_scipy(p).logpdf(v[name.removesuffix("_at_mean")]).sum()
                 for name, p in priors.items()
             )
         )

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import spatialbayes as sb
 from spatialbayes.data.pattern.point_pattern import Pattern
-from spatialbayes.models.point_process.pseudolikelihood import Conditioned
+from spatialbayes.models.point_process.pseudolikelihood import ConditionalIntensity
 from spatialbayes.models.point_process.trend import Places
 from spatialbayes.patterns import AreaInteraction, Geyer, MultiStrauss, Strauss
 
@@ -62,7 +62,7 @@ def test_simulations_satisfy_georgii_nguyen_zessin(interaction, strength, formul
     rng = np.random.default_rng(0)
     for _ in range(40):
         pattern = Pattern.of(own.simulate(values, rng))
-        given = Conditioned(own.trend, own.rule, pattern)
+        given = ConditionalIntensity(own.trend, own.rule, pattern)
         rows, _, allowed = given.rows(nodes)
         integral = (weight * allowed * np.exp(rows @ own.standard(values))) @ rows
         gaps.append(given.own_rows(np.ones(len(pattern.xy), bool))[0].sum(axis=0) - integral)
@@ -91,7 +91,7 @@ def test_the_density_is_the_flattened_pseudolikelihood_under_a_cut_prior(rng):
         a, between, b = strength = v["log_gamma"]
         assert max(a, b) < 0 and between < np.sqrt(a * b)
         centre = own.pseudo.centre
-        at = centre + own.pseudo.flattening.matrix @ (np.r_[v["coef"], strength] - centre)
+        at = centre + own.pseudo.adjustment.matrix @ (np.r_[v["coef"], strength] - centre)
         prior = stats.truncnorm.logpdf(strength, -np.inf, [0, np.sqrt(a * b) / 5, 0], scale=5).sum()
         prior += stats.norm.logpdf(v["coef"][0], np.log(0.3), 5)
         return prior + totals @ at - 0.25 * np.exp(nodes @ at).sum()
@@ -248,7 +248,9 @@ def test_ground_that_lacks_a_covariate_is_left_out_with_its_points():
     counts = np.bincount((data["point_x"] // 2).astype(int))
     with pytest.warns(sb.DataWarning, match=f"20.00% of the window and {counts[2]} of 150 points"):
         model = process(data, None, "~ wet")
-    assert model._specification.ground == pytest.approx(80)  # so sb.compare refuses a full window
+    assert model._specification.observed_area == pytest.approx(
+        80
+    )  # so sb.compare refuses a full window
     rates = np.log([counts[0] + counts[4], counts[1] + counts[3]]) - np.log(40)
     np.testing.assert_allclose(sb.mle(model).params, [rates[0], rates[1] - rates[0]])
 

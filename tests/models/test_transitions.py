@@ -80,7 +80,7 @@ def test_the_density_with_fields_matches_a_dense_formula(rng):
             for name in (f"{origin}_to_{target}" for target in targets):
                 coef, sd, field = (v[f"{name}_{part}"] for part in ("coef", "field_sd", "field"))
                 logits.append(coef[0] + coef[1:].sum() * height[own] + field[block[own]])
-                level = support.twin(model._specification.priors[f"{name}_coef_at_mean"])
+                level = support.to_scipy(model._specification.priors[f"{name}_coef_at_mean"])
                 total += level.logpdf(coef[0] + coef[1:].sum() * height[own].mean())
                 total += stats.norm.logpdf(coef[1:], 0, 2.5 / height[own].std()).sum()
                 total += stats.halfnorm.logpdf(sd) + support.singular_normal(

@@ -94,7 +94,7 @@ def test_car_errors_with_gaps_are_the_marginal_normal(seed, lattice, hidden, pos
     phi, x = errors.table.parameter(position), rng.normal(size=seen)
     precision = np.linalg.inv(np.linalg.inv(np.eye(len(links)) - phi * links)[:seen, :seen])
     assert errors.table(phi) == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-4)
-    form, product, _ = car_precision.form(x, np.array([phi]), *errors.arrays)
+    form, product, _ = car_precision.quadratic_form(x, np.array([phi]), *errors.arrays)
     assert form[0] == pytest.approx(x @ precision @ x)
     np.testing.assert_allclose(product, precision @ x, atol=1e-6)
 

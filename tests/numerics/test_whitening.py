@@ -57,10 +57,10 @@ def test_gradient_of_placing(rng):
     shares, shift, by_u = rng.uniform(0, 0.5, (2, 6)), rng.normal(size=(3, 6)), rng.normal(size=6)
 
     def run(flat):
-        return coordinates.place(*np.split(flat, [6, 8, 11]), shares, shift)
+        return coordinates.shift_scale(*np.split(flat, [6, 8, 11]), shares, shift)
 
     point = rng.uniform(0.5, 2, 17)
-    gradient = coordinates.place_transposed(
+    gradient = coordinates.shift_scale_transposed(
         by_u, np.array([0.7]), point[:6], *run(point)[2:], shares, shift
     )
     expected = numerical_jacobian(lambda x: by_u @ run(x)[0] + 0.7 * run(x)[1][0], point)

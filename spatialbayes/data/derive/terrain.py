@@ -56,7 +56,7 @@ class _Surface:
             east, south = east + right * corner, south + down * corner
         return east / (8 * self.width), south / (8 * self.height)
 
-    def bend(self, down: int, right: int) -> Array:
+    def second_difference(self, down: int, right: int) -> Array:
         """The second difference along an axis, one-sided at the edge of the data."""
         central = self.rise(down, right) + self.rise(-down, -right)
         for s in (1, -1):
@@ -64,7 +64,7 @@ class _Surface:
             central = np.where(np.isnan(central), sided, central)
         return np.nan_to_num(central)
 
-    def twist(self) -> Array:
+    def mixed_difference(self) -> Array:
         """The mixed difference, averaged over the quadrants that have data."""
         total, count = np.zeros(self.values.shape), np.zeros(self.values.shape)
         for down, right in _CORNERS:
@@ -116,12 +116,15 @@ def curvature(elevation: Raster, kind: str = "plan") -> xr.DataArray:
     """
     choose("kind", kind, ("plan", "profile", "total"))
     surface = _Surface.of(elevation)
-    xx, yy = surface.bend(0, 1) / surface.width**2, surface.bend(1, 0) / surface.height**2
+    xx, yy = (
+        surface.second_difference(0, 1) / surface.width**2,
+        surface.second_difference(1, 0) / surface.height**2,
+    )
     second = xx + yy
     if kind != "total":
         east, south = surface.gradient()
         x, y = (east, south) if kind == "profile" else (-south, east)
-        xy = surface.twist() / (surface.width * surface.height)
+        xy = surface.mixed_difference() / (surface.width * surface.height)
         square = x**2 + y**2
         along = (xx * x**2 + 2 * xy * x * y + yy * y**2) / np.maximum(square, _FLAT**2)
         second = np.where(square > _FLAT**2, along, second / 2)

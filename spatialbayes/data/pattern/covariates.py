@@ -11,8 +11,9 @@ import pyproj
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns, grids
-from spatialbayes.data.derive import layers as terrain
+from spatialbayes.data import columns
+from spatialbayes.data.constructors import grids
+from spatialbayes.data.derive.layers import distance
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.windows import Window
@@ -24,7 +25,9 @@ _MOST_CELLS = 4096
 _VECTOR_FILES = {".shp", ".gpkg", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gdb", ".zip"}
 
 
-def read(covariates: Any, crs: pyproj.CRS | None) -> tuple[xr.Dataset | None, dict[str, Any]]:
+def read_covariates(
+    covariates: Any, crs: pyproj.CRS | None
+) -> tuple[xr.Dataset | None, dict[str, Any]]:
     """The raster layers on one grid, and the features to measure distances from."""
     if covariates is None:
         return None, {}
@@ -62,7 +65,7 @@ def read(covariates: Any, crs: pyproj.CRS | None) -> tuple[xr.Dataset | None, di
     return (grids.grid(rasters, crs=crs) if rasters else None), features
 
 
-def build(
+def covariate_grid(
     layers: xr.Dataset | None,
     features: dict[str, Any],
     window: Window,
@@ -80,7 +83,7 @@ def build(
         if name in data.coords:
             raise DataError(f"{name!r} names a coordinate of the grid. Rename that covariate.")
         frame = frame if frame.crs or crs is None else frame.set_crs(crs)
-        data[name] = terrain.distance(frame, like=data).variable
+        data[name] = distance(frame, like=data).variable
     return data
 
 
@@ -101,10 +104,10 @@ def _extended(layers: xr.Dataset, window: Window) -> xr.Dataset:
         low, high = (np.array(window.bounds[k::2]) - axis.start) / axis.step + 0.5
         first, last = int(np.floor(low + 1e-6)), int(np.ceil(high - 1e-6))
         if last <= 0 or first >= axis.span:
-            raise _elsewhere()
+            raise _no_overlap_error()
         if first < 0 or last > axis.span or len(axis.position) < axis.span:
             if last - first > max(2 * axis.span, _MOST_CELLS):
-                raise _elsewhere()
+                raise _no_overlap_error()
             centres = axis.start + axis.step * np.arange(min(first, 0), max(last, axis.span))
             coords[name] = centres[:: -1 if axis.position[0] else 1]
     if not coords:
@@ -121,7 +124,7 @@ def _resampled(layers: xr.Dataset, window: Window, plane: pyproj.CRS | None) -> 
     ends = np.transpose(transformer.transform([x + grid.x.step, x], [y, y - grid.y.step]))
     count = np.ceil(window.sides.max() / np.hypot(*(ends - [middle.x, middle.y]).T).min())
     if not np.isfinite(count):
-        raise _elsewhere()
+        raise _no_overlap_error()
     if count > _MOST_CELLS:
         warn(
             f"The covariates were thinned from {count:.0f} to {_MOST_CELLS} cells across the "
@@ -137,7 +140,7 @@ def _nearest(layers: xr.Dataset, target: xr.Dataset, window: Window) -> xr.Datas
     inside = window.contains(np.column_stack([x.ravel(), y.ravel()]))
     lacking = np.sum(inside & (index.ravel() < 0))
     if lacking and lacking == inside.sum():
-        raise _elsewhere()
+        raise _no_overlap_error()
     if lacking:
         warn(
             f"The covariates miss {lacking} of the {inside.sum()} cells in the window, which are "
@@ -151,7 +154,7 @@ def _nearest(layers: xr.Dataset, target: xr.Dataset, window: Window) -> xr.Datas
     return target
 
 
-def _elsewhere() -> DataError:
+def _no_overlap_error() -> DataError:
     return DataError(
         "The covariates cover little or none of the window. Check their CRS and units."
     )

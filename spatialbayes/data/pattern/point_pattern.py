@@ -13,12 +13,12 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from spatialbayes.data import columns, space
+from spatialbayes.data.constructors.points import points
 from spatialbayes.data.geometry import projections
 from spatialbayes.data.geometry.cells import Axis, Cells, standardise
-from spatialbayes.data.pattern import covariates as backdrops
 from spatialbayes.data.pattern import windows
+from spatialbayes.data.pattern.covariates import covariate_grid, read_covariates
 from spatialbayes.data.pattern.windows import Window
-from spatialbayes.data.points import points
 from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array
@@ -70,7 +70,7 @@ def pattern(
     mark = None if mark is None else columns.find(mark, frame.columns)
     marks, types = (np.zeros(len(xy), int), ()) if mark is None else _types(frame[mark])
     shapes, window_crs = windows.read(window, crs)
-    layers, features = backdrops.read(covariates, crs)
+    layers, features = read_covariates(covariates, crs)
     stated = [window_crs, None if layers is None else projections.crs_of(layers)]
     if crs is None and (
         crs := next(filter(None, stated + [f.crs for f in features.values()]), None)
@@ -87,7 +87,7 @@ def pattern(
         region = _widened(region, xy)
     _require_inside(region, xy, given, frame.index)
     xy, kept = _distinct(xy, given, region, duplicates, seed)
-    data = backdrops.build(layers, features, region, crs, plane)
+    data = covariate_grid(layers, features, region, crs, plane)
     names = [*data.data_vars, *([mark] if mark else [])]
     if taken := [name for name in names if name in _RESERVED or names.count(name) > 1]:
         raise DataError(f"The name {taken[0]!r} is taken. Rename that mark or covariate.")

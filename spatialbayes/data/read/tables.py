@@ -222,7 +222,7 @@ def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFram
     usual = set() if delimiter is None else sure or ({"."} if delimiter != ";" else set())
     for column, values in cells.items():
         if not (possible := marks.get(column)):
-            _warn_if_spoilt(values, column, name)
+            _warn_if_kept_as_text(values, column, name)
             table[column] = table[column].where(table[column].isin(values))
             continue
         mark = possible[0]
@@ -233,7 +233,7 @@ def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFram
                     "thousands separator. Save the file with decimal points and no such separators."
                 )
             mark = marked[0][-4]
-        _warn_if_thin(list(values.values()), mark, delimiter, f"{name}: in column {column!r}")
+        _warn_if_ambiguous(list(values.values()), mark, delimiter, f"{name}: in column {column!r}")
         plain = str.maketrans(mark, ".", ".,' ".replace(mark, ""))
         texts = {cell: figures.translate(plain) for cell, figures in values.items()}
         numbers = table[column].map({cell: float(text) for cell, text in texts.items()})
@@ -242,7 +242,7 @@ def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFram
     return table
 
 
-def _warn_if_thin(cells: list[str], mark: str, delimiter: str | None, where: str) -> None:
+def _warn_if_ambiguous(cells: list[str], mark: str, delimiter: str | None, where: str) -> None:
     """Of a reading of cells such as 1.234 that would be a thousand times off if it were wrong."""
     doubtful = sorted(filter(_AMBIGUOUS.fullmatch, cells))
     telling = [cell for cell in cells if re.search("[.,]", cell) and not _AMBIGUOUS.fullmatch(cell)]
@@ -263,7 +263,7 @@ def _warn_if_thin(cells: list[str], mark: str, delimiter: str | None, where: str
         )
 
 
-def _warn_if_spoilt(cells: dict[str, str], column: str, name: str) -> None:
+def _warn_if_kept_as_text(cells: dict[str, str], column: str, name: str) -> None:
     """Of measurements that stay text. Ids such as 1, 2 and 2A are no cause for doubt."""
     numbers = {c for c, text in cells.items() if any(n.fullmatch(text) for n in _NUMBERS.values())}
     odd = [cell for cell in cells if cell not in numbers]

@@ -35,26 +35,26 @@ def run[S, J, T](
 
     A job may run twice, if its worker is lost.
     """
-    parcel: Any = Payload(common)
+    payload: Any = Payload(common)
     if executor is None:
         for job in jobs:
-            result, notes = _task(function, parcel, Payload((job,)))
-            locks.relay(notes, prefix(job))
+            result, warned = _task(function, payload, Payload((job,)))
+            locks.reissue(warned, prefix(job))
             yield result
         return
     options: dict[str, Any] = {}
     if _is_client(executor):
         options = {"pure": False}
         # Unlike scattered data, a task's result can be made again when its worker dies.
-        parcel = executor.submit(_itself, parcel, **options)
+        payload = executor.submit(_itself, payload, **options)
     pending: deque[tuple[J, Any]] = deque()
     try:
         for job in jobs:
             own = Payload((job,))
-            pending.append((job, executor.submit(_task, function, parcel, own, **options)))
+            pending.append((job, executor.submit(_task, function, payload, own, **options)))
         while pending:
-            result, notes = pending[0][1].result()
-            locks.relay(notes, prefix(pending.popleft()[0]))
+            result, warned = pending[0][1].result()
+            locks.reissue(warned, prefix(pending.popleft()[0]))
             yield result
     finally:
         for _, future in pending:
@@ -62,11 +62,11 @@ def run[S, J, T](
 
 
 def _task(function: Callable[..., Any], common: Payload[Any], job: Payload[Any]) -> Any:
-    return locks.perform(lambda: function(common.open(), *job.open(keep=False)))
+    return locks.run_task(lambda: function(common.open(), *job.open(keep=False)))
 
 
-def _itself(parcel: Payload[Any]) -> Payload[Any]:
-    return parcel
+def _itself(payload: Payload[Any]) -> Payload[Any]:
+    return payload
 
 
 def _is_client(executor: Any) -> bool:

@@ -40,9 +40,9 @@ def mapped(function: Function, grid: xr.Dataset) -> xr.Dataset:
     rest = grid.drop_vars(list(gridded)).compute().copy(deep=True)
     grid = grid.assign_coords({name: rest[name].variable for name in rest.coords})
     forms = {name: (v.dims, dict(v.attrs), name in grid.coords) for name, v in gridded.items()}
-    plan = _Plan(function, rest, forms, [])
-    form, plan.given = locks.perform(function, plan.tile(*map(_blank, gridded.values())))
-    locks.relay(plan.given)
+    tiled = _TileFunction(function, rest, forms, [])
+    form, tiled.given = locks.run_task(function, tiled.tile(*map(_blank, gridded.values())))
+    locks.reissue(tiled.given)
     first = next(iter(form.data_vars.values()))
     if first.dims[-2:] != GRID:
         raise DataError(
@@ -58,8 +58,8 @@ def mapped(function: Function, grid: xr.Dataset) -> xr.Dataset:
         arguments.append(own.chunk({dim: chunks.get(dim, -1) for dim in own.dims}).data)
         arguments.append([dim if dim in GRID else f"{k} {dim}" for dim in own.dims])
     # One key in the graph, so that a worker receives the fit once and not with every task.
-    parcel = Payload(plan)
-    common = dask.delayed(parcel, name=f"fit-{parcel.token}", traverse=False)
+    payload = Payload(tiled)
+    common = dask.delayed(payload, name=f"fit-{payload.token}", traverse=False)
     leading = {f"axis {k}": size for k, size in enumerate([len(form), *sizes.values()])}
     stacked = da.blockwise(
         _task,
@@ -67,7 +67,7 @@ def mapped(function: Function, grid: xr.Dataset) -> xr.Dataset:
         common,
         None,
         *arguments,
-        name=f"predict-{parcel.token}",
+        name=f"predict-{payload.token}",
         new_axes=leading,
         concatenate=True,
         align_arrays=False,
@@ -79,11 +79,11 @@ def mapped(function: Function, grid: xr.Dataset) -> xr.Dataset:
 
 
 @dataclass
-class _Plan:
+class _TileFunction:
     function: Function
     rest: xr.Dataset  # what lies along neither axis
     forms: dict[Hashable, tuple[tuple[Hashable, ...], dict[str, Any], bool]]  # of the others
-    given: list[locks.Note]  # warnings that hold for the whole grid
+    given: list[locks.Caught]  # warnings that hold for the whole grid
 
     def tile(self, *arrays: Array) -> xr.Dataset:
         layers: dict[Hashable, Any] = {}
@@ -116,18 +116,18 @@ def _chunks(grid: xr.Dataset, most: int) -> dict[Hashable, tuple[int, ...]]:
     return {"y": cut(sizes["y"], most // max(across)), "x": across}
 
 
-def _task(parcel: Payload[_Plan], *arrays: Array) -> Array:
-    result, notes = locks.perform(lambda: (plan := parcel.open()).function(plan.tile(*arrays)))
-    _report([note for note in notes if note not in parcel.open().given])
+def _task(payload: Payload[_TileFunction], *arrays: Array) -> Array:
+    result, warned = locks.run_task(lambda: (tiled := payload.open()).function(tiled.tile(*arrays)))
+    _report([caught for caught in warned if caught not in payload.open().given])
     return np.stack([layer.values for layer in result.data_vars.values()])
 
 
-def _report(notes: list[locks.Note], prefix: str = "In one chunk: ") -> None:
+def _report(warned: list[locks.Caught], prefix: str = "In one chunk: ") -> None:
     """A cluster's worker would keep the warnings in its log, so they are sent to the client."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # this is no worker
             distributed.get_worker()
-            for message, category in notes:
+            for message, category in warned:
                 distributed.warn(prefix + message, category)
             return
-    locks.relay(notes, prefix)
+    locks.reissue(warned, prefix)

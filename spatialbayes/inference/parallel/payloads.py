@@ -7,7 +7,7 @@ from typing import Any
 
 from spatialbayes.models.base import Specification, rebuilt
 
-# A process pool sends the parcel with every task, so the last common one is kept.
+# A process pool sends the payload with every task, so the last common one is kept.
 _LAST: dict[str, Any] = {}
 
 
@@ -36,7 +36,7 @@ class Payload[T]:
 
     def __getstate__(self) -> dict[str, Any]:
         if self._packed is None:
-            _Packer(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(self._content)
+            _Pickler(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(self._content)
             self._packed = buffer.getvalue()
         return {"token": self.token, "_content": None, "_packed": self._packed}
 
@@ -44,7 +44,7 @@ class Payload[T]:
         return self.token
 
 
-class _Packer(pickle.Pickler):
+class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Specification):
             return rebuilt, (type(value), value.data, value.given, value.arguments, value.axes)

@@ -77,8 +77,8 @@ def evaluate(
     cells, expected, error, independent = np.zeros((4, count, len(later)))
     semivariance, target = np.zeros((2, *scenario.pattern.semivariances.shape))
     agreement, numbers = np.empty((count, len(_AGREEMENT))), stack.maps["realisation"].values
-    beginnings = scenario.beginnings(int(maps.attrs["seed"]), numbers.tolist())
-    for i, (draw, first, chances, rng) in enumerate(beginnings):
+    initial_states = scenario.initial_states(int(maps.attrs["seed"]), numbers.tolist())
+    for i, (draw, first, chances, rng) in enumerate(initial_states):
         before = first
         for step in range(steps):
             if step:

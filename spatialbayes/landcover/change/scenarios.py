@@ -128,7 +128,7 @@ class Scenario:
         shares = indicators.shares_of(labels, len(self.kinds))
         return indicators.semivariances(sums, pairs), pairs, shares
 
-    def beginnings(
+    def initial_states(
         self, seed: int, numbers: Sequence[int]
     ) -> Iterator[tuple[int, Array, Array, np.random.Generator]]:
         """Each realisation's draw, first map, chances and generator, which its number decides."""

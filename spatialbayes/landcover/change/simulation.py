@@ -133,11 +133,11 @@ def simulate(
 
 def _periods(scenario: Scenario, seed: int, steps: int, numbers: range) -> Iterator[_Period]:
     """Each step of each of these realisations."""
-    for draw, current, chances, rng in scenario.beginnings(seed, numbers):
+    for draw, current, chances, rng in scenario.initial_states(seed, numbers):
         for step in range(steps):
             if step:
                 (chances,) = scenario.chances(current, [draw])
-            with locks.shared():
+            with locks.released():
                 annealer = Annealer(current, chances, scenario.pattern, rng)
                 annealer.run()
             current, missed = annealer.classes, annealer.missed(_TOLERANCE)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from spatialbayes.data import columns
-from spatialbayes.data.geometry import projections as earth
+from spatialbayes.data.geometry.projections import near_longitude
 from spatialbayes.data.read.tables import Source, read_table
 from spatialbayes.errors import DataError, examples, whole_number
 from spatialbayes.files import Target
@@ -123,7 +123,7 @@ def _mean_at(image: Image, name: str, places: Any) -> Array:
         ) from error
     grid = image.grid
     row = grid.y.locate(y)
-    column = grid.x.locate(earth.near_longitude(x, grid.middle) if grid.geographic else x)
+    column = grid.x.locate(near_longitude(x, grid.middle) if grid.geographic else x)
     unusable = (row < 0) | (column < 0)
     if not unusable.any():
         top = grid.shape[0] - 1 - grid.y.position[row]

@@ -19,7 +19,7 @@ from spatialbayes.backend.shared_data import shared
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError
 from spatialbayes.models.base import Start
-from spatialbayes.models.car.car_precision import REACH, Car, form
+from spatialbayes.models.car.car_precision import REACH, Car, quadratic_form
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs import surfaces
@@ -130,7 +130,7 @@ class Noise:
         if self.car is None:
             pm.Normal(name, trend, values[0], observed=observed, dims="observation")
         else:
-            _CarLaw(self.car).add(name, [trend, *values], ("observation",), observed)
+            _CarDistribution(self.car).add(name, [trend, *values], ("observation",), observed)
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         """Errors at the observed units."""
@@ -220,7 +220,7 @@ class _Neighbours:
         return errors
 
 
-class _CarLaw(Distribution):
+class _CarDistribution(Distribution):
     label = "CAR"
 
     def __init__(self, car: Car) -> None:
@@ -229,7 +229,7 @@ class _CarLaw(Distribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         trend, phi, sd = inputs
-        squares = _form(value - trend, phi[None], *self.arrays)[0][0]
+        squares = _quadratic_form(value - trend, phi[None], *self.arrays)[0][0]
         constant = self.car.observed * pt.log(2 * np.pi * sd**2)
         return 0.5 * (self.car.table(phi, pt) - constant - squares / sd**2)
 
@@ -240,4 +240,6 @@ class _CarLaw(Distribution):
         )
 
 
-_form = ops.Kernel(form, (1, 1, 1), lambda _, out, by: [2.0 * by[0][0] * out[1], by[0] * out[2]])
+_quadratic_form = ops.Kernel(
+    quadratic_form, (1, 1, 1), lambda _, out, by: [2.0 * by[0][0] * out[1], by[0] * out[2]]
+)

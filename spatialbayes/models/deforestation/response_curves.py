@@ -19,7 +19,7 @@ _COVER, _CHANGE = Prior("Gamma", alpha=2, beta=2), Prior("Normal", mu=0, sigma=0
 
 
 @dataclass(frozen=True)
-class Unknown:
+class FreeParameter:
     """How an optimiser sees a parameter: its candidate starts and limits, maybe as logarithms."""
 
     parameter: Parameter
@@ -28,10 +28,10 @@ class Unknown:
     logged: bool = False
 
 
-class Term:
+class ResponseCurve:
     """A function of one variable. Values may carry a leading axis of draws, as columns."""
 
-    unknowns: list[Unknown]
+    free: list[FreeParameter]
 
     def features(self, x: Array) -> list[Array]:
         """What does not depend on the parameters."""
@@ -45,7 +45,7 @@ class Term:
         return values
 
 
-class Decay(Term):
+class Decay(ResponseCurve):
     """``gamma * exp(-alpha * N**beta)``.
 
     The data pin ``alpha * N**beta`` at a typical N far better than alpha, so that product is what
@@ -58,12 +58,12 @@ class Decay(Term):
         alpha = priors.parameter(name, Prior("LogNormal", mu=-1.0, sigma=1.5))
         if name != "base_trend":
             alpha = Rescaled("base_trend", alpha.prior, name, alpha.limits, factor=self._factor)
-        self.unknowns = [Unknown(alpha, (0.1, 1.0), (1e-8, 1e3), True)]
+        self.free = [FreeParameter(alpha, (0.1, 1.0), (1e-8, 1e3), True)]
         if exponent is None:
             beta = priors.parameter("cohort_spurt", Prior("LogNormal", mu=0.0, sigma=0.6))
-            self.unknowns.append(Unknown(beta, (0.5, 1.5), (0.01, 10.0), True))
-        self.unknowns.append(
-            Unknown(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))
+            self.free.append(FreeParameter(beta, (0.5, 1.5), (0.01, 10.0), True))
+        self.free.append(
+            FreeParameter(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))
         )
 
     def _factor(self, values: Values) -> Any:
@@ -80,7 +80,7 @@ class Decay(Term):
         return values["baseline_cover"] * xp.exp(-values["base_trend"] * power)
 
 
-class Logarithm(Term):
+class Logarithm(ResponseCurve):
     """``delta * log(R / theta)`` or ``delta * log(R - theta + 1)`` above theta, and 0 below."""
 
     def __init__(self, relief: Array, ratio: bool, priors: Priors) -> None:
@@ -89,9 +89,9 @@ class Logarithm(Term):
         # A threshold with hardly a cell above it would leave the gain without data.
         highest = float(np.quantile(rough, 0.9))
         theta = priors.parameter("relief_threshold", Prior("Uniform", lower=0, upper=highest))
-        self.unknowns = [
-            Unknown(priors.parameter("relief_gain", _CHANGE, REAL), (0.1,)),
-            Unknown(
+        self.free = [
+            FreeParameter(priors.parameter("relief_gain", _CHANGE, REAL), (0.1,)),
+            FreeParameter(
                 theta,
                 np.quantile(rough, [0.02, 0.15, 0.4, 0.75]).tolist(),
                 (1e-4 * middle, rough.max()),
@@ -105,18 +105,18 @@ class Logarithm(Term):
         return values["relief_gain"] * xp.log1p(excess / theta if self.ratio else excess)
 
 
-class Steps(Term):
+class Steps(ResponseCurve):
     """The change from the first interval. With a ``level``, that interval's value is added."""
 
     def __init__(self, name: str, edges: Array, priors: Priors, level: bool) -> None:
         self.name, self.edges, self.level = name, edges, level
         labels = [f"{edge:.6g}" for edge in edges]
-        self.unknowns = (
-            [Unknown(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))]
+        self.free = (
+            [FreeParameter(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))]
             if level
             else []
         )
-        self.unknowns.append(Unknown(priors.parameter(name, _CHANGE, REAL, labels), (0.0,)))
+        self.free.append(FreeParameter(priors.parameter(name, _CHANGE, REAL, labels), (0.0,)))
 
     def features(self, x: Array) -> list[Array]:
         interval = np.searchsorted(self.edges, x, side="right")

@@ -14,7 +14,7 @@ from spatialbayes.backend.shared_data import shared
 from spatialbayes.models.base import Start
 from spatialbayes.models.car.car_errors import Noise, Profile
 from spatialbayes.models.deforestation import least_squares
-from spatialbayes.models.deforestation.response_curves import Term
+from spatialbayes.models.deforestation.response_curves import ResponseCurve
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters.priors import Rescaled
@@ -23,12 +23,14 @@ _SEARCH_CELLS = 5000  # the coarse search needs no more
 
 
 class ForestTrend:
-    def __init__(self, terms: tuple[Term, Term], inputs: tuple[Array, Array], noise: Noise) -> None:
+    def __init__(
+        self, terms: tuple[ResponseCurve, ResponseCurve], inputs: tuple[Array, Array], noise: Noise
+    ) -> None:
         self.terms, self.noise = terms, noise
-        self.unknowns = [unknown for term in terms for unknown in term.unknowns]
-        self.parameters = [unknown.parameter for unknown in self.unknowns]
+        self.free = [free for term in terms for free in term.free]
+        self.parameters = [free.parameter for free in self.free]
         self._sizes = [int(np.prod(parameter.shape)) for parameter in self.parameters]
-        self._logged = np.repeat([unknown.logged for unknown in self.unknowns], self._sizes)
+        self._logged = np.repeat([free.logged for free in self.free], self._sizes)
         self._inputs = inputs
         # Counts and heights repeat, so each term is evaluated once per distinct value.
         self._distinct = []
@@ -104,8 +106,8 @@ class ForestTrend:
             lambda columns: np.r_[columns[:count], weigh(columns[count:])],
             start,
             (
-                self._flat([u.limits[0] for u in self.unknowns]),
-                self._flat([u.limits[1] for u in self.unknowns]),
+                self._flat([u.limits[0] for u in self.free]),
+                self._flat([u.limits[1] for u in self.free]),
             ),
             steps,
         )
@@ -115,7 +117,7 @@ class ForestTrend:
         y, noise = self.noise.y, self.noise
         few = np.random.default_rng(0).permutation(len(y))[:_SEARCH_CELLS]
         pull = centre, strength * y.std() * np.sqrt(len(few) / len(y))
-        starts = [self._flat(start) for start in product(*(u.starts for u in self.unknowns))]
+        starts = [self._flat(start) for start in product(*(u.starts for u in self.free))]
         tried = sorted(
             (self._solve(s, lambda x: x, pull, few, 25) for s in starts), key=lambda t: t[1]
         )
@@ -130,7 +132,7 @@ class ForestTrend:
                 lambda phi: (errors @ noise.weigh(errors[:, None], phi)[:, 0], 0.0), len(y)
             )
 
-        def polish(point: Array) -> tuple[float, Array, Profile]:
+        def refine(point: Array) -> tuple[float, Array, Profile]:
             best, profile = -np.inf, profile_at(point)
             for _ in range(50):
                 phi, sd = profile.values["dependence"], profile.values["noise_sd"]
@@ -143,7 +145,7 @@ class ForestTrend:
                     break
             return best, point, profile
 
-        return max(map(polish, points), key=lambda result: result[0])[1:]
+        return max(map(refine, points), key=lambda result: result[0])[1:]
 
     def maximise(self) -> tuple[dict[str, Any], Profile]:
         none = np.zeros(sum(self._sizes))

@@ -8,7 +8,7 @@ from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.surfaces import Draws
 
 
-def checks(marginal: Marginal, draws: Draws) -> list[Check]:
+def approximations(marginal: Marginal, draws: Draws) -> list[Check]:
     solver, checks = marginal.solver, []
     picked = np.linspace(0, len(draws["lengthscale"]) - 1, 6).astype(int)
     extremes = [

@@ -9,7 +9,7 @@ import xarray as xr
 from spatialbayes.errors import DataError
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.models.base import SpatialModel
-from spatialbayes.models.kriging.geostatistics import Geostatistical
+from spatialbayes.models.kriging.specification import Geostatistical
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import common_normals
 from spatialbayes.parameters.priors import PriorMap, Priors

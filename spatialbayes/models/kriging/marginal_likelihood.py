@@ -26,7 +26,7 @@ from spatialbayes.numerics.gp.covariances import Covariance
 from spatialbayes.numerics.gp.solvers import Solver
 from spatialbayes.numerics.tables import find_mode, tabulation
 from spatialbayes.parameters import covariance_prior
-from spatialbayes.parameters.coefficients import Coefficients, follow, following
+from spatialbayes.parameters.coefficients import Coefficients, add_conditional, pack_guide
 from spatialbayes.parameters.covariance import CovarianceParameters
 from spatialbayes.parameters.covariance_prior import Guide
 
@@ -89,7 +89,7 @@ class Marginal:
             return -0.5 * total - penalty, upper, variance
 
         starts = [start[1:] for start in plain.starts(self.residual_sds)]
-        point, _ = find_mode.climb(lambda at: profile(at)[0], starts, 1e-12 * self.count)
+        point, _ = find_mode.maximise(lambda at: profile(at)[0], starts, 1e-12 * self.count)
         loglik, upper, variance = profile(point)
         values = plain.values(np.r_[0.5 * np.log(variance), point])[0]
         standard = self.origin + np.linalg.solve(upper[:-1, :-1], upper[:-1, -1])
@@ -101,7 +101,7 @@ class Marginal:
         ends = pairwise(accumulate((c.shape[0] for c in self.coefficients), initial=0))
         return [(c, slice(*own)) for c, own in zip(self.coefficients, ends, strict=True)]
 
-    # The next three make this a subject for `tabulation`. Its points lack the first entry, log s.
+    # The next three make this a `tabulation.Likelihood`. Its points lack the first entry, log s.
 
     def exact(self, point: Array) -> Array:
         """Log evidence; mean and log sd of log s; log|K|; R; and the coefficients' guide."""
@@ -119,14 +119,14 @@ class Marginal:
             change = np.linalg.solve(precision, trust * gram[:-1, -1] + prior @ mean)
             squares = np.sum((upper @ np.r_[-change, 1.0]) ** 2)
         misfit = trust * squares + (change - mean) @ prior @ (change - mean)
-        guide = following(self.origin + change, precision, [own for _, own in self._blocks])
+        guide = pack_guide(self.origin + change, precision, [own for _, own in self._blocks])
         evidence = -0.5 * (log_determinant + misfit + np.linalg.slogdet(precision)[1])
         head = [evidence - self.count * log_scale, log_scale, -0.5 * np.log(total), log_determinant]
         diagonal = np.diag(upper)
         rows = np.log(np.abs(diagonal)), (upper / diagonal[:, None]).ravel()
         return np.concatenate([head, *rows, guide])
 
-    def height(self, points: Array, outputs: Array) -> Any:
+    def log_posterior(self, points: Array, outputs: Array) -> Any:
         whole = np.concatenate([outputs[..., 1:2], points], axis=-1)
         return outputs[..., 0] + self.covariance.log_prior(whole)
 
@@ -197,7 +197,7 @@ class Marginal:
         guide = Guide(box.centre, box.root, np.array([box.low, box.high]), scale)
         point, values = covariance_prior.add(covariance, guide)
         found, beyond = look_up(ops.rest(point))
-        change = follow(self._blocks, found[self._triangle_end :]) - shared(self.origin)
+        change = add_conditional(self._blocks, found[self._triangle_end :]) - shared(self.origin)
         inputs = [change, *covariance.covariance(values, pt)[1:]]
         if self.tabulated:
             density = self._from_outputs(found, change, point[0], pt) - 0.5 * (beyond**2).sum()

@@ -6,7 +6,7 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.models.base import SpatialModel
-from spatialbayes.models.kriging.geostatistics import Geostatistical
+from spatialbayes.models.kriging.specification import Geostatistical
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import common_normals
 from spatialbayes.parameters.priors import PriorMap, Priors

@@ -16,7 +16,7 @@ from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals
 _HELD = 10_000_000  # values of the representatives' predictions
 
 
-class Representatives:
+class RepresentativeDraws:
     """Some draws of the covariance parameters, each of which stands in for the draws nearest it.
 
     Every one costs a factorisation. Large data get few, but they also leave little uncertainty.
@@ -36,7 +36,7 @@ class Representatives:
         self.members = [np.flatnonzero(self.owner == k) for k in range(len(used))]
 
 
-class Kriged:
+class KrigingPredictor:
     """``targets`` carry a sample where other responses were measured, whose noise bears on them.
 
     ``matrix`` is their standardised design, among the columns of all responses.
@@ -46,7 +46,7 @@ class Kriged:
         self.marginal, self.targets, self.matrix = marginal, targets, matrix
         exact, count = marginal.solver.neighbours is None, marginal.count
         most = np.clip(4e7 / count**2, 16, 200) if exact else np.clip(2e5 / count, 8, 32)
-        self.chosen = Representatives(marginal, draws, int(most))
+        self.chosen = RepresentativeDraws(marginal, draws, int(most))
         self.change = marginal.change(draws)
         self.noise_sd = draws[marginal.covariance.noise[targets.variable[:1].sum()].name]
         self._latent = targets._replace(sample=np.full(targets.size, -1))
@@ -116,7 +116,7 @@ def conditionals(marginal: Marginal, draws: Draws) -> Iterator[Conditional]:
         marginal.change(draws),
     )
     most = np.clip(2e8 / count**2, 32, 4000) if exact else np.clip(2e6 / count, 16, 400)
-    chosen = Representatives(marginal, draws, int(most))
+    chosen = RepresentativeDraws(marginal, draws, int(most))
     rows = [marginal.solver.precision(c, marginal.columns) for c in chosen.covariances]
     pulls, precisions = (np.array(part) for part in zip(*rows, strict=True))
     weights = np.column_stack([-change, np.ones(len(change))])

@@ -11,7 +11,7 @@ from spatialbayes.outputs.check_results import Check
 
 
 def quadrature(pseudo: Pseudolikelihood, condensed: Loglinear, draws: Array) -> Check:
-    used = pseudo.centre + (draws - pseudo.centre) @ pseudo.flattening.matrix.T
+    used = pseudo.centre + (draws - pseudo.centre) @ pseudo.adjustment.matrix.T
     gap = np.ptp([condensed.value(at) - pseudo.objective.value(at) for at in used])
     error = pseudo.grid_error()
     return Check.of(
@@ -26,10 +26,10 @@ def quadrature(pseudo: Pseudolikelihood, condensed: Loglinear, draws: Array) -> 
 
 
 def curvature(pseudo: Pseudolikelihood) -> Check:
-    low, high = np.sqrt(pseudo.flattening.ratios[[0, -1]])
+    low, high = np.sqrt(pseudo.adjustment.ratios[[0, -1]])
     return Check.of(
         "curvature",
-        pseudo.flattening.reliable and len(pseudo.rows) >= 10 * (1 + pseudo.rule.size),
+        pseudo.adjustment.reliable and len(pseudo.rows) >= 10 * (1 + pseudo.rule.size),
         "warn",
         f"From {len(pseudo.rows)} points, the posterior is made {low:.2f} to {high:.2f} times as "
         "wide as the raw pseudolikelihood's.",

@@ -58,8 +58,8 @@ class Loglinear:
         held = np.arange(len(top)) >= first
 
         def valid(coef: Array) -> Array:
-            capped = np.minimum(coef[first:], ceiling := highest(coef[first:]))
-            capped = np.where(ceiling - capped < 1e-6, ceiling, capped)
+            capped = np.minimum(coef[first:], bound := highest(coef[first:]))
+            capped = np.where(bound - capped < 1e-6, bound, capped)
             return self.maximise(
                 ridge, np.r_[coef[:first], np.minimum(capped, highest(capped))], held
             )[0]
@@ -114,7 +114,7 @@ class Loglinear:
         return Loglinear(self.totals, self.rows[kept], self.weight[kept] / chance[kept] * factor)
 
 
-def flattening(curvature: Array, covariance: Array, least: float) -> tuple[Array, Array]:
+def curvature_adjustment(curvature: Array, covariance: Array, least: float) -> tuple[Array, Array]:
     """The map C for which ``C.T @ curvature @ C`` is the inverse of the covariance.
 
     Also the eigenvalues of ``curvature @ covariance``, which are first raised to ``least``.

@@ -28,7 +28,10 @@ from spatialbayes.models.point_process.gibbs import (
 from spatialbayes.models.point_process.gibbs.interactions import Interaction, MultiStrauss
 from spatialbayes.models.point_process.gibbs.strengths import Strength
 from spatialbayes.models.point_process.loglinear import Loglinear
-from spatialbayes.models.point_process.pseudolikelihood import Conditioned, Pseudolikelihood
+from spatialbayes.models.point_process.pseudolikelihood import (
+    ConditionalIntensity,
+    Pseudolikelihood,
+)
 from spatialbayes.models.point_process.trend import Trend
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
@@ -132,7 +135,7 @@ class PointProcess(Specification):
             self.parameters = [self.coefficients, self.strength]
         self.reach, self.width = max(self.rule.reach, float(border)), self.coefficients.shape[0]
         self.to_user = block_diag(self.coefficients.to_user, np.eye(self.rule.size))
-        self.tiles, self.ground = tiles.Tiles(self.pseudo), self.pseudo.ground
+        self.tiles, self.observed_area = tiles.Tiles(self.pseudo), self.pseudo.observed_area
         self.scored = [Scored("", tiles.COLUMN, self.tiles.rows)]
         self.covariates, self.targets = list(self.trend.layers), predict.targets(self.pattern)
         self.maps = ["intensity", "trend"][: 1 + (self.composite and self.width > 1)]
@@ -163,8 +166,8 @@ class PointProcess(Specification):
             mean = np.r_[mean, [mu] * self.rule.size]
             prior = block_diag(prior, np.eye(self.rule.size) / sigma**2)
         # The centre's own ridge stands in for the prior on any basis.
-        slope = pseudo.flattening.matrix.T @ (pseudo.ridge * pseudo.centre)
-        ridge = pseudo.flattening.matrix.T * pseudo.ridge @ pseudo.flattening.matrix
+        slope = pseudo.adjustment.matrix.T @ (pseudo.ridge * pseudo.centre)
+        ridge = pseudo.adjustment.matrix.T * pseudo.ridge @ pseudo.adjustment.matrix
         precision = pseudo.precision - ridge + prior
         mean = pseudo.centre + np.linalg.solve(precision, slope + prior @ (mean - pseudo.centre))
         drift, rest = None, []
@@ -182,8 +185,8 @@ class PointProcess(Specification):
         _Totals(self).add("response", [pt.concatenate([standard, *rest])], ("statistic",), totals)
         return {}
 
-    def summit(self, pseudo: Pseudolikelihood, ridge: Array) -> tuple[Array, bool, bool]:
-        """The maximum in the valid range, whether it exists, and whether a ceiling holds it."""
+    def valid_maximum(self, pseudo: Pseudolikelihood, ridge: Array) -> tuple[Array, bool, bool]:
+        """The maximum in the valid range, whether it exists, and whether it lies on a bound."""
         top, exists = pseudo.objective.maximise(ridge, pseudo.centre)
         own = top[self.width :]
         if not (exists and self.strength and np.any(own > self.strength.highest(own))):
@@ -198,7 +201,7 @@ class PointProcess(Specification):
         if method != "ml":
             raise DataError("A point process has no REML. Leave method= out.")
         pseudo = self.pseudo
-        top, exists, held = self.summit(pseudo, 0 * pseudo.ridge)
+        top, exists, held = self.valid_maximum(pseudo, 0 * pseudo.ridge)
         if not exists:
             raise DataError(
                 "There is no maximum, as when no two points lie within r or a category holds none. "
@@ -215,9 +218,9 @@ class PointProcess(Specification):
     def composite_score(self, border: float) -> Composite:
         same = border == self.arguments["border"]
         pseudo = self.pseudo if same else Pseudolikelihood(self.trend, self.rule, border, None)
-        top, own = self.summit(pseudo, pseudo.ridge)[0], tiles.Tiles(pseudo)
+        top, own = self.valid_maximum(pseudo, pseudo.ridge)[0], tiles.Tiles(pseudo)
         points = pseudo.given.points[pseudo.counted]
-        basis = np.r_[points.xy.ravel(), points.marks, pseudo.ground, self.trend.types]
+        basis = np.r_[points.xy.ravel(), points.marks, pseudo.observed_area, self.trend.types]
         estimates = self.labelled(self._values(top))
         return Composite(own.terms(top), pseudo.penalty, basis, estimates)
 
@@ -254,7 +257,7 @@ class PointProcess(Specification):
 
     def replicated_totals(self, standard: Array, rng: np.random.Generator) -> Array:
         pattern = next(simulate.patterns(self.pseudo, [self._values(standard)], rng))
-        given = Conditioned(self.trend, self.rule, pattern)
+        given = ConditionalIntensity(self.trend, self.rule, pattern)
         inside = pattern.window.edge_distance(given.points.xy) >= self.pseudo.border
         return np.linalg.solve(self.to_user.T, given.own_rows(inside)[0].sum(axis=0))
 
@@ -267,7 +270,7 @@ class PointProcess(Specification):
         found = [checks.quadrature(self.pseudo, self._condensed, self.standard(thinned(draws, 20)))]
         if self.strength:
             found.append(checks.curvature(self.pseudo))
-        if self.strength and self.strength.ceilings:
+        if self.strength and self.strength.upper_bounds:
             found.append(checks.valid_range(self.pseudo, self.strength))
         return found
 
@@ -301,9 +304,9 @@ class _Totals(Distribution):
     def __init__(self, owner: PointProcess) -> None:
         self.shape, small = owner.pseudo.centre.shape, owner._condensed
         self.replicate: Callable[[Array, np.random.Generator], Array] = owner.replicated_totals
-        self.centre, self.flatten = (
+        self.centre, self.adjustment = (
             shared(owner.pseudo.centre),
-            shared(owner.pseudo.flattening.matrix),
+            shared(owner.pseudo.adjustment.matrix),
         )
         self.to_user, self.rows, self.weight = (
             shared(owner.to_user),
@@ -312,7 +315,7 @@ class _Totals(Distribution):
         )
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        at = self.centre + ops.times(inputs[0] - self.centre, self.flatten)
+        at = self.centre + ops.times(inputs[0] - self.centre, self.adjustment)
         mass = (self.weight * pt.exp(ops.combine(at, self.rows))).sum()
         return (value * ops.times(at, self.to_user)).sum() - mass
 

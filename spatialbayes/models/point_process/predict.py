@@ -12,7 +12,7 @@ from spatialbayes.data.geometry import projections
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.rows import GRID, SITES, Rows
 from spatialbayes.errors import DataError, warn
-from spatialbayes.models.point_process.pseudolikelihood import Conditioned
+from spatialbayes.models.point_process.pseudolikelihood import ConditionalIntensity
 from spatialbayes.models.point_process.trend import Places
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Block, Surface, Units
@@ -27,7 +27,7 @@ def targets(pattern: Pattern) -> list[str]:
     ]
 
 
-def surface(given: Conditioned, target: str, new: xr.Dataset, standard: Array) -> Surface:
+def surface(given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array) -> Surface:
     """``standard`` holds draws of the pseudolikelihood's arguments."""
     trend, fitted = given.trend, given.trend.pattern
     which, plain = divmod(targets(fitted).index(target), 2)
@@ -37,7 +37,7 @@ def surface(given: Conditioned, target: str, new: xr.Dataset, standard: Array) -
     xy, crs = _in_plane(space.coordinates(rows).T, new, fitted), projections.crs_of(fitted.data)
     pattern = Pattern.of(new) if "point" in new.dims else fitted
     if pattern is not fitted and new is not fitted.data and interacting:
-        given = Conditioned(trend, given.rule, _like(pattern, fitted))
+        given = ConditionalIntensity(trend, given.rule, _like(pattern, fitted))
     if "point" in new.dims:
         inside = pattern.window.contains(space.coordinates(rows).T)
     else:

@@ -23,28 +23,30 @@ MOST_NODES, _MOST_ENTRIES = 4_200_000, 40_000_000
 _LEAST_RATIO = 0.2  # of the sandwich variance to the unadjusted one; a lower estimate is noise
 _CLOSE = 0.03  # unadjusted standard errors that doubling the grid may still move the estimate
 _RIDGE = 0.01  # keeps the centre finite where, say, no two points are close
-_WILDEST = 100  # of a log gamma
+_MOST_LOG_GAMMA = 100  # of a log gamma
 _CHUNK = 200_000
 _LEAST_SEEN = 0.1  # of the curvature, in any direction, that the data points must show
 _PAIRS = 300_000  # held at once
 _GOLDEN = np.pi * (3 - np.sqrt(5))
 
 
-class Conditioned:
+class ConditionalIntensity:
     """The design of the conditional intensity given a pattern."""
 
     def __init__(self, trend: Trend, rule: Rule, pattern: Pattern) -> None:
         self.trend, self.rule = trend, rule
         self.points = Places(pattern.xy, pattern.marks)[np.lexsort(pattern.xy.T)]
         bounds = np.array(pattern.window.bounds)
-        self._filed = sufficient_statistics.filed(rule, self.points.xy, self.points.marks, bounds)
+        self._cell_list = sufficient_statistics.cell_list(
+            rule, self.points.xy, self.points.marks, bounds
+        )
 
     def statistics(self, at: Places, skip: Array | None = None) -> tuple[Array, Array]:
-        return sufficient_statistics.statistics(self.rule, self._filed, at.xy, at.marks, skip)
+        return sufficient_statistics.statistics(self.rule, self._cell_list, at.xy, at.marks, skip)
 
     def without(self, absent: Array, own: Array) -> Array:
         return np.asarray(
-            sufficient_statistics.without(self.rule, self._filed, absent, own, self.rule.size)
+            sufficient_statistics.without(self.rule, self._cell_list, absent, own, self.rule.size)
         )
 
     def rows(self, at: Places, skip: Array | None = None) -> tuple[Array, Array, Array]:
@@ -77,7 +79,7 @@ class Quadrature:
 
 
 @dataclass(frozen=True)
-class Flattening:
+class CurvatureAdjustment:
     """Steps from the centre are multiplied by ``matrix``, which raises variances by ``ratios``."""
 
     matrix: Array
@@ -97,7 +99,7 @@ class Pseudolikelihood:
         pattern: Pattern | None = None,
     ) -> None:
         pattern, own, self.border = pattern or trend.pattern, trend.coefficients, border
-        self.trend, self.rule, self.given = trend, rule, Conditioned(trend, rule, pattern)
+        self.trend, self.rule, self.given = trend, rule, ConditionalIntensity(trend, rule, pattern)
         self.region = pattern.window.eroded(border) if border else pattern.window
         inside = pattern.window.edge_distance(self.given.points.xy) >= border
         self.rows, self.counted = self.given.own_rows(inside)
@@ -112,14 +114,14 @@ class Pseudolikelihood:
             raise DataError(f"quadrature={cells} is above this model's limit of {self.most_cells}.")
         self.quadrature = self._refined() if cells is None else self.integrate(cells)
         self.objective, self.centre = self.quadrature.objective, self.quadrature.centre
-        if not np.abs(self.centre[own.shape[0] :]).max(initial=0) < _WILDEST:
+        if not np.abs(self.centre[own.shape[0] :]).max(initial=0) < _MOST_LOG_GAMMA:
             raise DataError(
                 "The pseudolikelihood has no maximum: the points have more neighbours than any "
                 "node of the grid. Raise quadrature=, or try another radius or interaction."
             )
 
     @property
-    def ground(self) -> float:
+    def observed_area(self) -> float:
         """The area of the region that has every covariate."""
         return self.region.area * self.trend.known_share(self.region)
 
@@ -159,24 +161,24 @@ class Pseudolikelihood:
         return self.objective.curvature(self.centre) + np.diag(self.ridge + 1e-12)
 
     @cached_property
-    def flattening(self) -> Flattening:
+    def adjustment(self) -> CurvatureAdjustment:
         """A Poisson process needs none."""
         if not self.rule.search:
-            return Flattening(np.eye(len(self.centre)), np.ones(len(self.centre)), True)
+            return CurvatureAdjustment(np.eye(len(self.centre)), np.ones(len(self.centre)), True)
         covariance, enough = _sandwich_covariance(self)
-        matrix, ratios = loglinear.flattening(self.curvature, covariance, _LEAST_RATIO)
-        return Flattening(matrix, ratios, enough and bool(ratios[0] > _LEAST_RATIO))
+        matrix, ratios = loglinear.curvature_adjustment(self.curvature, covariance, _LEAST_RATIO)
+        return CurvatureAdjustment(matrix, ratios, enough and bool(ratios[0] > _LEAST_RATIO))
 
     @cached_property
     def precision(self) -> Array:
         """The inverse of the sandwich covariance."""
-        return np.asarray(self.flattening.matrix.T @ self.curvature @ self.flattening.matrix)
+        return np.asarray(self.adjustment.matrix.T @ self.curvature @ self.adjustment.matrix)
 
     @property
     def penalty(self) -> float:
         """The effective number of parameters, as in Takeuchi's criterion."""
         return float(
-            self.flattening.ratios.sum() - self.ridge @ np.diag(np.linalg.inv(self.curvature))
+            self.adjustment.ratios.sum() - self.ridge @ np.diag(np.linalg.inv(self.curvature))
         )
 
     def grid_error(self) -> float:

@@ -78,7 +78,7 @@ class Landscape:
         for name in formula.covariates:
             if name not in self.covariates:
                 self.covariates.append(name)
-                self._refuse_impostor(name)
+                self._refuse_name_clash(name)
         return formula
 
     @property
@@ -86,7 +86,7 @@ class Landscape:
         """The covariates that do not follow from the class map."""
         return [name for name in self.covariates if name not in self.classes.predictor_names]
 
-    def _refuse_impostor(self, name: str) -> None:
+    def _refuse_name_clash(self, name: str) -> None:
         if name in self.data.variables and name in self.classes.predictor_names:
             ours = derive(name, self.earlier, self.classes, self.grid, self.neighbourhood)
             theirs = self.data[name].transpose(*GRID).values

@@ -25,7 +25,7 @@ def mode(matrix: Array, y: Array, mean: Array, prior: Array, start: Array) -> Mo
         loglik = logs[y, rows].sum()
         return np.exp(logs[1:]), loglik, loglik - 0.5 * away @ prior @ away
 
-    coef, (chances, loglik, height) = start, evaluate(start)
+    coef, (chances, loglik, objective) = start, evaluate(start)
     for _ in range(60):
         precision = prior + np.block(
             [
@@ -41,9 +41,9 @@ def mode(matrix: Array, y: Array, mean: Array, prior: Array, start: Array) -> Mo
         if np.abs(step).max() < 1e-9:
             # Where outcomes are separated, the steps only stop because the curvature vanishes.
             return Mode(coef, precision, loglik, np.linalg.eigvalsh(precision)[0] > 1e-8)
-        while (found := evaluate(coef + step))[2] < height - 1e-10 * abs(height):
+        while (found := evaluate(coef + step))[2] < objective - 1e-10 * abs(objective):
             step = step / 2
-        coef, (chances, loglik, height) = coef + step, found
+        coef, (chances, loglik, objective) = coef + step, found
     return Mode(coef, precision, loglik, False)
 
 

@@ -60,7 +60,7 @@ def earlier_neighbours(points: Array, count: int, eligible: Array) -> Array:
     return result
 
 
-class Surroundings:
+class PredictionNeighbours:
     """Picks the points to predict from: the nearest, and ever sparser ones further out.
 
     Inside a gap the nearest alone would all lie on one side of it.

@@ -35,7 +35,7 @@ class Solver:
         raise NotImplementedError
 
     def factor(self, covariance: Covariance) -> Array:
-        """As in ``sequences``."""
+        """As in `inverse_cholesky`."""
         raise NotImplementedError
 
     def whiten(self, covariance: Covariance, columns: Array) -> tuple[float, Array]:
@@ -170,10 +170,12 @@ class Vecchia(Solver):
         return root.T @ (root @ columns), (root**2).sum(axis=0)
 
     @cached_property
-    def _surroundings(self) -> list[tuple[Array, ordering.Surroundings]]:
+    def _prediction_neighbours(self) -> list[tuple[Array, ordering.PredictionNeighbours]]:
         count = _PREDICTION_FACTOR * self.neighbours // len(self._variables)
         owns = [np.flatnonzero(self.sites.variable == label) for label in self._variables]
-        return [(own, ordering.Surroundings(self._points[own], max(count, 4))) for own in owns]
+        return [
+            (own, ordering.PredictionNeighbours(self._points[own], max(count, 4))) for own in owns
+        ]
 
     def predictor(self, targets: Sites) -> Predictor:
         if targets.size > _MOST_TARGETS:  # all their neighbours at once would not fit in memory
@@ -186,7 +188,7 @@ class Vecchia(Solver):
 
             return in_turn
         points, both = targets.points.T * self._units, self.sites.joined(targets)
-        found = [np.r_[own, -1][around.of(points)] for own, around in self._surroundings]
+        found = [np.r_[own, -1][around.of(points)] for own, around in self._prediction_neighbours]
         members = np.column_stack([*found, np.arange(self.sites.size, both.size)]).astype(np.int32)
 
         def predict(covariance: Covariance, columns: Array) -> tuple[Array, Array]:
@@ -197,7 +199,9 @@ class Vecchia(Solver):
 
     def draw(self, covariance: Covariance, rng: np.random.Generator, count: int) -> Array:
         factor, noise = self.factor(covariance), rng.standard_normal((count, self.sites.size))
-        return np.transpose([inverse_cholesky.unroll(z, factor, *self.pattern) for z in noise])
+        return np.transpose(
+            [inverse_cholesky.from_innovations(z, factor, *self.pattern) for z in noise]
+        )
 
 
 def _weighted(weights: Array, members: Array, columns: Array) -> Array:

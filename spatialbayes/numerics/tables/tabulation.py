@@ -12,16 +12,16 @@ from spatialbayes.numerics.tables.polynomials import Polynomial
 
 TOLERANCE = 0.04  # in log density
 NORMAL_REACH = 5.5  # in sds, where a normal has fallen past the drop at a face
-_FACE_DROP, _WIDEN_ABOVE = 14.0, 10.0  # of the log posterior below its summit
+_FACE_DROP, _WIDEN_ABOVE = 14.0, 10.0  # of the log posterior below its mode
 _LONG, _FARTHEST = 10.0, 25.0  # on the unbounded scale
-_HEAT = 2.5  # explorers sample the posterior to the power of one over this
+_TEMPERATURE = 2.5  # test points come from the posterior to the power of one over this
 
 
-class Subject(Protocol):
+class Likelihood(Protocol):
     def exact(self, point: Array) -> Array:
         """What is to be tabulated."""
 
-    def height(self, points: Array, outputs: Array) -> Any:
+    def log_posterior(self, points: Array, outputs: Array) -> Any:
         """The log posterior, from the first two outputs."""
 
     def error(self, outputs: Array, exact: Array) -> float:
@@ -77,27 +77,27 @@ class Tabulation:
     accurate: bool
 
 
-def tabulate(subject: Subject, starts: list[Array], most_terms: int) -> Tabulation:
+def tabulate(target: Likelihood, starts: list[Array], most_terms: int) -> Tabulation:
     """Add terms until the table matches exact values at points that its own posterior picks."""
 
-    def height(point: Array) -> float:
-        return float(subject.height(point, subject.exact(point)))
+    def log_posterior(point: Array) -> float:
+        return float(target.log_posterior(point, target.exact(point)))
 
-    centre, root = find_mode.climb(height, starts, 0.05)
-    summit, rng = subject.exact(centre), np.random.default_rng(0)
-    top = float(subject.height(centre, summit))
+    centre, root = find_mode.maximise(log_posterior, starts, 0.05)
+    at_mode, rng = target.exact(centre), np.random.default_rng(0)
+    top = float(target.log_posterior(centre, at_mode))
 
     def reach(direction: Array) -> float:
         u, most = NORMAL_REACH, _FARTHEST / np.abs(direction).max()
-        while u < most and top - height(centre + u * direction) < _FACE_DROP:
+        while u < most and top - log_posterior(centre + u * direction) < _FACE_DROP:
             u *= 1.35
         return min(u, most)
 
     def knee(direction: Array, sd: float, end: float) -> float:
         if abs(end) * sd > _LONG:
-            level = subject.exact(centre + end * direction)
+            level = target.exact(centre + end * direction)
             for u in np.sign(end) / sd * np.arange(1.0, _LONG):
-                if subject.error(subject.exact(centre + u * direction), level) < 0.3:
+                if target.error(target.exact(centre + u * direction), level) < 0.3:
                     return float(u)
         return np.nan
 
@@ -105,36 +105,36 @@ def tabulate(subject: Subject, starts: list[Array], most_terms: int) -> Tabulati
     knees = [list(map(knee, root.T, np.diag(root), side)) for side in ends]
     box = Box(centre, root, ends[0], ends[1], np.array(knees))
     tests: list[tuple[Array, Array, float]] = []  # u, exact outputs, drop
-    table = _polynomial(subject, box, summit)
+    table = _polynomial(target, box, at_mode)
     while True:
         table.grow(min(most_terms, max(12 * len(centre), int(1.35 * len(table)))))
-        visited, heights = _explore(subject, box, table, rng)
+        visited, log_densities = _sample_tempered(target, box, table, rng)
         at_face = np.flatnonzero(
             np.maximum(visited / box.low, visited / box.high).max(axis=1) > 0.9
         )
         picked = list(rng.choice(len(visited), 4 if tests else 12))
-        picked += [at_face[np.argmax(heights[at_face])]] if at_face.size else []
+        picked += [at_face[np.argmax(log_densities[at_face])]] if at_face.size else []
         for u in visited[picked]:
-            outputs = subject.exact(box.point(u))
-            tests.append((u, outputs, top - float(subject.height(box.point(u), outputs))))
+            outputs = target.exact(box.point(u))
+            tests.append((u, outputs, top - float(target.log_posterior(box.point(u), outputs))))
         if (wider := _widened(box, tests[-1][0], tests[-1][2])) is not None:
-            box, table = wider, _polynomial(subject, wider, summit)
+            box, table = wider, _polynomial(target, wider, at_mode)
             continue
         found = table(box.to_cube(np.array([u for u, _, _ in tests])))
         # An error matters less where the posterior is thin.
         worst = max(
-            subject.error(outputs, exact) * np.exp(min(0.0, len(centre) - drop) / 2)
+            target.error(outputs, exact) * np.exp(min(0.0, len(centre) - drop) / 2)
             for outputs, (_, exact, drop) in zip(found, tests, strict=True)
         )
         if worst < TOLERANCE or len(table) >= most_terms:
             return Tabulation(box, table, worst < 2 * TOLERANCE)
 
 
-def _polynomial(subject: Subject, box: Box, summit: Array) -> Polynomial:
+def _polynomial(target: Likelihood, box: Box, at_mode: Array) -> Polynomial:
     def size(coefficient: Array) -> float:
-        return 1e3 * subject.error(summit + 1e-3 * coefficient, summit)
+        return 1e3 * target.error(at_mode + 1e-3 * coefficient, at_mode)
 
-    return Polynomial(lambda at: subject.exact(box.point(box.from_cube(at))), len(box.low), size)
+    return Polynomial(lambda at: target.exact(box.point(box.from_cube(at))), len(box.low), size)
 
 
 def _widened(box: Box, u: Array, drop: float) -> Box | None:
@@ -146,26 +146,26 @@ def _widened(box: Box, u: Array, drop: float) -> Box | None:
     return replace(box, low=box.low * low, high=box.high * high)
 
 
-def _explore(
-    subject: Subject, box: Box, table: Polynomial, rng: np.random.Generator
+def _sample_tempered(
+    target: Likelihood, box: Box, table: Polynomial, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Points of a flattened posterior, by differential evolution Metropolis, and their heights."""
+    """Draws of a tempered posterior by differential evolution Metropolis, and log densities."""
 
-    def height(u: Array) -> Array:
+    def log_posterior(u: Array) -> Array:
         inside = np.clip(u, box.low, box.high)
-        values = subject.height(box.point(inside), table(box.to_cube(inside), slice(2)))
+        values = target.log_posterior(box.point(inside), table(box.to_cube(inside), slice(2)))
         return np.where(np.all(u == inside, axis=1), values, -np.inf)
 
     walkers, dimension = 100, len(box.centre)
-    u = np.clip(rng.normal(0, _HEAT**0.5, (walkers, dimension)), box.low, box.high)
-    now, visited, heights = height(u), [], []
+    u = np.clip(rng.normal(0, _TEMPERATURE**0.5, (walkers, dimension)), box.low, box.high)
+    now, visited, log_densities = log_posterior(u), [], []
     for _ in range(12 * dimension):
         ahead = u + rng.uniform(0, 3 / dimension**0.5, (walkers, 1)) * (
             rng.permutation(u) - rng.permutation(u)
         )
-        then = height(ahead)
-        moves = then - now > -_HEAT * rng.exponential(size=walkers)
+        then = log_posterior(ahead)
+        moves = then - now > -_TEMPERATURE * rng.exponential(size=walkers)
         u, now = np.where(moves[:, None], ahead, u), np.where(moves, then, now)
         visited.append(u)
-        heights.append(now)
-    return np.vstack(visited), np.concatenate(heights)
+        log_densities.append(now)
+    return np.vstack(visited), np.concatenate(log_densities)

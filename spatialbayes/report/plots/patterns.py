@@ -23,8 +23,8 @@ def pattern(data: xr.Dataset, values: str | xr.DataArray | None = None) -> Figur
     figure = Figure(figsize=(6.8, np.clip(5 * height / width, 2, 6) + 1), layout="constrained")
     axes = figure.add_subplot()
     if values is not None:
-        backdrop = _backdrop(found, values)
-        maps.draw(axes, backdrop, str(backdrop.name or ""))
+        background = _background(found, values)
+        maps.draw(axes, background, str(background.name or ""))
     for ring in shapely.get_rings(shapely.get_parts(found.window.shape)):
         axes.plot(*shapely.get_coordinates(ring).T, color="0.15", linewidth=1)
     size = np.clip(6000 / max(len(found.xy), 1), 0.6, 24)
@@ -61,7 +61,7 @@ def pattern(data: xr.Dataset, values: str | xr.DataArray | None = None) -> Figur
     return figure
 
 
-def _backdrop(found: Pattern, layer: str | xr.DataArray) -> xr.DataArray:
+def _background(found: Pattern, layer: str | xr.DataArray) -> xr.DataArray:
     if isinstance(layer, str):
         layer = found.data[columns.find(layer, found.data.data_vars)]
     if isinstance(layer, xr.DataArray):

@@ -10,7 +10,7 @@ from spatialbayes.data import space
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose
 from spatialbayes.inference.posterior import Posterior
-from spatialbayes.models.kriging.geostatistics import Geostatistical
+from spatialbayes.models.kriging.specification import Geostatistical
 from spatialbayes.outputs.surfaces import Curve
 from spatialbayes.report.plots import maps, scores
 from spatialbayes.report.plots.figures import Figure

@@ -27,7 +27,7 @@ ADVICE = (
 
 
 @dataclass(frozen=True)
-class Ceiling:
+class UpperBound:
     """Entry ``column`` is at most ``factor`` times the geometric mean size of two ``others``."""
 
     column: int
@@ -40,7 +40,7 @@ class Ceiling:
         return self.factor * (entries[self.others[0]] * entries[self.others[1]]) ** 0.5
 
 
-def _ceilings(rule: Rule, several: bool) -> tuple[Ceiling, ...]:
+def _upper_bounds(rule: Rule, several: bool) -> tuple[UpperBound, ...]:
     """Those that depend on others come last. The model's card gives the reasons."""
     if rule.kind != sufficient_statistics.PAIRS:
         return ()
@@ -50,15 +50,15 @@ def _ceilings(rule: Rule, several: bool) -> tuple[Ceiling, ...]:
             continue
         offset = i != j and 2 * rule.radii[i, j] <= min(rule.radii[i, i], rule.radii[j, j])
         others = (int(own[i]), int(own[j])) if offset else ()
-        found.append(Ceiling(int(rule.column[i, j]), others, 1 / max(len(own) - 1, 1)))
-    return tuple(sorted(found, key=lambda ceiling: len(ceiling.others)))
+        found.append(UpperBound(int(rule.column[i, j]), others, 1 / max(len(own) - 1, 1)))
+    return tuple(sorted(found, key=lambda bound: len(bound.others)))
 
 
 @dataclass(frozen=True)
 class Strength(Parameter):
-    """Its normal prior is cut off at each of ``ceilings``."""
+    """Its normal prior is cut off at each of ``upper_bounds``."""
 
-    ceilings: tuple[Ceiling, ...] = field(kw_only=True)
+    upper_bounds: tuple[UpperBound, ...] = field(kw_only=True)
 
     @classmethod
     def of(cls, rule: Rule, types: Sequence[str] | None, priors: Priors) -> "Strength":
@@ -68,25 +68,27 @@ class Strength(Parameter):
             raise DataError(f"The prior on {NAME} must be Normal, not {prior.distribution}.")
         pairs = np.argwhere(np.triu(rule.column >= 0))
         labels = None if types is None else tuple(f"{types[i]}, {types[j]}" for i, j in pairs)
-        return cls(NAME, prior, NAME, REAL, labels, ceilings=_ceilings(rule, types is not None))
+        return cls(
+            NAME, prior, NAME, REAL, labels, upper_bounds=_upper_bounds(rule, types is not None)
+        )
 
     @property
     def size(self) -> int:
         return len(self.labels or "1")
 
     def highest(self, values: Array) -> Array:
-        """The ceiling of each entry, with those before it brought within theirs."""
+        """The upper bound of each entry, with those before it brought within theirs."""
         result = np.full(self.size, np.inf)
-        for ceiling in self.ceilings:
-            result[ceiling.column] = ceiling.at(np.minimum(values, result))
+        for bound in self.upper_bounds:
+            result[bound.column] = bound.at(np.minimum(values, result))
         return result
 
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
         mu, sigma = self.prior.parameters.values()
         entries = rng.normal(mu, sigma, (self.size, count))
-        for ceiling in self.ceilings:
-            top = (ceiling.at(entries) - mu) / sigma
-            entries[ceiling.column] = stats.truncnorm.rvs(
+        for bound in self.upper_bounds:
+            top = (bound.at(entries) - mu) / sigma
+            entries[bound.column] = stats.truncnorm.rvs(
                 -np.inf, top, mu, sigma, count, random_state=rng
             )
         return entries.T.reshape(count, *self.shape)
@@ -96,16 +98,16 @@ class Strength(Parameter):
             raise DataError(f"{NAME} = {value} is outside the valid range. {ADVICE}")
 
     def add_near(self, mean: Array, covariance: Array) -> Tensor:
-        """Add it to the model in context, given its posterior without the ceilings."""
+        """Add it to the model in context, given its posterior without the upper bounds."""
         model, dim = pm.modelcontext(None), f"{NAME}_index"
         model.add_coord(dim, self.labels or [NAME])
-        vector = _Capped(self, mean, covariance).add(VECTOR, [], (dim,))
+        vector = _TruncatedNormal(self, mean, covariance).add(VECTOR, [], (dim,))
         pm.Deterministic(NAME, vector if self.labels else vector[0], dims=self.labels and dim)
         return vector
 
 
-class _Capped(GuidedDistribution):
-    """The coordinates are linear until within an sd of a ceiling, and logarithmic beyond."""
+class _TruncatedNormal(GuidedDistribution):
+    """The coordinates are linear until within an sd of a bound, and logarithmic beyond."""
 
     label = "TruncatedNormal"
 
@@ -120,7 +122,7 @@ class _Capped(GuidedDistribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         normal = pm.Normal.dist(self.mu, self.sigma)
-        kept = sum(pm.logcdf(normal, ceiling.at(value)) for ceiling in self.owner.ceilings)
+        kept = sum(pm.logcdf(normal, bound.at(value)) for bound in self.owner.upper_bounds)
         return pm.logp(normal, value).sum() - kept
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
@@ -129,16 +131,16 @@ class _Capped(GuidedDistribution):
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         raw, volume = self.mean + ops.times(z, self.root), self.log_volume
         entries = [raw[k] for k in range(self.rank)]
-        for ceiling in self.owner.ceilings:
-            k, top = ceiling.column, ceiling.at(entries)
+        for bound in self.owner.upper_bounds:
+            k, top = bound.column, bound.at(entries)
             room = (top - raw[k]) / self.sds[k]
             entries[k], volume = top - self.sds[k] * pt.softplus(room), volume - pt.softplus(-room)
         return pt.stack(entries), volume
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
         entries = [value[k] for k in range(self.rank)]
-        for ceiling in self.owner.ceilings:
-            k, top = ceiling.column, ceiling.at(value)
+        for bound in self.owner.upper_bounds:
+            k, top = bound.column, bound.at(value)
             gap = (top - value[k]) / self.sds[k]
             entries[k] = top - self.sds[k] * (gap + pt.log1mexp(-gap))
         return ops.times(pt.stack(entries) - self.mean, self.inverse)

@@ -11,7 +11,7 @@ from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.fitting.fits import Fit
 from spatialbayes.numerics import Array
-from spatialbayes.patterns.summaries import Statistic
+from spatialbayes.patterns.exploratory.summary_functions import Statistic
 
 
 def envelope(

@@ -11,8 +11,8 @@ from spatialbayes.data import columns
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, positive, warn
 from spatialbayes.numerics import Array
-from spatialbayes.patterns import censored_distances, masks, ripley
-from spatialbayes.patterns.trends import Trend
+from spatialbayes.patterns.estimators import censored_distances, masks, ripley
+from spatialbayes.patterns.exploratory.given_intensity import Trend
 
 _PAIRS = {"isotropic": ripley.ISOTROPIC, "translation": ripley.TRANSLATION, "border": ripley.BORDER}
 _NEAREST = {
@@ -143,7 +143,7 @@ class Statistic:
             g = self._nearest(pattern, origins, own, window.edge_distance(origins), second)
             if self.name == "G":
                 return g
-        places, margins = masks.probes(window, self.spacing)
+        places, margins = masks.query_locations(window, self.spacing)
         f = self._nearest(pattern, places, np.full(len(places), -1), margins, second)
         return f if self.name == "F" else np.asarray((1 - g) / np.where(f < 1, 1 - f, np.nan))
 

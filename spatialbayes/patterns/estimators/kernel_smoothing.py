@@ -9,7 +9,7 @@ from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError, positive
 from spatialbayes.numerics import Array
-from spatialbayes.patterns import masks
+from spatialbayes.patterns.estimators import masks
 
 _MOST_CELLS = 2048
 
@@ -30,7 +30,7 @@ class Smoother:
                 f"across. Use at least {1.05 * narrowest(window):.3g}, in the coordinates' units."
             )
         count = np.clip(2 ** np.ceil(np.log2(6 * window.sides.max() / bandwidth)), 256, _MOST_CELLS)
-        shares, self.steps = masks.cover(window, int(count))
+        shares, self.steps = masks.coverage(window, int(count))
         self.shares = np.pad(shares, 1)  # so that locations on the edge lie between nodes
 
     def density(self, xy: Array, weights: Array) -> Array:

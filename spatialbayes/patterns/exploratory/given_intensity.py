@@ -16,8 +16,8 @@ from spatialbayes.data.pattern.point_pattern import Pattern, sample
 from spatialbayes.data.read import rasters
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
-from spatialbayes.patterns import masks
-from spatialbayes.patterns.smoothing import centres
+from spatialbayes.patterns.estimators import masks
+from spatialbayes.patterns.estimators.kernel_smoothing import centres
 
 type Surface = Callable[[Array], Array]
 
@@ -101,21 +101,23 @@ class Trend:
         return values
 
     @cached_property
-    def _probed(self) -> Array:
-        places = masks.probes(self.pattern.window)[0]
+    def _on_lattice(self) -> Array:
+        places = masks.query_locations(self.pattern.window)[0]
         return np.array([self._surface(places, kind) for kind in range(len(self.surfaces))])
 
     def lowest(self, kind: int | None) -> float:
         """The least value on a fine grid, or infinity if only the points' values are known."""
         if not self.surfaces:
             return np.inf
-        return float(np.min(self._probed.sum(axis=0) if kind is None else self._probed[kind]))
+        return float(
+            np.min(self._on_lattice.sum(axis=0) if kind is None else self._on_lattice[kind])
+        )
 
     def check_scale(self) -> None:
         """Catches a covariate, a density or another unit of area passed as an intensity."""
         count, area = len(self.pattern.xy), self.pattern.window.area
         if self.surfaces and count >= 10:
-            expected = self._probed.sum(axis=0).mean() * area
+            expected = self._on_lattice.sum(axis=0).mean() * area
             if not count / 5 < expected < count * 5:
                 warn(
                     f"The intensity implies {expected:.3g} points, but there are {count}. It "
@@ -125,7 +127,7 @@ class Trend:
     def simulate(self, rng: np.random.Generator) -> Pattern:
         """A Poisson pattern, by thinning a uniform one."""
         window = self.pattern.window
-        self._peak = self._peak or 1.2 * float(self._probed.sum(axis=0).max())
+        self._peak = self._peak or 1.2 * float(self._on_lattice.sum(axis=0).max())
         while True:
             if self._peak * window.area > _MOST_PROPOSALS:
                 raise DataError(
@@ -136,7 +138,7 @@ class Trend:
             levels = np.cumsum([self._surface(xy, k) for k in range(len(self.surfaces))], axis=0)
             if levels.max(initial=0) <= self._peak * (1 + 1e-9):
                 break
-            self._peak = 1.2 * levels.max()  # a function peaked between the probes
+            self._peak = 1.2 * levels.max()  # a function peaked between the lattice's locations
         marks = np.sum(rng.uniform(0, self._peak, len(xy)) >= levels, axis=0)
         kept = marks < len(self.surfaces)
         return self.pattern.with_points(xy[kept], marks[kept])

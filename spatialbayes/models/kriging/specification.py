@@ -13,15 +13,14 @@ from scipy.spatial import KDTree
 from spatialbayes.data import columns, space, validation
 from spatialbayes.data.columns import variable_name
 from spatialbayes.data.rows import Rows
-from spatialbayes.data.space import Clock, Space
+from spatialbayes.data.space import Space, TimeScale
 from spatialbayes.errors import DataError, choose, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent.families.base import Gaussian
+from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.latent.observations import Observations
 from spatialbayes.models.base import Maximum, Specification, Start
-from spatialbayes.models.kriging import checks as fidelity
-from spatialbayes.models.kriging import predict, variograms
+from spatialbayes.models.kriging import checks, predict, variograms
 from spatialbayes.models.kriging.marginal_likelihood import TABULATED, Marginal
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
@@ -59,7 +58,7 @@ class Geostatistical(Specification):
         if len({rows.dims for rows in self.known}) > 1:
             raise DataError("The responses must lie along the same dimensions of the data.")
         every = Rows(self.data, self.known[0].dims, np.concatenate([r.index for r in self.known]))
-        self.space, self.clock = Space.of(every), Clock.of(every)
+        self.space, self.times = Space.of(every), TimeScale.of(every)
         space.warn_if_pooled(every, timed=True)
         variable = np.repeat(np.arange(len(self.seen)), [len(rows) for rows in self.known])
         self.sites = sites = self._samples(self._points(every), variable, every.index)
@@ -83,7 +82,7 @@ class Geostatistical(Specification):
             units=units,
             paired=len(np.unique(sites.sample)) < sites.size,
             anisotropy=bool(choose("anisotropy", anisotropy, (True, False))),
-            timed=self.clock is not None,
+            timed=self.times is not None,
         )
         self.covariance = self._describe(priors)
         count = self.arguments["neighbours"] = solvers.neighbours_for(
@@ -98,11 +97,11 @@ class Geostatistical(Specification):
         self.scored = [
             seen.scored(target) for seen, target in zip(self.seen, self.maps, strict=True)
         ]
-        self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.clock)}"
+        self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.times)}"
         self.covariates = [name for seen in self.seen for name in seen.table]
 
     def _points(self, rows: Rows) -> Array:
-        steps = np.zeros(len(rows)) if self.clock is None else self.clock.steps(rows)
+        steps = np.zeros(len(rows)) if self.times is None else self.times.steps(rows)
         return np.vstack([self.space.positions(rows), steps])
 
     def _samples(self, points: Array, variable: Array, row: Array) -> Sites:
@@ -133,7 +132,7 @@ class Geostatistical(Specification):
     def _targets(self, which: int, new: xr.Dataset) -> tuple[Rows, Sites, Array]:
         """The rows of new data, as sites and as rows of the whole standardised design."""
         seen, coefficients = self.seen[which], self.marginal.coefficients
-        timing = [] if self.clock is None else [self.clock.name]
+        timing = [] if self.times is None else [self.times.name]
         rows = seen.usable(
             seen.rows.alike(new, [*seen.needed, *(n for n in timing if n in new.variables)])
         )
@@ -178,7 +177,7 @@ class Geostatistical(Specification):
                 f"trend of {self.names[which]}",
                 lambda units: Block.certain(standard @ matrix[units].T),
             )
-        found = predict.Kriged(self.marginal, draws, targets, matrix)
+        found = predict.KrigingPredictor(self.marginal, draws, targets, matrix)
         latent = partial(found.joint, noisy=False)
         joint = {
             "observation": partial(found.joint, noisy=True),
@@ -225,8 +224,8 @@ class Geostatistical(Specification):
             for name, c in zip(self.names, self.marginal.coefficients, strict=True)
         ]
         equations += self.covariance.equations(self.space.unit)
-        if self.clock is not None:
-            equations.append(f"A step is {self.clock}.")
+        if self.times is not None:
+            equations.append(f"A step is {self.times}.")
         approximation = (
             f", with each value conditioned on {count} neighbours (Vecchia 1988)" * bool(count)
         )
@@ -242,9 +241,9 @@ class Geostatistical(Specification):
         return variograms.curves(self.marginal, thinned(draws, 400), self.names, self.space.unit)
 
     def checks(self, draws: Draws) -> list[Check]:
-        checks = fidelity.checks(self.marginal, draws)
-        if self.clock is not None:
-            checks.append(
-                Check("time step", "pass", f"time_correlation is per step of {self.clock}.")
+        found = checks.approximations(self.marginal, draws)
+        if self.times is not None:
+            found.append(
+                Check("time step", "pass", f"time_correlation is per step of {self.times}.")
             )
-        return checks
+        return found

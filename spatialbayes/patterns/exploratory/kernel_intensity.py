@@ -10,8 +10,8 @@ from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError, choose, positive, warn
 from spatialbayes.numerics import Array
-from spatialbayes.patterns import ripley
-from spatialbayes.patterns.smoothing import Smoother, narrowest, smooth
+from spatialbayes.patterns.estimators import ripley
+from spatialbayes.patterns.estimators.kernel_smoothing import Smoother, narrowest, smooth
 
 _MOST_EXACT = 2000
 

@@ -11,12 +11,12 @@ from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 
-_PROBES = 2**16
-_MOST_PROBES = 2**24
+_LOCATIONS = 2**16
+_MOST_LOCATIONS = 2**24
 
 
 @lru_cache(maxsize=4)
-def cover(window: Window, count: int) -> tuple[Array, Array]:
+def coverage(window: Window, count: int) -> tuple[Array, Array]:
     """The window's share of each cell of its bounds, bottom row first, and the (x, y) steps."""
     size = np.maximum(np.round(count * window.sides / window.sides.max()), 2).astype(int)
     steps = window.sides / size
@@ -34,21 +34,21 @@ def overlap(window: Window) -> tuple[Array, Array]:
     """The share of the window that a shifted copy covers, as a table to interpolate."""
     if window.rectangular:  # the share is bilinear in each quadrant, so this is exact
         return np.outer([0.0, 1.0, 0.0], [0.0, 1.0, 0.0]), window.sides
-    shares, steps = cover(window, 1024)
+    shares, steps = coverage(window, 1024)
     table = signal.fftconvolve(shares, shares[::-1, ::-1]) / shares.sum()
     return np.pad(table, 1), steps
 
 
 @lru_cache(maxsize=2)
-def probes(window: Window, spacing: float | None = None) -> tuple[Array, Array]:
+def query_locations(window: Window, spacing: float | None = None) -> tuple[Array, Array]:
     """Evenly spread locations in the window, and their distances to its edge."""
     if spacing is None:
         # A golden-ratio lattice. Rows of pixels line up with edges and with rounded coordinates.
-        count = int(min(_PROBES * window.sides.prod() / window.area, _MOST_PROBES / 4))
+        count = int(min(_LOCATIONS * window.sides.prod() / window.area, _MOST_LOCATIONS / 4))
         k = np.arange(count) + 0.5
         shares = np.column_stack([k / count, k * (np.sqrt(5) - 1) / 2 % 1])
         xy = window.bounds[:2] + shares * window.sides
-    elif spacing < (least := np.sqrt(window.sides.prod() / _MOST_PROBES)):
+    elif spacing < (least := np.sqrt(window.sides.prod() / _MOST_LOCATIONS)):
         raise DataError(f"spacing={spacing:g} makes too many pixels. Use more than {least:.3g}.")
     else:
         size = np.maximum(np.round(window.sides / spacing), 1)

@@ -13,8 +13,8 @@ from spatialbayes.errors import DataError, whole_number
 from spatialbayes.fitting.fits import Fit
 from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
 from spatialbayes.numerics import Array
-from spatialbayes.patterns.profile_likelihood import point_process_of
-from spatialbayes.patterns.smoothing import smooth
+from spatialbayes.patterns.estimators.kernel_smoothing import smooth
+from spatialbayes.patterns.fitted.profile_likelihood import point_process_of
 
 _PROBABILITIES = (np.arange(100) + 0.5) / 100
 
@@ -46,7 +46,7 @@ def residuals(
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
 
     def smoothed(pseudo: Pseudolikelihood) -> Array:
-        masses = pseudo.objective.masses(model.summit(pseudo, pseudo.ridge)[0])
+        masses = pseudo.objective.masses(model.valid_maximum(pseudo, pseudo.ridge)[0])
         xy = np.r_[pseudo.given.points.xy[pseudo.counted], pseudo.quadrature.nodes.xy]
         weights = np.r_[np.ones(len(pseudo.counted)), -masses]
         return smooth(xy, weights, pseudo.region, grid, float(bandwidth))

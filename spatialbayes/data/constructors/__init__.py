@@ -1,0 +1,1 @@
+"""The calls that build a Dataset: points, areas, a grid, a join and an overlay."""

@@ -1,0 +1,1 @@
+"""Edge-corrected counts, distances and kernel sums in a window, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Summaries of a point pattern that need no model."""

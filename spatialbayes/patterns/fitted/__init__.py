@@ -1,0 +1,1 @@
+"""Choosing between point process models, and checking one that was fitted."""
