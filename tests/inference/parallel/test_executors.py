@@ -21,7 +21,7 @@ import spatialbayes as sb
 from spatialbayes.inference import cross_validation
 from spatialbayes.inference.parallel import executors, locks
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "v1"
 SHORT = {"draws": 20, "tune": 40, "chains": 2, "seed": 5, "progress": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")

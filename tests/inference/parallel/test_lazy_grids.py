@@ -16,7 +16,7 @@ import spatialbayes as sb
 from spatialbayes.inference import prediction
 from spatialbayes.inference.parallel import lazy_grids
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "v1"
 CELLWISE = ["car_regression", "cokriging", "deforestation", "glmm_points", "point_process"]
 
 

@@ -156,7 +156,7 @@ def test_data_without_a_nugget_or_a_field_converge(absent, rng):
 
 
 def test_the_house_recipe_converges_with_vecchia():
-    model, sampling = recipes.read(Path(__file__).parents[2] / "models/kriging/recipe.toml")
+    model, sampling = recipes.read(Path(__file__).parents[3] / "models/kriging/recipe.toml")
     fit = support.converged_fit(model, **sampling)
     assert "30 neighbours" in fit.check()["neighbours"].message
     assert {fit.check()[name].status for name in ("neighbours", "likelihood table")} == {"pass"}
