@@ -1,17 +1,16 @@
 """Figures that do not belong to one fit. Those that do are under ``fit.plot``."""
 
-from spatialbayes.report.plots.landcover import indicator_variograms
-from spatialbayes.report.plots.pattern_residuals import residuals
-from spatialbayes.report.plots.patterns import envelope, pattern, rose
-from spatialbayes.report.plots.posterior import log_odds_ratios, parameters, variogram
+from spatialbayes.report.plots.landcover import indicator_variograms as indicator_variograms
+from spatialbayes.report.plots.patterns import (
+    envelope as envelope,
+    pattern as pattern,
+    residuals as residuals,
+    rose as rose,
+)
+from spatialbayes.report.plots.posterior import (
+    log_odds_ratios as log_odds_ratios,
+    parameters as parameters,
+    variogram as variogram,
+)
 
-__all__ = [
-    "envelope",
-    "indicator_variograms",
-    "log_odds_ratios",
-    "parameters",
-    "pattern",
-    "residuals",
-    "rose",
-    "variogram",
-]
+__all__ = sorted(name for name, value in globals().items() if callable(value))

@@ -276,9 +276,7 @@ def _without(whole: Specification, fold: Fold) -> Specification:
         raise DataError(
             f"Without {fold.name!r} the model cannot be fitted: {error} {advice}"
         ) from error
-    ours, theirs = (
-        {label for p in s.parameters for label in s.labels_of(p)} for s in (whole, reduced)
-    )
+    ours, theirs = set(whole.parameter_labels), set(reduced.parameter_labels)
     lost = [
         s.column
         for s, r in zip(whole.scored, reduced.scored, strict=True)

@@ -14,7 +14,8 @@ from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
-from spatialbayes.inference import prediction, traces
+from spatialbayes.inference import traces
+from spatialbayes.inference.prediction import Predictor
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.outputs.surfaces import Draws
 from spatialbayes.parameters.priors import Prior
@@ -107,9 +108,9 @@ class Posterior:
         seed
             For the observation noise in intervals and draws.
         """
-        return prediction.predict(
-            self._specification, self._draws, new, target, scale, draws, exceed, seed
-        )
+        target = target or self._specification.targets[0]
+        predictor = Predictor(self._specification, self._draws, target, scale, exceed, seed)
+        return predictor.predict(new, draws)
 
     def residuals(self) -> xr.DataArray:
         """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""

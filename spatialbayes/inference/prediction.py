@@ -18,46 +18,39 @@ _IN_CACHE = 40_000  # draws times units reduced at once
 MOST_JOINT_VALUES = 250_000_000
 
 
-def predict(
-    specification: Specification,
-    posterior: Draws,
-    new: xr.Dataset | None,
-    target: str | None,
-    scale: str,
-    draws: int,
-    exceed: float | None,
-    seed: int,
-) -> xr.Dataset:
-    target = choose("target", target or specification.targets[0], specification.targets)
-    choose("scale", scale, SCALES)
-    count, seed = len(next(iter(posterior.values()))), whole_number("seed", seed, 0)
-    if whole_number("draws", draws, 0) > count:
-        raise DataError(f"The fit has {count} draws, so it cannot give {draws}. Ask for fewer.")
-    if not isinstance(exceed, Real | None):
-        raise DataError(f"exceed must be a number, not {exceed!r}.")
-    request = _Request(specification, posterior, target, scale, exceed, seed)
-    if new is None:
-        return cells.like(request.at(specification.data, draws), specification.axes)
-    if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
-        if specification.cellwise(grid) and not draws:
-            return cells.like(lazy_grids.mapped(request.at, grid), cells.axes_of(new))
-        cause, remedy = (
-            ("Joint draws tie all cells together", "Leave out draws= for a lazy result")
-            if specification.cellwise(grid)
-            else (f"{specification.kind} needs the whole map", "Pass new.compute() to accept that")
-        )
-        warn(f"{cause}, so the new data are loaded and predicted in memory. {remedy}.")
-    return cells.like(request.at(lattice.prepare(new), draws), cells.axes_of(new))
-
-
 @dataclass(frozen=True)
-class _Request:
+class Predictor:
     specification: Specification
     posterior: Draws
     target: str
     scale: str
     exceed: float | None
     seed: int
+
+    def predict(self, new: xr.Dataset | None, draws: int) -> xr.Dataset:
+        specification, count = self.specification, len(next(iter(self.posterior.values())))
+        choose("target", self.target, specification.targets)
+        choose("scale", self.scale, SCALES)
+        whole_number("seed", self.seed, 0)
+        if whole_number("draws", draws, 0) > count:
+            raise DataError(f"The fit has {count} draws, so it cannot give {draws}. Ask for fewer.")
+        if not isinstance(self.exceed, Real | None):
+            raise DataError(f"exceed must be a number, not {self.exceed!r}.")
+        if new is None:
+            return cells.like(self.at(specification.data, draws), specification.axes)
+        if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
+            if specification.cellwise(grid) and not draws:
+                return cells.like(lazy_grids.mapped(self.at, grid), cells.axes_of(new))
+            cause, remedy = (
+                ("Joint draws tie all cells together", "Leave out draws= for a lazy result")
+                if specification.cellwise(grid)
+                else (
+                    f"{specification.kind} needs the whole map",
+                    "Pass new.compute() to accept that",
+                )
+            )
+            warn(f"{cause}, so the new data are loaded and predicted in memory. {remedy}.")
+        return cells.like(self.at(lattice.prepare(new), draws), cells.axes_of(new))
 
     def at(self, data: xr.Dataset, draws: int = 0) -> xr.Dataset:
         scale, count = self.scale, len(next(iter(self.posterior.values())))

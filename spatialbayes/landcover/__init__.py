@@ -1,29 +1,23 @@
 """Land-cover change: simulated from a fit of ``sb.models.transitions``, or detected in images."""
 
-from spatialbayes.data.derive.classes import predictors
-from spatialbayes.landcover.change.evaluation import evaluate
-from spatialbayes.landcover.change.selection import select
-from spatialbayes.landcover.change.semivariograms import variograms
-from spatialbayes.landcover.change.simulation import simulate
-from spatialbayes.landcover.change.skill import skill
-from spatialbayes.landcover.change.summaries import fragmentation, most_likely
-from spatialbayes.landcover.imagery.detection import affected_area, detect
-from spatialbayes.landcover.imagery.noise_fraction import noise_fractions, purity
-from spatialbayes.landcover.imagery.unmixing import endmembers, unmix
+from spatialbayes.data.derive.classes import predictors as predictors
+from spatialbayes.landcover.change.evaluation import evaluate as evaluate
+from spatialbayes.landcover.change.selection import select as select
+from spatialbayes.landcover.change.semivariograms import variograms as variograms
+from spatialbayes.landcover.change.simulation import simulate as simulate
+from spatialbayes.landcover.change.skill import skill as skill
+from spatialbayes.landcover.change.summaries import (
+    fragmentation as fragmentation,
+    most_likely as most_likely,
+)
+from spatialbayes.landcover.imagery.detection import (
+    affected_area as affected_area,
+    detect as detect,
+)
+from spatialbayes.landcover.imagery.noise_fraction import (
+    noise_fractions as noise_fractions,
+    purity as purity,
+)
+from spatialbayes.landcover.imagery.unmixing import endmembers as endmembers, unmix as unmix
 
-__all__ = [
-    "affected_area",
-    "detect",
-    "endmembers",
-    "evaluate",
-    "fragmentation",
-    "most_likely",
-    "noise_fractions",
-    "predictors",
-    "purity",
-    "select",
-    "simulate",
-    "skill",
-    "unmix",
-    "variograms",
-]
+__all__ = sorted(name for name, value in globals().items() if callable(value))

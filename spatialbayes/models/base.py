@@ -184,6 +184,10 @@ class Specification:
         ]
 
     @property
+    def parameter_labels(self) -> list[str]:
+        return [label for parameter in self.parameters for label in self.labels_of(parameter)]
+
+    @property
     def spline_coefficients(self) -> list[str]:
         """The labels of the smooths' penalised coefficients, which summaries leave out."""
         return [

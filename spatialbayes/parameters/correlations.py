@@ -51,6 +51,4 @@ class Correlations(Parameter):
             raise DataError(
                 f"No variables can have the {self.name} {value}. Correct it."
             ) from error
-        return np.asarray(
-            root[..., b, a] / np.sqrt(1 - np.cumsum(root**2, -1) + root**2)[..., b, a]
-        )
+        return root[..., b, a] / np.sqrt(1 - np.cumsum(root**2, -1) + root**2)[..., b, a]

@@ -165,6 +165,9 @@ class CovarianceParameters:
         metric = xp.stack([*(entry / values["lengthscale"] ** 2 for entry in metric), decay])
         return Covariance(self.shape, metric, *matrices)
 
+    def of_draw(self, draws: Values, k: int) -> Covariance:
+        return self.covariance({p.name: draws[p.name][k] for p in self.parameters})
+
     def equations(self, unit: str) -> list[str]:
         size, times = "field_sd²", " · time_correlation^steps" * bool(self.time)
         lines = [

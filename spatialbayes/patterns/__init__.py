@@ -1,28 +1,16 @@
 """Point patterns: their summaries, the interactions of Gibbs processes, and diagnostics."""
 
 from spatialbayes.models.point_process.gibbs.interactions import (
-    AreaInteraction,
-    Geyer,
-    MultiStrauss,
-    Strauss,
+    AreaInteraction as AreaInteraction,
+    Geyer as Geyer,
+    MultiStrauss as MultiStrauss,
+    Strauss as Strauss,
 )
-from spatialbayes.patterns.exploratory.directions import directions
-from spatialbayes.patterns.exploratory.envelopes import envelope
-from spatialbayes.patterns.exploratory.kernel_intensity import intensity
-from spatialbayes.patterns.exploratory.summary_functions import summary
-from spatialbayes.patterns.fitted.profile_likelihood import profile, table
-from spatialbayes.patterns.fitted.residual_maps import residuals
+from spatialbayes.patterns.exploratory.directions import directions as directions
+from spatialbayes.patterns.exploratory.envelopes import envelope as envelope
+from spatialbayes.patterns.exploratory.kernel_intensity import intensity as intensity
+from spatialbayes.patterns.exploratory.summary_functions import summary as summary
+from spatialbayes.patterns.fitted.profile_likelihood import profile as profile, table as table
+from spatialbayes.patterns.fitted.residual_maps import residuals as residuals
 
-__all__ = [
-    "AreaInteraction",
-    "Geyer",
-    "MultiStrauss",
-    "Strauss",
-    "directions",
-    "envelope",
-    "intensity",
-    "profile",
-    "residuals",
-    "summary",
-    "table",
-]
+__all__ = sorted(name for name, value in globals().items() if callable(value))

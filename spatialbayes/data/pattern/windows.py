@@ -70,9 +70,7 @@ class Window:
         """Distance from locations in the window to its boundary, that of holes included."""
         if self.rectangular:
             (left, bottom, right, top), x, y = self.bounds, xy[:, 0], xy[:, 1]
-            return np.asarray(
-                np.minimum(np.minimum(x - left, right - x), np.minimum(y - bottom, top - y))
-            )
+            return np.minimum(np.minimum(x - left, right - x), np.minimum(y - bottom, top - y))
         return edge_distances.edge_distances(xy, self.edges)
 
     def eroded(self, r: float) -> "Window":

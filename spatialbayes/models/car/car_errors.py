@@ -1,7 +1,7 @@
 """Gaussian errors around a trend: independent, or CAR with precision (I - phi H) / sd^2."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.sparse as sp
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
@@ -18,12 +19,13 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError
-from spatialbayes.models.base import Start
+from spatialbayes.models.base import Specification, Start
 from spatialbayes.models.car.car_precision import REACH, Car, quadratic_form
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs import surfaces
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
+from spatialbayes.outputs.predictive_densities import Conditional, given_neighbours
 from spatialbayes.outputs.surfaces import Block, Draws, Surface, Units
 from spatialbayes.parameters.priors import Prior, Priors
 
@@ -183,6 +185,27 @@ class Noise:
         ]
 
 
+class GaussianErrors(Specification):
+    """A model whose response is a trend plus `Noise`."""
+
+    additive = "response"
+    targets = maps = ("response", "trend")
+    noise: Noise
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True  # the neighbours that matter are the fitted ones
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return np.random.default_rng(seed).standard_normal(count)
+
+    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        surface = self.surface("response", self.data, draws)
+        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return self.noise.checks(draws)
+
+
 class _Neighbours:
     """The errors around some nodes, by draw: residuals where observed, else conditional draws."""
 
@@ -235,9 +258,7 @@ class _CarDistribution(Distribution):
 
     def draw(self, rng: np.random.Generator, *inputs: Any) -> Array:
         trend, phi, sd = inputs
-        return np.asarray(
-            trend + sd * self.car.draw(float(phi), rng, np.zeros(0))[: self.car.observed]
-        )
+        return trend + sd * self.car.draw(float(phi), rng, np.zeros(0))[: self.car.observed]
 
 
 _quadratic_form = ops.Kernel(

@@ -1,6 +1,5 @@
 """Linear regression with CAR errors."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,12 @@ from spatialbayes.data import validation
 from spatialbayes.data.rows import Rows
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent.families.base import Gaussian
+from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.latent.observations import Observations
-from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start
-from spatialbayes.models.car.car_errors import Noise, Profile, Trend
+from spatialbayes.models.base import Maximum, SpatialModel, Start
+from spatialbayes.models.car.car_errors import GaussianErrors, Noise, Profile, Trend
 from spatialbayes.numerics import Array
-from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
-from spatialbayes.outputs.predictive_densities import Conditional, given_neighbours
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface
 from spatialbayes.parameters.coefficients import Coefficients, Guide
 from spatialbayes.parameters.priors import PriorMap, Priors
@@ -50,10 +47,8 @@ def car_regression(data: xr.Dataset, formula: str, *, priors: PriorMap | None = 
     return SpatialModel(CarRegression(data, priors, formula=formula))
 
 
-class CarRegression(Specification):
+class CarRegression(GaussianErrors):
     kind, title = "car_regression", "Linear regression with CAR errors"
-    additive = "response"
-    targets = maps = ("response", "trend")
 
     def read(self, priors: Priors, formula: str) -> None:
         parsed = Formula(formula, self.data.variables)
@@ -102,12 +97,6 @@ class CarRegression(Specification):
         )
         return self.noise.starts(profile)
 
-    def cellwise(self, new: xr.Dataset) -> bool:
-        return True  # the neighbours that matter are the fitted ones
-
-    def normals(self, count: int, seed: int) -> Array | None:
-        return np.random.default_rng(seed).standard_normal(count)
-
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
             matrix = self.seen.at(rows)[1]
@@ -124,13 +113,6 @@ class CarRegression(Specification):
         return self.data.assign(
             {name: self.noise.seen.replaced(name, trend + self.noise.draw(values, rng))}
         )
-
-    def checks(self, draws: Draws) -> list[Check]:
-        return self.noise.checks(draws)
-
-    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        surface = self.surface("response", self.data, draws)
-        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return self.seen.partial_effects(draws["coef"])

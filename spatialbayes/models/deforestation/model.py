@@ -1,6 +1,6 @@
 """Forest fraction explained by population and relief."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import xarray as xr
 from spatialbayes.data import columns, validation
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, choose
-from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start
-from spatialbayes.models.car.car_errors import Noise, Trend
+from spatialbayes.models.base import Maximum, SpatialModel, Start
+from spatialbayes.models.car.car_errors import GaussianErrors, Noise, Trend
 from spatialbayes.models.deforestation import response_curves
 from spatialbayes.models.deforestation.trend import ForestTrend
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description
-from spatialbayes.outputs.predictive_densities import Conditional, Scored, given_neighbours
+from spatialbayes.outputs.predictive_densities import Scored
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface, thinned
 from spatialbayes.parameters.priors import PriorMap, Priors
 
@@ -81,10 +81,8 @@ def deforestation(
     )
 
 
-class Deforestation(Specification):
+class Deforestation(GaussianErrors):
     kind, title = "deforestation", "Forest fraction from population and relief"
-    additive = "response"
-    targets = maps = ("response", "trend")
     # Few parameters, but strongly correlated and with kinks in the likelihood.
     sampler = {"adaptation": "low_rank", "tune": 1000, "target_accept": 0.95}  # noqa: RUF012
 
@@ -171,12 +169,6 @@ class Deforestation(Specification):
             for p in self.trend.parameters
         }
 
-    def cellwise(self, new: xr.Dataset) -> bool:
-        return True  # the neighbours that matter are the fitted ones
-
-    def normals(self, count: int, seed: int) -> Array | None:
-        return np.random.default_rng(seed).standard_normal(count)
-
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
             people, height = self._inputs(rows)
@@ -195,10 +187,6 @@ class Deforestation(Specification):
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         drawn = self.trend.at(values, *self.inputs) + self.noise.draw(values, rng)
         return self.data.assign({self.cover: self.noise.seen.replaced(self.cover, drawn)})
-
-    def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        surface = self.surface("response", self.data, draws)
-        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
 
     def describe(self) -> Description:
         (people, relief), forms = self.layers, self.arguments

@@ -45,6 +45,10 @@ class ResponseCurve:
         return values
 
 
+def _baseline(priors: Priors) -> FreeParameter:
+    return FreeParameter(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))
+
+
 class Decay(ResponseCurve):
     """``gamma * exp(-alpha * N**beta)``.
 
@@ -62,9 +66,7 @@ class Decay(ResponseCurve):
         if exponent is None:
             beta = priors.parameter("cohort_spurt", Prior("LogNormal", mu=0.0, sigma=0.6))
             self.free.append(FreeParameter(beta, (0.5, 1.5), (0.01, 10.0), True))
-        self.free.append(
-            FreeParameter(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))
-        )
+        self.free.append(_baseline(priors))
 
     def _factor(self, values: Values) -> Any:
         return self.typical ** -(self.exponent or values["cohort_spurt"])
@@ -111,11 +113,7 @@ class Steps(ResponseCurve):
     def __init__(self, name: str, edges: Array, priors: Priors, level: bool) -> None:
         self.name, self.edges, self.level = name, edges, level
         labels = [f"{edge:.6g}" for edge in edges]
-        self.free = (
-            [FreeParameter(priors.parameter("baseline_cover", _COVER), (0.5,), (0.0, np.inf))]
-            if level
-            else []
-        )
+        self.free = [_baseline(priors)] if level else []
         self.free.append(FreeParameter(priors.parameter(name, _CHANGE, REAL, labels), (0.0,)))
 
     def features(self, x: Array) -> list[Array]:

@@ -100,15 +100,13 @@ class ForestTrend:
     ) -> tuple[Array, float]:
         """Least squares plus the squares of ``(point - centre) * strength``, given as ``pull``."""
         y, (centre, strength), count = self.noise.y[cells], pull, len(start)
+        low, high = map(self._flat, zip(*(free.limits for free in self.free), strict=True))
         return least_squares.minimise(
             lambda at: np.r_[strength * (centre - at), y - np.minimum(self._sum(at, cells), 1.0)],
             lambda at: np.r_[np.diag(strength), self._jacobian(at, cells)],
             lambda columns: np.r_[columns[:count], weigh(columns[count:])],
             start,
-            (
-                self._flat([u.limits[0] for u in self.free]),
-                self._flat([u.limits[1] for u in self.free]),
-            ),
+            (low, high),
             steps,
         )
 

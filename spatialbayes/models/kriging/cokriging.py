@@ -10,8 +10,6 @@ from spatialbayes.errors import DataError
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.models.base import SpatialModel
 from spatialbayes.models.kriging.specification import Geostatistical
-from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import common_normals
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 MOST_RESPONSES = 5
@@ -67,9 +65,3 @@ class Cokriging(Geostatistical):
                     "The model already links the responses through their correlations."
                 )
         self.read_responses(priors, formulas, **options)
-
-    def cellwise(self, new: xr.Dataset) -> bool:
-        return True
-
-    def normals(self, count: int, seed: int) -> Array | None:
-        return common_normals(count)

@@ -7,8 +7,6 @@ import xarray as xr
 
 from spatialbayes.models.base import SpatialModel
 from spatialbayes.models.kriging.specification import Geostatistical
-from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import common_normals
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
@@ -58,9 +56,3 @@ class Kriging(Geostatistical):
 
     def read(self, priors: Priors, formula: str, **options: Any) -> None:
         self.read_responses(priors, [formula], **options)
-
-    def cellwise(self, new: xr.Dataset) -> bool:
-        return True
-
-    def normals(self, count: int, seed: int) -> Array | None:
-        return common_normals(count)

@@ -29,10 +29,7 @@ class RepresentativeDraws:
         spread = np.atleast_2d(np.cov(points.T, bias=True)) + 1e-12 * np.eye(points.shape[1])
         white = np.linalg.solve(np.linalg.cholesky(spread), points.T).T
         used, self.owner = np.unique(KDTree(white[chosen]).query(white)[1], return_inverse=True)
-        self.covariances: list[Covariance] = [
-            parameters.covariance({p.name: draws[p.name][k] for p in parameters.parameters})
-            for k in chosen[used]
-        ]
+        self.covariances = [parameters.of_draw(draws, k) for k in chosen[used]]
         self.members = [np.flatnonzero(self.owner == k) for k in range(len(used))]
 
 

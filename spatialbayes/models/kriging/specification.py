@@ -29,7 +29,7 @@ from spatialbayes.numerics.gp.covariances import Sites
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
-from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, thinned
+from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, common_normals, thinned
 from spatialbayes.parameters import covariance_prior
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.covariance import CovarianceParameters
@@ -166,6 +166,12 @@ class Geostatistical(Specification):
                     f"The values of {' and '.join(others)} at {unused.sum()} new {rows.noun} are "
                     f"not used. To use them, fit with those rows and {self.names[which]} missing."
                 )
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return True
+
+    def normals(self, count: int, seed: int) -> Array | None:
+        return common_normals(count)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         is_trend, which = divmod(list(self.targets).index(target), len(self.names))

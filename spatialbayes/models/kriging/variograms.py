@@ -15,10 +15,7 @@ def curves(marginal: Marginal, draws: Draws, names: list[str], unit: str) -> lis
     sites, parameters, result = marginal.solver.sites, marginal.covariance, []
     edges = np.linspace(0, space.extent(sites.points) / 3, 16)
     distance = np.linspace(0, edges[-1], 200)
-    fitted = [
-        parameters.covariance({p.name: draws[p.name][k] for p in parameters.parameters})
-        for k in range(len(draws["lengthscale"]))
-    ]
+    fitted = [parameters.of_draw(draws, k) for k in range(len(draws["lengthscale"]))]
     directions: list[float | None] = [None]
     if parameters.stretch:
         angle = float(np.median(draws["anisotropy_angle"]))

@@ -20,13 +20,10 @@ from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, FitWarning, warn, whole_number
 from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start
 from spatialbayes.models.point_process import checks, predict, simulate, tiles
-from spatialbayes.models.point_process.gibbs import (
-    interactions,
-    strengths,
-    sufficient_statistics,
-)
+from spatialbayes.models.point_process.gibbs import interactions, strengths
 from spatialbayes.models.point_process.gibbs.interactions import Interaction, MultiStrauss
 from spatialbayes.models.point_process.gibbs.strengths import Strength
+from spatialbayes.models.point_process.gibbs.sufficient_statistics import AREA, PAIRS, SATURATED
 from spatialbayes.models.point_process.loglinear import Loglinear
 from spatialbayes.models.point_process.pseudolikelihood import (
     ConditionalIntensity,
@@ -45,13 +42,9 @@ from spatialbayes.parameters.priors import PriorMap, Priors
 
 _SAMPLED_NODES = 2000
 _STATISTICS = {
-    sufficient_statistics.PAIRS: "the number of points within r of u",
-    sufficient_statistics.SATURATED: (
-        "what u adds to the sum over points of min(saturation, neighbours within r)"
-    ),
-    sufficient_statistics.AREA: (
-        "the share of the disc of radius r at u that the points' discs cover"
-    ),
+    PAIRS: "the number of points within r of u",
+    SATURATED: "what u adds to the sum over points of min(saturation, neighbours within r)",
+    AREA: "the share of the disc of radius r at u that the points' discs cover",
 }
 
 
@@ -94,21 +87,13 @@ def point_process(
     >>> list(sb.mle(model).params.index)
     ['coef[Intercept]', 'coef[x]', 'interaction']
     """
-    return SpatialModel(specify(data, formula, interaction, border, quadrature, priors))
+    options = {"border": border, "quadrature": quadrature, "priors": priors}
+    return SpatialModel(specify(data, formula, interaction, **options))
 
 
-def specify(
-    data: xr.Dataset,
-    formula: str,
-    interaction: Any,
-    border: float | str,
-    quadrature: int | str,
-    priors: PriorMap | None = None,
-) -> "PointProcess":
+def specify(data: xr.Dataset, formula: str, interaction: Any, **options: Any) -> "PointProcess":
     described = interactions.as_data(interactions.parse(interaction), Pattern.of(data).types)
-    return PointProcess(
-        data, priors, formula=formula, interaction=described, border=border, quadrature=quadrature
-    )
+    return PointProcess(data, formula=formula, interaction=described, **options)
 
 
 class PointProcess(Specification):

@@ -72,9 +72,7 @@ def _in_plane(xy: Array, source: xr.Dataset, fitted: Pattern) -> Array:
     projections.require_both_or_neither(ours, theirs, ("the fitted pattern", "the new data"))
     if theirs == ours:
         return xy
-    return np.asarray(
-        shapely.get_coordinates(projections.reproject(shapely.points(xy), theirs, ours))
-    )
+    return shapely.get_coordinates(projections.reproject(shapely.points(xy), theirs, ours))
 
 
 def _like(pattern: Pattern, fitted: Pattern) -> Pattern:

@@ -37,17 +37,12 @@ class ConditionalIntensity:
         self.trend, self.rule = trend, rule
         self.points = Places(pattern.xy, pattern.marks)[np.lexsort(pattern.xy.T)]
         bounds = np.array(pattern.window.bounds)
-        self._cell_list = sufficient_statistics.cell_list(
+        self.cells = sufficient_statistics.cell_list(
             rule, self.points.xy, self.points.marks, bounds
         )
 
     def statistics(self, at: Places, skip: Array | None = None) -> tuple[Array, Array]:
-        return sufficient_statistics.statistics(self.rule, self._cell_list, at.xy, at.marks, skip)
-
-    def without(self, absent: Array, own: Array) -> Array:
-        return np.asarray(
-            sufficient_statistics.without(self.rule, self._cell_list, absent, own, self.rule.size)
-        )
+        return sufficient_statistics.statistics(self.rule, self.cells, at.xy, at.marks, skip)
 
     def rows(self, at: Places, skip: Array | None = None) -> tuple[Array, Array, Array]:
         """Where the covariates are known: the rows, their numbers, and if a point may lie there."""
@@ -127,9 +122,8 @@ class Pseudolikelihood:
 
     @property
     def most_cells(self) -> int:
-        x0, y0, x1, y1 = self.trend.pattern.window.bounds
         nodes = min(MOST_NODES, _MOST_ENTRIES / len(self.ridge)) / self.trend.types
-        return int(self.trend.longest * np.sqrt(nodes / ((x1 - x0) * (y1 - y0))))
+        return int(self.trend.longest * np.sqrt(nodes / self.trend.pattern.window.sides.prod()))
 
     def integrate(self, cells: int, start: Array | None = None) -> Quadrature:
         nodes, weight = self.trend.nodes(self.region, cells)
@@ -212,9 +206,9 @@ def _close_pairs(pseudo: Pseudolikelihood) -> Array:
         found = np.sort(found[batch[found["i"]] != found["j"]], order=["i", "j"])
         first, second = batch[found["i"]], found["j"]
         change = np.zeros((len(found), rows.shape[1]))
-        change[:, -size:] = rows[second, -size:] - pseudo.given.without(
-            pseudo.counted[first], pseudo.counted[second]
-        )
+        absent, own = pseudo.counted[first], pseudo.counted[second]
+        reduced = sufficient_statistics.without(pseudo.rule, pseudo.given.cells, absent, own, size)
+        change[:, -size:] = rows[second, -size:] - reduced
         weight = np.expm1(-change @ pseudo.centre)
         total += ((rows[first] - change).T * weight) @ (rows[second] - change) + change.T @ change
     return total

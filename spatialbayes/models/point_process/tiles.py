@@ -22,8 +22,7 @@ class Tiles:
 
     def __init__(self, owner: Pseudolikelihood) -> None:
         self.owner, pattern = owner, owner.trend.pattern
-        corner, far = np.reshape(pattern.window.bounds, (2, 2))
-        spans = far - corner
+        corner, spans = np.array(pattern.window.bounds[:2]), pattern.window.sides
         counts = np.clip(np.round(spans * np.sqrt(_ABOUT / spans.prod())), 2, _ABOUT).astype(int)
         # Nodes lie on a grid of their own, so each is counted whole in the tile of its midpoint.
         self._node, self._point = (

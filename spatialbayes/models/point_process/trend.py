@@ -59,10 +59,7 @@ class Trend:
         names = [*layers, "x", "y", *filter(None, [pattern.mark])]
         response = "points" + "_" * max(map(len, names)) * bool(columns.match("points", names))
         self.formula = Formula(f"{response} ~ {right.strip()}", [response, *names])
-        self.grid, self.longest = (
-            Cells.of(data),
-            np.ptp(np.reshape(pattern.window.bounds, (2, 2)), 0).max(),
-        )
+        self.grid, self.longest = Cells.of(data), pattern.window.sides.max()
         self.layers = {
             name: columns.variable(data, name).transpose(*GRID).values
             for name in self.formula.covariates
@@ -170,7 +167,7 @@ class Trend:
     ) -> Callable[[int], Proposals]:
         """Draws places roughly in proportion to the trend, by cells."""
         corner, side = np.array(self.pattern.window.bounds[:2]), _PROPOSAL_CELLS
-        size, shape = (self.pattern.window.bounds[2:] - corner) / side, (side, side, self.types)
+        size, shape = self.pattern.window.sides / side, (side, side, self.types)
         index = np.minimum((self.base.xy - corner) // size, side - 1).astype(int)
         logs = self._matrix @ coef
         flat = np.ravel_multi_index((*index.T, self.base.marks), shape)

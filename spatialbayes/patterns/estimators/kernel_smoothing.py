@@ -48,9 +48,7 @@ class Smoother:
         return self._blur(image.reshape(rows, columns)) / float(self.steps.prod())
 
     def at(self, image: Array, xy: Array) -> Array:
-        return np.asarray(
-            ndimage.map_coordinates(image, self._position(xy), order=1, mode="nearest")
-        )
+        return ndimage.map_coordinates(image, self._position(xy), order=1, mode="nearest")
 
     def mass(self, xy: Array) -> Array:
         """The share of the kernel around each location that lies in the window."""

@@ -59,7 +59,7 @@ def profile(
         with warnings.catch_warnings(), threadpool_limits(1):
             if k:  # the first has given them
                 warnings.simplefilter("ignore", DataWarning)
-            model = specify(data, formula, own, border, quadrature)
+            model = specify(data, formula, own, border=border, quadrature=quadrature, priors=None)
             scores[k] = model.composite_score(border)
         estimates = {
             n: v for n, v in scores[k].estimates.items() if n not in model.spline_coefficients

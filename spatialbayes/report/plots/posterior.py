@@ -102,11 +102,7 @@ def parameters(
         columns = np.column_stack(
             [fit._draws[parameter.name] for parameter in specification.parameters]
         )
-        labels = [
-            label
-            for parameter in specification.parameters
-            for label in specification.labels_of(parameter)
-        ]
+        labels = specification.parameter_labels
         pair = columns[
             :, [labels.index(choose(f"parameter of {key!r}:", name, labels)) for name in (x, y)]
         ]

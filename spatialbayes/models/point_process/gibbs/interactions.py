@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from spatialbayes.errors import DataError, choose, positive
-from spatialbayes.models.point_process.gibbs import sufficient_statistics
-from spatialbayes.models.point_process.gibbs.sufficient_statistics import Rule
+from spatialbayes.models.point_process.gibbs.sufficient_statistics import (
+    AREA,
+    PAIRS,
+    SATURATED,
+    Rule,
+)
 from spatialbayes.numerics import Array
 
 
@@ -33,7 +37,7 @@ class Strauss:
             raise DataError(f"hard_core must be below r = {self.r}, not {self.hard_core}.")
 
     def _rule(self, types: Sequence[str]) -> Rule:
-        return _uniform(sufficient_statistics.PAIRS, types, self.r, self.hard_core or 0.0, 0.0)
+        return _uniform(PAIRS, types, self.r, self.hard_core or 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Geyer:
         positive("r", self.r), positive("saturation", self.saturation)
 
     def _rule(self, types: Sequence[str]) -> Rule:
-        return _uniform(sufficient_statistics.SATURATED, types, self.r, 0.0, float(self.saturation))
+        return _uniform(SATURATED, types, self.r, 0.0, float(self.saturation))
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class AreaInteraction:
         positive("r", self.r)
 
     def _rule(self, types: Sequence[str]) -> Rule:
-        return _uniform(sufficient_statistics.AREA, types, self.r, 0.0, 0.0)
+        return _uniform(AREA, types, self.r, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ class MultiStrauss:
             raise DataError("MultiStrauss needs a positive r, and each hard_core below its r.")
         column, pairs = np.full(radii.shape, -1), np.nonzero(np.triu(radii))
         column[pairs] = column[pairs[::-1]] = np.arange(len(pairs[0]))
-        return Rule(sufficient_statistics.PAIRS, radii, hard, column, 0.0)
+        return Rule(PAIRS, radii, hard, column, 0.0)
 
 
 def _by_types(option: str, value: Any, types: Sequence[str]) -> Array:
@@ -138,11 +142,7 @@ def parse(given: Any) -> Interaction | None:
 
 
 def rule_of(interaction: Interaction | None, types: Sequence[str]) -> Rule:
-    return (
-        interaction._rule(types)
-        if interaction
-        else _uniform(sufficient_statistics.PAIRS, types, 0.0, 0.0, 0.0)
-    )
+    return interaction._rule(types) if interaction else _uniform(PAIRS, types, 0.0, 0.0, 0.0)
 
 
 def as_data(interaction: Interaction | None, types: Sequence[str]) -> dict[str, Any] | None:
