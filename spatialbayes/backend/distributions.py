@@ -87,10 +87,8 @@ class _Variable(RandomVariable):
                 | props
             )
         )
-        self.distribution, self._print_name = (
-            distribution,
-            (distribution.label, rf"\operatorname{{{distribution.label}}}"),
-        )
+        self.distribution = distribution
+        self._print_name = (distribution.label, rf"\operatorname{{{distribution.label}}}")
 
     def _supp_shape_from_params(self, *args: Any, **kwargs: Any) -> tuple[int, ...]:
         return self.distribution.shape

@@ -35,10 +35,8 @@ def identification(specification: Specification, draws: Draws) -> Check:
             parameter in specification.smooth_sds
         ):  # a few spline coefficients never say much about their sd
             continue
-        posterior, prior = (
-            draws[parameter.sampled],
-            parameter.sampled_prior(np.random.default_rng(0), 4000),
-        )
+        posterior = draws[parameter.sampled]
+        prior = parameter.sampled_prior(np.random.default_rng(0), 4000)
         prior = parameter.aligned(prior, posterior) if isinstance(parameter, Parameter) else prior
         lower, upper = np.quantile(posterior, [0.025, 0.975], axis=0)
         held = np.ravel(np.mean((prior >= lower) & (prior <= upper), axis=0))

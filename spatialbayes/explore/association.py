@@ -46,10 +46,8 @@ def log_odds_ratios(values: Raster, trials: int = 1, lags: int | None = None) ->
             if table.all():
                 ratios[direction, lag - 1] = np.sum(np.log(table) * [[1, -1], [-1, 1]])
     sides = np.mean(grid.steps(), axis=(1, 2)) / (1000 if grid.crs else 1)
-    steps, lag_numbers = (
-        np.linalg.norm(sides * list(_STEPS.values()), axis=1),
-        np.arange(1, lags + 1),
-    )
+    steps = np.linalg.norm(sides * list(_STEPS.values()), axis=1)
+    lag_numbers = np.arange(1, lags + 1)
     dims, units = ("direction", "lag"), {"units": "km" if grid.crs else "plane units"}
     coords = {
         "direction": list(_STEPS),

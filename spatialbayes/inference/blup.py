@@ -41,10 +41,8 @@ def blup(
     values, drawn = values_from(specification, params, np.random.default_rng(0))
     if absent := [label for label in drawn if "coef[" not in label]:
         raise DataError(f"params lacks {examples(absent, 12)}. Give every covariance parameter.")
-    data, target = (
-        specification.data if new is None else lattice.prepare(new),
-        target or specification.targets[0],
-    )
+    data = specification.data if new is None else lattice.prepare(new)
+    target = target or specification.targets[0]
     rows, label, (mean, variance) = specification.plug_in(values, target, data)
     lower, upper = mean + np.sqrt(variance) * stats.norm.ppf([[0.025], [0.975]])
     layers = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}

@@ -120,10 +120,8 @@ class CovarianceParameters:
             own = parameter.unbounded(values[parameter.name])
             entries += list(np.moveaxis(own, -1, 0)) if parameter.labels else [own]
         if self.stretch:
-            radius, turn = (
-                np.log(values["anisotropy_ratio"]),
-                np.radians(2 * values["anisotropy_angle"]),
-            )
+            radius = np.log(values["anisotropy_ratio"])
+            turn = np.radians(2 * values["anisotropy_angle"])
             entries += [radius * np.cos(turn), radius * np.sin(turn)]
         totals = []
         for k, field in enumerate(self.field):

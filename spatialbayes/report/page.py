@@ -130,11 +130,9 @@ def sampling(fit: Posterior) -> str:
 
 def _data(fit: Posterior) -> list[str]:
     specification = fit._specification
-    rows, crs, described = (
-        folds.observed_rows(specification),
-        projections.crs_of(specification.data),
-        {},
-    )
+    rows = folds.observed_rows(specification)
+    crs = projections.crs_of(specification.data)
+    described = {}
     distinct = replace(rows, index=np.unique(rows.index))
     for name in dict.fromkeys(
         [*(s.column for s in specification.scored), *specification.covariates]

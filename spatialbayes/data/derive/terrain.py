@@ -116,10 +116,8 @@ def curvature(elevation: Raster, kind: str = "plan") -> xr.DataArray:
     """
     choose("kind", kind, ("plan", "profile", "total"))
     surface = _Surface.of(elevation)
-    xx, yy = (
-        surface.second_difference(0, 1) / surface.width**2,
-        surface.second_difference(1, 0) / surface.height**2,
-    )
+    xx = surface.second_difference(0, 1) / surface.width**2
+    yy = surface.second_difference(1, 0) / surface.height**2
     second = xx + yy
     if kind != "total":
         east, south = surface.gradient()

@@ -106,10 +106,8 @@ class CarRegression(GaussianErrors):
         return self.noise.surface(rows, self.seen.response, trend_at, draws, target == "response")
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
-        name, trend = (
-            self.seen.response,
-            self.seen.design.matrix[self.seen.observed] @ values["coef"],
-        )
+        name = self.seen.response
+        trend = self.seen.design.matrix[self.seen.observed] @ values["coef"]
         return self.data.assign(
             {name: self.noise.seen.replaced(name, trend + self.noise.draw(values, rng))}
         )

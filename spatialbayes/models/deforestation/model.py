@@ -255,10 +255,8 @@ class Deforestation(GaussianErrors):
         return [*self.noise.checks(draws), *checks]
 
     def _threshold_check(self, theta: Array) -> Check:
-        ordered, top = (
-            np.sort(self.inputs[1]),
-            self.priors["relief_threshold"].parameters.get("upper", np.inf),
-        )
+        ordered = np.sort(self.inputs[1])
+        top = self.priors["relief_threshold"].parameters.get("upper", np.inf)
         if np.mean(theta > 0.97 * top) > 0.25:
             message = f"relief_threshold presses against the top of its prior, {top:.4g}."
             return Check("threshold", "warn", message, "Widen that prior, or use h='steps'.")

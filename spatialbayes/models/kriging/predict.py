@@ -94,10 +94,8 @@ class KrigingPredictor:
         moments = self._paired if (targets.sample >= 0).any() else self._field
         starts = range(0, targets.size, 500)
         values = np.hstack([moments(slice(start, start + 500))[0][keep] for start in starts])
-        errors, owner = (
-            solvers.prediction_errors(self.marginal.solver, targets),
-            self.chosen.owner[keep],
-        )
+        errors = solvers.prediction_errors(self.marginal.solver, targets)
+        owner = self.chosen.owner[keep]
         for k in np.unique(owner):
             values[owner == k] += errors(self.chosen.covariances[k], rng, int(np.sum(owner == k))).T
         if noisy:
@@ -107,11 +105,9 @@ class KrigingPredictor:
 
 def conditionals(marginal: Marginal, draws: Draws) -> Iterator[Conditional]:
     """Each value given all the others, from a row of the precision matrix."""
-    exact, count, change = (
-        marginal.solver.neighbours is None,
-        marginal.count,
-        marginal.change(draws),
-    )
+    exact = marginal.solver.neighbours is None
+    count = marginal.count
+    change = marginal.change(draws)
     most = np.clip(2e8 / count**2, 32, 4000) if exact else np.clip(2e6 / count, 16, 400)
     chosen = RepresentativeDraws(marginal, draws, int(most))
     rows = [marginal.solver.precision(c, marginal.columns) for c in chosen.covariances]

@@ -289,15 +289,11 @@ class _Totals(Distribution):
     def __init__(self, owner: PointProcess) -> None:
         self.shape, small = owner.pseudo.centre.shape, owner._condensed
         self.replicate: Callable[[Array, np.random.Generator], Array] = owner.replicated_totals
-        self.centre, self.adjustment = (
-            shared(owner.pseudo.centre),
-            shared(owner.pseudo.adjustment.matrix),
-        )
-        self.to_user, self.rows, self.weight = (
-            shared(owner.to_user),
-            table(small.rows.T),
-            table(small.weight),
-        )
+        self.centre = shared(owner.pseudo.centre)
+        self.adjustment = shared(owner.pseudo.adjustment.matrix)
+        self.to_user = shared(owner.to_user)
+        self.rows = table(small.rows.T)
+        self.weight = table(small.weight)
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         at = self.centre + ops.times(inputs[0] - self.centre, self.adjustment)

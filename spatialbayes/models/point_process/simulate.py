@@ -26,10 +26,8 @@ def patterns(
         region = pattern.window if whole else pseudo.region
         propose = pseudo.trend.proposer(values["coef"], region, rng)
         if pseudo.rule.size:
-            strength, kept = (
-                np.array(values[strengths.NAME], float).ravel(),
-                (given.xy, given.marks),
-            )
+            strength = np.array(values[strengths.NAME], float).ravel()
+            kept = (given.xy, given.marks)
             run = birth_death.simulate(pseudo.rule, strength, propose, kept, bounds, rng, most)
         elif run := birth_death.poisson(propose, rng, most):
             run = run._replace(xy=np.r_[given.xy, run.xy], marks=np.r_[given.marks, run.marks])

@@ -118,15 +118,11 @@ class Trend:
             span = whole[k + 2] - whole[k]
             origin, step = whole[k], span / max(np.ceil(span / size - 1e-6), 1)
             if self.layers and size <= 1.5 * axis.step:
-                origin, step = (
-                    axis.start - axis.step / 2,
-                    axis.step / np.ceil(axis.step / size - 0.05),
-                )
+                origin = axis.start - axis.step / 2
+                step = axis.step / np.ceil(axis.step / size - 0.05)
             low, high = region.bounds[k], region.bounds[k + 2]
-            first, last = (
-                np.floor((low - origin) / step + 1e-9),
-                np.ceil((high - origin) / step - 1e-9),
-            )
+            first = np.floor((low - origin) / step + 1e-9)
+            last = np.ceil((high - origin) / step - 1e-9)
             edges.append(np.clip(origin + step * np.arange(first, last + 1), low, high))
         xy = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges)), -1).reshape(-1, 2)
         weight = np.outer(np.diff(edges[1]), np.diff(edges[0])).ravel()

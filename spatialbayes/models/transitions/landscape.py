@@ -52,11 +52,9 @@ class Landscape:
         neighbourhood: int,
         stride: int,
     ) -> None:
-        self.data, self.neighbourhood, self.stride = (
-            data,
-            neighbourhood,
-            whole_number("stride", stride),
-        )
+        self.data = data
+        self.neighbourhood = neighbourhood
+        self.stride = whole_number("stride", stride)
         self.before, self.after = (columns.find(name, data.variables) for name in (before, after))
         if self.before == self.after:
             raise DataError(f"before and after are both {before!r}. Name maps of two dates.")

@@ -67,10 +67,8 @@ def envelope(
     result = function.table()
     patterns: Iterator[Pattern]
     if fit is not None:
-        null, patterns = (
-            "posterior predictive",
-            fit._specification.replicates(fit._draws, count, rng),
-        )
+        null = "posterior predictive"
+        patterns = fit._specification.replicates(fit._draws, count, rng)
     elif trend is not None:
         null, patterns = "inhomogeneous Poisson", (trend.simulate(rng) for _ in range(count))
     else:
