@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
@@ -17,7 +16,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
 from spatialbayes.backend.shared_data import shared
-from spatialbayes.numerics import Array, products, softmax
+from spatialbayes.numerics import Array, kernel, products, softmax
 from spatialbayes.numerics.gmrf import coordinates, precision, whitening
 from spatialbayes.numerics.gp import covariances, inverse_cholesky
 from spatialbayes.numerics.tables import bicubic, polynomials
@@ -70,8 +69,8 @@ class Kernel(Op):
 
 @cache
 def _source_hash() -> int:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return zlib.crc32(b"".join(s for path in sources if b"numba" in (s := path.read_bytes())))
+    sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
+    return zlib.crc32(b"".join(s for s in sources if b"@kernel" in s or b"numba" in s))
 
 
 @register_funcify_default_op_cache_key(Kernel)
@@ -81,7 +80,7 @@ def _compile(op: Kernel, node: Apply, **kwargs: Any) -> tuple[Any, int]:
 
 
 def likelihood(function: Any) -> Kernel:
-    """One of the kernels in ``numerics.likelihoods``."""
+    """A family's kernel, which gives log densities and their derivatives."""
     return Kernel(
         function,
         (1, 1, 2),
@@ -111,23 +110,23 @@ def scatter(vector: Tensor, index: Array, size: int) -> Tensor:
     return _by_index(_scatter, vector, index, size)
 
 
-def _by_index(kernel: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
+def _by_index(op: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
     if np.array_equal(index, np.arange(size)):
         return vector
-    return kernel(vector, shared(index.astype(np.uint32)), np.array([size]))
+    return op(vector, shared(index.astype(np.uint32)), np.array([size]))
 
 
 whiten = Kernel(whitening.whiten, (1,))
 
-_place_transposed = Kernel(coordinates.place_transposed, (1, 1, 1, 1))
+_shift_scale_transposed = Kernel(coordinates.shift_scale_transposed, (1, 1, 1, 1))
 
 
-def _place_gradient(x: Any, out: Any, by: Any) -> list[Tensor]:
-    *others, by_push = _place_transposed(by[0], by[1], x[0], out[2], out[3], x[4], x[5])
+def _shift_scale_gradient(x: Any, out: Any, by: Any) -> list[Tensor]:
+    *others, by_push = _shift_scale_transposed(by[0], by[1], x[0], out[2], out[3], x[4], x[5])
     return [*others, by_push[: x[3].shape[0]]]
 
 
-place = Kernel(coordinates.place, (1, 1, 1, 1), _place_gradient, public=2)
+shift_scale = Kernel(coordinates.shift_scale, (1, 1, 1, 1), _shift_scale_gradient, public=2)
 
 quadratic_forms = Kernel(
     precision.quadratic_forms, (1, 2), lambda _, out, by: [combine(2.0 * by[0], out[1])]
@@ -152,9 +151,11 @@ def by_products(x: Any, out: Any, by: Any) -> list[Tensor]:
 process_density = Kernel(covariances.log_density, (1, 1, 1, 2, 2), by_products)
 sequence_density = Kernel(inverse_cholesky.log_density, (1, 1, 1), by_products)
 innovations = Kernel(inverse_cholesky.innovations, (1,))
-_unroll_transposed = Kernel(inverse_cholesky.unroll_transposed, (1, 1))
-unroll = Kernel(
-    inverse_cholesky.unroll, (1,), lambda x, out, by: _unroll_transposed(by[0], out[0], *x)
+_from_innovations_transposed = Kernel(inverse_cholesky.from_innovations_transposed, (1, 1))
+from_innovations = Kernel(
+    inverse_cholesky.from_innovations,
+    (1,),
+    lambda x, out, by: _from_innovations_transposed(by[0], out[0], *x),
 )
 _interpolate_transposed = Kernel(bicubic.interpolate_transposed, (1,))
 interpolate = Kernel(
@@ -162,7 +163,7 @@ interpolate = Kernel(
 )
 
 
-@numba.njit(cache=True)
+@kernel
 def _require_same(values: Array, tabulated: Array) -> Array:
     if not np.array_equal(values, tabulated):
         raise ValueError("The likelihood was tabulated for other data. Call the factory again.")
@@ -172,12 +173,12 @@ def _require_same(values: Array, tabulated: Array) -> Array:
 require_same = Kernel(_require_same, (1,))
 
 
-@numba.njit(cache=True)
+@kernel
 def _join(first: Array, rest: Array) -> Array:
     return np.concatenate((first, rest))
 
 
-@numba.njit(cache=True)
+@kernel
 def _rest(vector: Array) -> Array:
     return vector[1:].copy()
 

@@ -4,6 +4,7 @@
 takes far longer than sampling a small model. One function loads straight from PyTensor's cache.
 """
 
+import threading
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
@@ -20,6 +22,8 @@ from spatialbayes.errors import DataError, examples
 from spatialbayes.inference import templates
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Parameter
+
+_FLAGS = threading.RLock()  # PyTensor's belong to the whole process
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def compile_model(model: pm.Model) -> Compiled:
 
 
 def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
-    """Models of the same form share one function."""
+    """Models of the same form share one function. `numerics.jit` says why fast-math is off."""
     starts = [_starts(model) for model in models]
     graphs, families = list(map(_graph, models, starts)), defaultdict(list)
     for k, graph in enumerate(graphs):
@@ -55,7 +59,7 @@ def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
     for members in families.values():
         first, own = members[0], [graphs[k] for k in members]
         graph, data = templates.merged(own) if len(own) > 1 else (own[0], {})
-        with models[first]:
+        with models[first], _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
             function, inputs = _function(graph, len(starts[first]))
         for version, k in enumerate(members):
             centre, spread = (
@@ -68,8 +72,9 @@ def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
     # Freeing one large block makes glibc keep a gradient's scratch arrays between calls. Handing
     # them back to the system each time can cost more than the arithmetic.
     np.empty(30_000_000, np.uint8)
-    for one in compiled.values():
-        one(one.centre)  # numba compiles on first use
+    with _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
+        for one in compiled.values():
+            one(one.centre)  # numba compiles on first use
     return [compiled[k] for k in range(len(models))]
 
 
@@ -110,8 +115,8 @@ def _starts(model: pm.Model) -> dict[Any, tuple[Array, Array]]:
     starts, default = {}, None
     for variable in model.free_RVs:
         value, spread = model.rvs_to_values[variable], 1.0
-        if isinstance(law := getattr(variable.owner.op, "law", None), GuidedDistribution):
-            centre = np.zeros(law.rank)
+        if isinstance(own := getattr(variable.owner.op, "distribution", None), GuidedDistribution):
+            centre = np.zeros(own.rank)
         elif variable.name in parameters:
             parameter = parameters[variable.name]
             start = model._starts[parameter.name]

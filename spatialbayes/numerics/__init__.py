@@ -4,4 +4,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from spatialbayes.numerics.jit import dots, fma, kernel, sparse_dot
+
+__all__ = ["Array", "dots", "fma", "kernel", "sparse_dot"]
+
 type Array = NDArray[Any]

@@ -1,24 +1,20 @@
 """Products with short, wide matrices. BLAS gains nothing on them, and its threads fight chains."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, dots, kernel
 
 
-@numba.njit(cache=True, fastmath={"reassoc"})
+@kernel
 def times(vector: Array, matrix: Array) -> Array:
     """``matrix @ vector``."""
     result = np.empty(matrix.shape[0])
     for row in range(matrix.shape[0]):
-        total = 0.0
-        for i in range(vector.shape[0]):
-            total += matrix[row, i] * vector[i]
-        result[row] = total
+        result[row] = dots(vector, (matrix[row],))[0]
     return result
 
 
-@numba.njit(cache=True)
+@kernel
 def combine(weights: Array, matrix: Array) -> Array:
     """``weights @ matrix``."""
     result = np.zeros(matrix.shape[1])
@@ -29,7 +25,7 @@ def combine(weights: Array, matrix: Array) -> Array:
     return result
 
 
-@numba.njit(cache=True)
+@kernel
 def gather(vector: Array, index: Array, size: Array) -> Array:
     """``vector[index]``. ``size`` holds the vector's length, for the transposed map."""
     result = np.empty(index.shape[0])
@@ -38,7 +34,7 @@ def gather(vector: Array, index: Array, size: Array) -> Array:
     return result
 
 
-@numba.njit(cache=True)
+@kernel
 def scatter(vector: Array, index: Array, size: Array) -> Array:
     """The sums of ``vector`` by ``index``."""
     result = np.zeros(size[0])

@@ -2,14 +2,14 @@
 
 import math
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
-from spatialbayes.numerics.elementary import FUSED, exp_below_zero
+from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.jit import dots
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath=FUSED)
+@kernel
 def shares(log_rate: Array, starts: Array) -> tuple[Array, Array]:
     """Log-sum-exp and softmax within each run ``starts[i]:starts[i + 1]``."""
     log_total, share = np.empty(starts.shape[0] - 1), np.empty(log_rate.shape[0])
@@ -33,14 +33,18 @@ def shares(log_rate: Array, starts: Array) -> tuple[Array, Array]:
     return log_total, share
 
 
-@numba.njit(cache=True, fastmath={"reassoc"})
+@kernel
 def shares_transposed(by_total: Array, by_share: Array, share: Array, starts: Array) -> Array:
     """Carry gradients in both results of ``shares`` back to the log rates."""
     gradient = np.empty(share.shape[0])
     for run in range(starts.shape[0] - 1):
-        own, common = range(np.uint64(starts[run]), np.uint64(starts[run + 1])), by_total[run]
-        for i in own:
-            common -= by_share[i] * share[i]
-        for i in own:
+        first, last = np.uint64(starts[run]), np.uint64(starts[run + 1])
+        common = by_total[run]
+        if last - first < 12:  # too short to gain from lanes
+            for i in range(first, last):
+                common -= by_share[i] * share[i]
+        else:
+            common -= dots(share[first:last], (by_share[first:last],))[0]
+        for i in range(first, last):
             gradient[i] = share[i] * (by_share[i] + common)
     return gradient

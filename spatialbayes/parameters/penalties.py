@@ -1,25 +1,22 @@
 """Coordinates for a Gaussian vector after a diagonal penalty has been added to its precision.
 
 Without the penalty, ``centre + root @ z`` has a standard normal z. With it, z has precision
-``M = I + root.T @ diag(penalty) @ root``, and ``tighten`` maps a standard normal w to that z.
+``M = I + root.T @ diag(penalty) @ root``, and ``penalise`` maps a standard normal w to that z.
 """
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, dots, kernel
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@kernel
 def _inverse_cholesky(matrix: Array) -> Array:
     """Unlike LAPACK's wrapper it gives NaN, not an exception, where a trajectory has diverged."""
     size = len(matrix)
     lower, inverse = np.zeros((size, size)), np.zeros((size, size))
     for i in range(size):
         for j in range(i + 1):
-            total = matrix[i, j]
-            for k in range(j):
-                total -= lower[i, k] * lower[j, k]
+            total = matrix[i, j] - dots(lower[i, :j], (lower[j],))[0]
             lower[i, j] = np.sqrt(total) if i == j else total / lower[j, j]
         inverse[i, i] = 1.0 / lower[i, i]
         for k in range(i):
@@ -29,8 +26,8 @@ def _inverse_cholesky(matrix: Array) -> Array:
     return inverse
 
 
-@numba.njit(cache=True)
-def tighten(w: Array, centre: Array, root: Array, penalty: Array) -> tuple[Array, Array, Array]:
+@kernel
+def penalise(w: Array, centre: Array, root: Array, penalty: Array) -> tuple[Array, Array, Array]:
     """z, the log Jacobian, and for the gradient the inverse of M's Cholesky factor L."""
     w, root = w.copy(), root.copy()  # BLAS needs them contiguous
     inverse = _inverse_cholesky(np.eye(len(w)) + (root.T * penalty) @ root)
@@ -38,8 +35,8 @@ def tighten(w: Array, centre: Array, root: Array, penalty: Array) -> tuple[Array
     return z, np.full(1, np.log(np.diag(inverse)).sum()), inverse
 
 
-@numba.njit(cache=True)
-def tighten_transposed(
+@kernel
+def penalise_transposed(
     by_z: Array,
     by_volume: Array,
     w: Array,

@@ -1,12 +1,11 @@
 """The distance transform of a longitude and latitude lattice."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 
-@numba.njit(cache=True)
+@kernel
 def turns(marked: Array, step: float) -> Array:
     """Radians of longitude to the nearest marked cell of the same row, the short way round."""
     rows, columns = marked.shape
@@ -25,7 +24,7 @@ def turns(marked: Array, step: float) -> Array:
     return result
 
 
-@numba.njit(cache=True)
+@kernel
 def chords(turn: Array, radius: Array, height: Array) -> tuple[Array, Array]:
     """Each cell's shortest chord to a marked cell, and the row in which it ends.
 

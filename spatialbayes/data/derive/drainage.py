@@ -2,22 +2,21 @@
 
 import heapq
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 # Edge neighbours come first, so that they win ties.
 _STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, -1), (-1, 1))
 
 
-@numba.njit(inline="always")
+@kernel(inline="always")
 def _at(heights: Array, row: int, column: int) -> float:
     inside = 0 <= row < heights.shape[0] and 0 <= column < heights.shape[1]
     return heights[row, column] if inside else np.nan
 
 
-@numba.njit(cache=True)
+@kernel
 def fill(heights: Array) -> tuple[Array, Array]:
     """Heights with depressions filled, and the flat indices of the cells from the lowest up.
 
@@ -47,7 +46,7 @@ def fill(heights: Array) -> tuple[Array, Array]:
     return filled, order
 
 
-@numba.njit(cache=True)
+@kernel
 def receivers(filled: Array, height: Array, width: Array) -> tuple[Array, Array]:
     """The flat index of each cell's steepest way down (D8), or -1, and the length of that step.
 
@@ -73,7 +72,7 @@ def receivers(filled: Array, height: Array, width: Array) -> tuple[Array, Array]
     return receiver, length
 
 
-@numba.njit(cache=True)
+@kernel
 def accumulate(area: Array, receiver: Array, order: Array) -> Array:
     """The area that drains through each cell, its own included."""
     total, targets = area.flatten(), receiver.ravel()

@@ -5,10 +5,9 @@ Edges are directed with the inside on their left.
 
 import math
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 _BLOCK = 32  # consecutive edges lie close together, so one box can rule out many
 
@@ -21,7 +20,7 @@ def edge_distances(xy: Array, edges: Array) -> Array:
     return np.asarray(_edge_distances(np.ascontiguousarray(xy, float), edges, low, high))
 
 
-@numba.njit(cache=True)
+@kernel
 def _squared_gap(x: float, y: float, edges: Array, k: int) -> float:
     ax, ay = edges[k, 0] - x, edges[k, 1] - y
     dx, dy = edges[k, 2] - edges[k, 0], edges[k, 3] - edges[k, 1]
@@ -35,7 +34,7 @@ def _squared_gap(x: float, y: float, edges: Array, k: int) -> float:
     return float((ax * dy - ay * dx) ** 2 / length)
 
 
-@numba.njit(cache=True)
+@kernel
 def _edge_distances(xy: Array, edges: Array, low: Array, high: Array) -> Array:
     result, bounds = np.empty(len(xy)), np.empty(len(low))
     for i in range(len(xy)):

@@ -11,11 +11,10 @@ Kinds of change are numbered from 0. The next number is for cells that keep thei
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from spatialbayes.landcover.change import indicators
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 LEVELS = 128  # classes of probability, four to each doubling of the odds
 _EVEN = 88  # the level that starts at even odds
@@ -62,17 +61,15 @@ class Pattern:
         old, new = indicators.sills(self.shares), indicators.sills(shares)
         # A change that was never seen has no known pattern, so it is taken as uncorrelated.
         known = (old != 0) & ~np.isnan(self.semivariances)
-        return np.asarray(
-            new * np.divide(self.semivariances, old, out=np.ones(known.shape), where=known)
-        )
+        return new * np.divide(self.semivariances, old, out=np.ones(known.shape), where=known)
 
 
-@numba.njit(cache=True, inline="always")
+@kernel(inline="always")
 def _growth(weight: float, excess: float, step: int) -> float:
     return weight * step * (2 * excess + step)
 
 
-@numba.njit(cache=True, inline="always")
+@kernel(inline="always")
 def _cost(
     labels: Array, strides: Array, excess: Array, weight: Array, place: int, old: int, new: int
 ) -> float:
@@ -96,7 +93,7 @@ def _cost(
     return total
 
 
-@numba.njit(cache=True, inline="always")
+@kernel(inline="always")
 def _count(labels: Array, strides: Array, excess: Array, place: int, step: int) -> None:
     """Add or remove one cell's pairs."""
     own = labels[place]
@@ -110,7 +107,7 @@ def _count(labels: Array, strides: Array, excess: Array, place: int, step: int) 
                 excess[j, other, own] -= step
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def visit(state: State, first: int, last: int, forced: int = -1) -> float:
     """Give each of a run of cells its best class in turn, and return the objective's change.
 
@@ -148,7 +145,7 @@ def visit(state: State, first: int, last: int, forced: int = -1) -> float:
     return total
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _draw(
     chances: Array, origins: Array, kind: Array, uniform: Array, count: int
 ) -> tuple[Array, Array, Array, Array]:

@@ -1,10 +1,9 @@
 """Small bare patches in a forest, and the area in which they can be found. Masks are north up."""
 
-import numba
 import numpy as np
 from scipy import ndimage
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 
 def _label(members: Array, diagonal: bool) -> tuple[Array, Array]:
@@ -13,7 +12,7 @@ def _label(members: Array, diagonal: bool) -> tuple[Array, Array]:
     return labels, _sizes(labels, count)
 
 
-@numba.njit(cache=True)
+@kernel
 def _sizes(labels: Array, count: int) -> Array:
     sizes = np.zeros(count + 1, np.int64)
     for label in labels.ravel():
@@ -40,7 +39,7 @@ def split(bare: Array, least: int, most: int, diagonal: bool) -> tuple[Array, Ar
     return pixels, np.unique(labels.ravel()[pixels], return_inverse=True)[1], large[labels]
 
 
-@numba.njit(cache=True)
+@kernel
 def interior(mask: Array, distance: float, heights: Array, widths: Array) -> Array:
     """Members whose centres are at least ``distance`` from other cells and from the border.
 

@@ -1,9 +1,8 @@
 """Least squares on a simplex: fractions that are not negative and sum to one."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 FLATTEST = 1e-4
 
@@ -68,7 +67,7 @@ def _faces(spectra: Array) -> Array:
     return faces
 
 
-@numba.njit(cache=True)
+@kernel
 def _unmix(pixels: Array, spectra: Array, inverse: Array, faces: Array) -> Array:
     """Murty's rule: swap the first offender in or out of the face. No face comes up twice."""
     count, bands = spectra.shape

@@ -4,11 +4,10 @@ A block is ``(band, row, column)``, with NaN in every band of a background pixel
 pixels one by one in reading order, so results are the same to the bit however rows are chunked.
 """
 
-import numba
 import numpy as np
 from scipy import linalg, spatial
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 _SLOTS = 1 << 16
 _CELL_SIZES = (4.0, 1.0, 0.25)  # in standard deviations of the noise
@@ -41,7 +40,7 @@ class Moments:
         return np.asarray(self._products[1] / (2 * self.counts[1]))
 
 
-@numba.njit(cache=True)
+@kernel
 def _accumulate(
     block: Array, above: Array, origin: Array, counts: Array, sums: Array, products: Array
 ) -> None:
@@ -95,7 +94,7 @@ def noise_axes(total: Array, noise: Array) -> tuple[Array, Array]:
     return values[::-1], loadings * np.sign(largest)[:, None]
 
 
-@numba.njit(cache=True)
+@kernel
 def project(block: Array, mean: Array, loadings: Array) -> Array:
     bands, rows, columns = block.shape
     scores = np.zeros((len(loadings), rows, columns))
@@ -130,7 +129,7 @@ class Extremes:
         return pixels, counts
 
 
-@numba.njit(cache=True)
+@kernel
 def _rank(
     scores: Array,
     first: int,

@@ -2,13 +2,13 @@
 
 from functools import cached_property
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array, graphs, kernel
 from spatialbayes.numerics.gmrf.factorisation import Factor
+from spatialbayes.numerics.jit import dots
 from spatialbayes.numerics.tables.chebyshev import Table
 
 REACH = 14.0  # of the table, on the logit scale of phi within its bounds
@@ -53,7 +53,7 @@ class Car:
     def times(self, columns: Array, phi: float) -> Array:
         """The marginal precision times each column."""
         rows = np.ascontiguousarray(columns.T)
-        return np.transpose([form(row, np.array([phi]), *self.arrays)[1] for row in rows])
+        return np.transpose([quadratic_form(row, np.array([phi]), *self.arrays)[1] for row in rows])
 
     def draw(self, phi: float, rng: np.random.Generator, given: Array) -> Array:
         """Errors of unit scale at all nodes, given those of the first few."""
@@ -79,7 +79,7 @@ def _largest_eigenvalue(matrix: sp.csr_array) -> float:
     return float(shift - 1.0 / eigsh(inverse, 1, v0=start, return_eigenvectors=False)[0])
 
 
-@numba.njit(cache=True)
+@kernel
 def _neighbour_sums(x: Array, first: int, last: int, indptr: Array, indices: Array) -> Array:
     sums = np.empty(last - first)
     for node in range(first, last):
@@ -90,7 +90,7 @@ def _neighbour_sums(x: Array, first: int, last: int, indptr: Array, indices: Arr
     return sums
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _fill(x: Array, first: int, phi: float, indptr: Array, indices: Array) -> None:
     """Set the unobserved nodes to their conditional mean, by conjugate gradients."""
     size = x.shape[0]
@@ -110,8 +110,10 @@ def _fill(x: Array, first: int, phi: float, indptr: Array, indices: Array) -> No
     x[first:] = np.nan  # an unfinished solve must not pass for a density
 
 
-@numba.njit(cache=True, fastmath={"reassoc"})
-def form(errors: Array, phi: Array, indptr: Array, indices: Array) -> tuple[Array, Array, Array]:
+@kernel
+def quadratic_form(
+    errors: Array, phi: Array, indptr: Array, indices: Array
+) -> tuple[Array, Array, Array]:
     """``e' P e`` for the marginal precision P, then ``P e``, and the derivative in ``phi``.
 
     The form is the joint one minimised over the unobserved nodes, so its derivatives are the
@@ -124,10 +126,7 @@ def form(errors: Array, phi: Array, indptr: Array, indices: Array) -> tuple[Arra
     if seen < size:
         _fill(x, seen, phi[0], indptr, indices)
     sums, product = _neighbour_sums(x, 0, size, indptr, indices), np.empty(seen)
-    squares, cross = 0.0, 0.0
-    for node in range(size):
-        squares += x[node] * x[node]
-        cross += x[node] * sums[node]
+    squares, cross = dots(x, (x, sums))
     for node in range(seen):
         product[node] = x[node] - phi[0] * sums[node]
     return np.array([squares - phi[0] * cross]), product, np.array([-cross])

@@ -1,10 +1,10 @@
 """The multinomial logit: outcome 0 has the predictor 0, and each other outcome has its own."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
-from spatialbayes.numerics.elementary import FUSED, exp_below_zero
+from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.jit import dots, fma
 
 BLOCK = 224  # rows whose design stays in the fastest cache between the two products
 _SINGLE_ABOVE = 500_000
@@ -27,7 +27,7 @@ def in_blocks(matrix: Array) -> Array:
     return np.ascontiguousarray(padded.reshape(-1, BLOCK, matrix.shape[1]).transpose(0, 2, 1))
 
 
-@numba.njit(cache=True, fastmath=FUSED, error_model="numpy")
+@kernel
 def _normalise(work: Array, top: Array, total: Array) -> None:
     """Turn predictors into probabilities. ``top + log(total)`` is the normalising constant."""
     top[:] = 0.0
@@ -45,7 +45,7 @@ def _normalise(work: Array, top: Array, total: Array) -> None:
             work[j, i] /= total[i]
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel
 def _add_product(result: Array, coef: Array, design: Array) -> None:
     """``result += coef @ design``, four columns at a time to save loads and stores."""
     whole = len(coef) // 4 * 4
@@ -53,33 +53,27 @@ def _add_product(result: Array, coef: Array, design: Array) -> None:
         p, q, r, s = coef[c], coef[c + 1], coef[c + 2], coef[c + 3]
         first, second, third, fourth = design[c], design[c + 1], design[c + 2], design[c + 3]
         for i in range(len(result)):
-            result[i] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
+            half = fma(q, second[i], fma(p, first[i], result[i]))
+            result[i] = fma(s, fourth[i], fma(r, third[i], half))
     for c in range(whole, len(coef)):
         weight, column = coef[c], design[c]
         for i in range(len(result)):
-            result[i] += weight * column[i]
+            result[i] = fma(weight, column[i], result[i])
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel
 def _add_transposed(result: Array, errors: Array, design: Array) -> None:
     """``result += design @ errors``, likewise."""
     whole = len(result) // 4 * 4
     for c in range(0, whole, 4):
-        p, q, r, s = 0.0, 0.0, 0.0, 0.0
-        first, second, third, fourth = design[c], design[c + 1], design[c + 2], design[c + 3]
-        for i in range(len(errors)):
-            p, q = p + errors[i] * first[i], q + errors[i] * second[i]
-            r, s = r + errors[i] * third[i], s + errors[i] * fourth[i]
-        result[c], result[c + 1] = result[c] + p, result[c + 1] + q
-        result[c + 2], result[c + 3] = result[c + 2] + r, result[c + 3] + s
+        sums = dots(errors, (design[c], design[c + 1], design[c + 2], design[c + 3]))
+        for k in range(4):
+            result[c + k] += sums[k]
     for c in range(whole, len(result)):
-        p, column = 0.0, design[c]
-        for i in range(len(errors)):
-            p += errors[i] * column[i]
-        result[c] += p
+        result[c] += dots(errors, (design[c],))[0]
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@kernel
 def log_likelihood(
     coef: Array, field: Array, y: Array, rows: Array, codes: Array, node: Array, blocks: Array
 ) -> tuple[Array, Array, Array]:
@@ -90,7 +84,7 @@ def log_likelihood(
     """
     by_coef, by_field, result = np.zeros(coef.shape), np.zeros(field.shape), 0.0
     work, top, total = np.empty((len(coef), BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
-    seen, later = np.empty((len(coef), BLOCK)), np.empty(BLOCK)
+    seen, later, ones = np.empty((len(coef), BLOCK)), np.empty(BLOCK), np.ones(BLOCK)
     for b in range(len(blocks)):
         design, first = blocks[b], b * BLOCK
         count = min(BLOCK, len(rows) - first)
@@ -106,13 +100,13 @@ def log_likelihood(
             code = codes[j]
             for i in range(count):
                 seen[j, i] = later[i] == code
-                result += seen[j, i] * work[j, i]
+            result += dots(seen[j, :count], (work[j],))[0]
         _normalise(work, top, total)
+        total[count:] = 1.0
         product = 1.0  # of at most 224 numbers between 1 and 20, which cannot overflow
-        for i in range(count):
-            result -= top[i]
-            product *= total[i]
-        result -= np.log(product)
+        for i in range(0, BLOCK, 4):  # in fours, as each step waits for the last
+            product *= (total[i] * total[i + 1]) * (total[i + 2] * total[i + 3])
+        result -= dots(top[:count], (ones,))[0] + np.log(product)
         for j in range(len(coef)):
             for i in range(count):
                 work[j, i] = seen[j, i] - work[j, i]

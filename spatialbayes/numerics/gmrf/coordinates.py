@@ -16,11 +16,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 from spatialbayes.numerics.gmrf import whitening
 from spatialbayes.numerics.gmrf.factorisation import Factor
 from spatialbayes.numerics.gmrf.precision import Gmrf
@@ -76,11 +75,9 @@ def choose(field: Gmrf, weights: Array, information: Array, mean: Array) -> Coor
     precision = prior + sp.diags_array(information + 1e-8 * prior.diagonal())
     strong = bool(np.mean(prior.diagonal() / precision.diagonal()) < STRONG_DATA_BELOW)
     if strong:
-        order, lower, pivots = (
-            np.arange(field.size),
-            sp.csc_array(prior.shape),
-            precision.diagonal(),
-        )
+        order = np.arange(field.size)
+        lower = sp.csc_array(prior.shape)
+        pivots = precision.diagonal()
         shares = np.array([piece.diagonal() / pivots for piece in pieces])
     else:
         factor, step = Factor(precision), 1e-5
@@ -122,8 +119,8 @@ def near_data(field: Gmrf, weights: Array, information: Array, limit: Array) -> 
     )
 
 
-@numba.njit(cache=True, error_model="numpy")
-def place(
+@kernel
+def shift_scale(
     z: Array, ratios: Array, loadings: Array, push: Array, shares: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The argument of T, the log Jacobian in ``z``, and the mean and ``sqrt(r)`` used."""
@@ -148,11 +145,11 @@ def place(
     return u, np.array([log_jacobian + math.log(product)]), mean, root
 
 
-@numba.njit(cache=True)
-def place_transposed(
+@kernel
+def shift_scale_transposed(
     by_u: Array, by_jacobian: Array, z: Array, mean: Array, root: Array, shares: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Gradients in the first four arguments of ``place``."""
+    """Gradients in the first four arguments of ``shift_scale``."""
     size, scale = z.shape[0], by_jacobian[0]
     by_z, by_mean, by_precision = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array, graphs, kernel
 from spatialbayes.numerics.gmrf.factorisation import Factor
 from spatialbayes.numerics.gmrf.precision import Gmrf, Icar, Values
 from spatialbayes.numerics.tables.chebyshev import Table
@@ -92,10 +91,8 @@ class Autoregressive(Gmrf):
 
     def __init__(self, space: Gmrf, steps: int, correlation: str) -> None:
         self.space, self.steps, self.correlation = space, steps, correlation
-        differences, ends = (
-            graphs.incidence(graphs.path(steps)),
-            graphs.selector(np.array([0, steps - 1]), steps),
-        )
+        differences = graphs.incidence(graphs.path(steps))
+        ends = graphs.selector(np.array([0, steps - 1]), steps)
         times = [differences, sp.eye_array(steps), ends]
         roots = [sp.kron(time, root, format="csr") for time in times for root in space.roots]
         constraints = sp.csr_array(sp.kron(sp.eye_array(steps), space.constraints, format="csr"))
@@ -133,7 +130,7 @@ def scale_factors(adjacency: sp.csr_array) -> Array:
     return np.exp(np.bincount(labels, np.log(np.where(sizes[labels] > 1, centred, 1.0))) / sizes)
 
 
-@numba.njit(cache=True)
+@kernel
 def _inverse_diagonal(indptr: Array, indices: Array, data: Array, pivots: Array) -> Array:
     """Takahashi's recursion, which needs the inverse only where L has entries."""
     size = len(pivots)

@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array, dots, graphs, kernel
 from spatialbayes.numerics.gmrf.factorisation import ConstrainedSolver
 
 type Values = Mapping[str, Any]
@@ -121,7 +120,7 @@ class Icar(Gmrf):
         return self.unit_log_determinant - 2.0 * self.rank * xp.log(values[self.sd])
 
 
-@numba.njit(cache=True)
+@kernel
 def quadratic_forms(x: Array, indptr: Array, indices: Array, data: Array) -> tuple[Array, Array]:
     """``x' Q_k x`` and ``Q_k x`` for square matrices stacked into one CSR matrix."""
     size = x.shape[0]
@@ -129,13 +128,11 @@ def quadratic_forms(x: Array, indptr: Array, indices: Array, data: Array) -> tup
     forms = np.zeros(count)
     products = np.empty((count, size))
     for piece in range(count):
-        form = 0.0
         for node in range(size):
             row = piece * size + node
             total = 0.0
             for entry in range(indptr[row], indptr[row + 1]):
                 total += data[entry] * x[indices[entry]]
             products[piece, node] = total
-            form += total * x[node]
-        forms[piece] = form
+        forms[piece] = dots(x, (products[piece],))[0]
     return forms, products

@@ -8,11 +8,10 @@ whatever L is: a poor or truncated factor costs sampling speed and never changes
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array, graphs, kernel, sparse_dot
 
 # Entries of L below this are dropped, which keeps the cost of a solve linear in the field's size.
 DROP_BELOW = 0.01
@@ -79,7 +78,7 @@ def _truncate(lower: sp.csc_array) -> sp.csc_array:
     return kept
 
 
-@numba.njit(cache=True)
+@kernel
 def _depths(indptr: Array, indices: Array) -> Array:
     """The length of the longest chain of columns that must come before each."""
     depth = np.zeros(indptr.shape[0] - 1, np.int64)
@@ -130,19 +129,17 @@ def _reflections(
     return np.array(pinned, int), mirrors, log_normals
 
 
-@numba.njit(cache=True, fastmath={"reassoc"})
+@kernel
 def _reflect(x: Array, indptr: Array, indices: Array, data: Array, reverse: bool) -> None:
     count = indptr.shape[0] - 1
     for step in range(count):
         row = count - 1 - step if reverse else step
-        along = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            along += data[entry] * x[indices[entry]]
+        along = sparse_dot(data, x, indices, indptr[row], indptr[row + 1])
         for entry in range(indptr[row], indptr[row + 1]):
             x[indices[entry]] -= 2.0 * along * data[entry]
 
 
-@numba.njit(cache=True)
+@kernel
 def _pin(x: Array, free: Array, indptr: Array, indices: Array, data: Array) -> Array:
     _reflect(x, indptr, indices, data, False)
     u = np.empty(free.shape[0])
@@ -151,7 +148,7 @@ def _pin(x: Array, free: Array, indptr: Array, indices: Array, data: Array) -> A
     return u
 
 
-@numba.njit(cache=True)
+@kernel
 def colour(u: Array, *arrays: Array) -> Array:
     """The field at coordinates ``u``."""
     free, scale, order, indptr, indices, data = arrays[:6]
@@ -168,7 +165,7 @@ def colour(u: Array, *arrays: Array) -> Array:
     return x
 
 
-@numba.njit(cache=True)
+@kernel
 def colour_transposed(gradient: Array, *arrays: Array) -> Array:
     """Carry a gradient in the field back to the coordinates."""
     free, scale, order, indptr, indices, data = arrays[:6]
@@ -182,15 +179,13 @@ def colour_transposed(gradient: Array, *arrays: Array) -> Array:
     return _pin(x, free, arrays[6], arrays[7], arrays[8])
 
 
-@numba.njit(cache=True)
+@kernel
 def whiten(field: Array, *arrays: Array) -> Array:
     """The coordinates of a field that meets the constraints."""
     free, scale, order, indptr, indices, data = arrays[:6]
     x = np.empty(scale.shape[0])
     for column in range(order.shape[0]):
         node = order[column]
-        total = field[node]
-        for entry in range(indptr[column], indptr[column + 1]):
-            total += data[entry] * field[indices[entry]]
+        total = field[node] + sparse_dot(data, field, indices, indptr[column], indptr[column + 1])
         x[node] = total / scale[node]
     return _pin(x, free, arrays[6], arrays[7], arrays[8])

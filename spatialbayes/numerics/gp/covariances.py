@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
-from spatialbayes.numerics.elementary import FUSED, exp_below_zero
+from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.elementary import exp_below_zero
 from spatialbayes.numerics.gp import lapack
+from spatialbayes.numerics.jit import dots, fma
 
 # Each is (1 + a d + b d^2 + c d^3) exp(-e d - f d^2), with d at most the last entry. One formula
 # keeps branches out of the inner loops.
@@ -83,33 +83,33 @@ def profile(shape: Array, distance: Array) -> Array:
     return np.asarray(np.polyval([*shape[2::-1], 1], d) * np.exp(-d * (shape[3] + d * shape[4])))
 
 
-@numba.njit(inline="always")
+@kernel(inline="always")
 def constants(shape: Array, metric: Array) -> Any:
     """As a tuple, which the compiler knows that no loop overwrites."""
     s, m = shape, metric
     return s[0], s[1], s[2], s[3], s[4], s[5], m[0], m[1], m[2], m[3], m[4]
 
 
-@numba.njit(inline="always", fastmath=FUSED, error_model="numpy")
+@kernel(inline="always")
 def correlation(dx: float, dy: float, dz: float, dt: float, c: Any) -> tuple[float, float]:
     """The correlation, and its derivative in the squared distance."""
-    d = math.sqrt(abs(dx * (c[6] * dx + c[7] * dy) + c[8] * dy * dy + c[9] * dz * dz))
+    d = math.sqrt(abs(fma(dx, fma(c[6], dx, c[7] * dy), fma(c[8] * dy, dy, c[9] * dz * dz))))
     d = d if d < c[5] else c[5]
-    decay = d * (c[3] + d * c[4]) + c[10] * abs(dt)
+    decay = fma(d, fma(d, c[4], c[3]), c[10] * abs(dt))
     fall = exp_below_zero(-decay) * (1.0 if decay < 50.0 else 0.0)  # tiny products are slow
-    factor = 1.0 + d * (c[0] + d * (c[1] + d * c[2]))
-    slope = c[0] + d * (2.0 * c[1] + 3.0 * d * c[2]) - factor * (c[3] + 2.0 * d * c[4])
+    factor = fma(d, fma(d, fma(d, c[2], c[1]), c[0]), 1.0)
+    slope = fma(-factor, fma(d, 2.0 * c[4], c[3]), fma(d, fma(d, 3.0 * c[2], 2.0 * c[1]), c[0]))
     return factor * fall, 0.5 * slope * fall / (d + 1e-150)
 
 
-@numba.njit(fastmath=FUSED, error_model="numpy")
+@kernel
 def correlations(gaps: Array, found: Array, count: int, c: Any) -> None:
     """A loop of its own is long and plain enough to be vectorised."""
     for j in range(count):
         found[j] = correlation(gaps[0, j], gaps[1, j], gaps[2, j], gaps[3, j], c)[0]
 
 
-@numba.njit(fastmath=FUSED, error_model="numpy")
+@kernel
 def _row(at: Array, others: Array, c: Any, values: Array, slopes: Array) -> None:
     """From one point to as many others as there are ``values``; ``slopes`` may be empty."""
     x, y, z, t = at[0], at[1], at[2], at[3]
@@ -123,7 +123,7 @@ def _row(at: Array, others: Array, c: Any, values: Array, slopes: Array) -> None
             values[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)[0]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
+@kernel(nogil=True)
 def _between(
     points: Array,
     variable: Array,
@@ -153,7 +153,7 @@ def _between(
     return matrix
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+@kernel
 def log_density(
     residual: Array,
     metric: Array,
@@ -178,14 +178,13 @@ def log_density(
         row[i] = field[own, own] * (1.0 + JITTER) + noise[own, own]
     log_determinant, solved = lapack.invert(matrix), np.zeros(size)
     for i in range(size):
-        row, value, total = matrix[i], residual[i], 0.0
+        row, value = matrix[i], residual[i]
         for j in range(i):
-            total += row[j] * residual[j]
             solved[j] += row[j] * value
-        solved[i] += total + row[i] * value
-    by_metric, by_field, by_noise = np.zeros(5), np.zeros(field.shape), np.zeros(noise.shape)
+        solved[i] += dots(row[: i + 1], (residual,))[0]
+    by_field, by_noise, same = np.zeros(field.shape), np.zeros(noise.shape), np.empty(size)
     xs, ys, zs, ts = points[0], points[1], points[2], points[3]
-    scaled = np.empty(size)
+    scaled, (xx, xy, yy, zz, tt) = np.empty(size), np.zeros((5, size))  # sums down each column
     for i in range(size):
         row, own = matrix[i], variable[i]
         diagonal = 0.5 * (solved[i] ** 2 - row[i])
@@ -195,21 +194,18 @@ def log_density(
             row[j] = solved[i] * solved[j] - row[j]
             scaled[j] = row[j] * field[own, variable[j]]
         x, y, z, t = xs[i], ys[i], zs[i], ts[i]
-        xx, xy, yy, zz, tt = 0.0, 0.0, 0.0, 0.0, 0.0
         for j in range(i):
             dx, dy, dz, dt = xs[j] - x, ys[j] - y, zs[j] - z, ts[j] - t
             value, slope = values[i, j], slopes[i, j] * scaled[j]
-            xx, xy, yy = xx + slope * dx * dx, xy + slope * dx * dy, yy + slope * dy * dy
-            zz, tt = zz + slope * dz * dz, tt - scaled[j] * value * abs(dt)
-        for k, total in enumerate((xx, xy, yy, zz, tt)):
-            by_metric[k] += total
+            xx[j], xy[j] = xx[j] + slope * dx * dx, xy[j] + slope * dx * dy
+            yy[j], zz[j] = yy[j] + slope * dy * dy, zz[j] + slope * dz * dz
+            tt[j] -= scaled[j] * value * abs(dt)
         for other in range(len(field)):
-            by_own, by_shared = 0.0, 0.0
             for j in range(i):
-                weight = row[j] if variable[j] == other else 0.0
-                by_own += weight * values[i, j]
-                by_shared += weight if sample[j] == sample[i] else 0.0
+                scaled[j], same[j] = row[j] if variable[j] == other else 0.0, sample[j] == sample[i]
+            by_own, by_shared = dots(scaled[:i], (values[i], same))
             by_field[own, other] += by_own
             by_noise[own, other] += by_shared
+    by_metric = np.array([xx.sum(), xy.sum(), yy.sum(), zz.sum(), tt.sum()])
     value = -0.5 * (log_determinant + np.sum(residual * solved) + size * math.log(2 * math.pi))
     return np.array([value]), -solved, by_metric, by_field, by_noise

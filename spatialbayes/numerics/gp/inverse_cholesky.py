@@ -7,11 +7,10 @@ one's residual sd.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel, sparse_dot
 
 
 class Pattern(NamedTuple):
@@ -27,23 +26,21 @@ class Pattern(NamedTuple):
         return sp.csr_array(sp.diags_array(np.exp(-factor[entries:])) @ (own - weights))
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
-def unroll(z: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
+@kernel
+def from_innovations(z: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
     """The vector that has these innovations."""
     x, log_sd = np.empty(len(z)), factor[len(indices) :]
     for step in range(len(z)):
-        total = math.exp(log_sd[step]) * z[step]
-        for entry in range(indptr[step], indptr[step + 1]):
-            total += factor[entry] * x[indices[entry]]
-        x[order[step]] = total
+        mean = sparse_dot(factor, x, indices, indptr[step], indptr[step + 1])
+        x[order[step]] = mean + math.exp(log_sd[step]) * z[step]
     return x
 
 
-@numba.njit(cache=True, fastmath={"contract"})
-def unroll_transposed(
+@kernel
+def from_innovations_transposed(
     by_x: Array, x: Array, z: Array, factor: Array, order: Array, indptr: Array, indices: Array
 ) -> tuple[Array, Array]:
-    """Gradients in the first two arguments of ``unroll``."""
+    """Gradients in the first two arguments of ``from_innovations``."""
     by_x, by_z, by_factor = by_x.copy(), np.empty(len(z)), np.empty(len(factor))
     for step in range(len(z) - 1, -1, -1):
         by = by_x[order[step]]
@@ -55,18 +52,16 @@ def unroll_transposed(
     return by_z, by_factor
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel
 def innovations(x: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
     z, log_sd = np.empty(len(x)), factor[len(indices) :]
     for step in range(len(x)):
-        total = x[order[step]]
-        for entry in range(indptr[step], indptr[step + 1]):
-            total -= factor[entry] * x[indices[entry]]
-        z[step] = total * math.exp(-log_sd[step])
+        mean = sparse_dot(factor, x, indices, indptr[step], indptr[step + 1])
+        z[step] = (x[order[step]] - mean) * math.exp(-log_sd[step])
     return z
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@kernel
 def log_density(
     x: Array, factor: Array, order: Array, indptr: Array, indices: Array
 ) -> tuple[Array, Array, Array]:
@@ -84,7 +79,7 @@ def log_density(
     return np.array([total]), by_x, by_factor
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True)
 def given_data(
     factor: Array, information: Array, order: Array, indptr: Array, indices: Array
 ) -> Array:

@@ -2,13 +2,12 @@
 
 import math
 
-import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 
 def _routine(name: str) -> types.ExternalFunction:
@@ -22,7 +21,7 @@ _factor, _invert = _routine("dpotrf"), _routine("dpotri")
 _UPPER = ord("U")  # to Fortran, our lower triangle
 
 
-@numba.njit(cache=True)
+@kernel
 def invert(matrix: Array) -> float:
     """Overwrite a lower triangle with the inverse's, and return the log determinant, or NaN."""
     side, size = np.full(1, _UPPER, np.uint8), np.full(1, len(matrix), np.int32)

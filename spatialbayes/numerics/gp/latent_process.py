@@ -1,20 +1,17 @@
 """A latent Gaussian process at some places, and its posterior given Gaussian data on them."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel, threads
 from spatialbayes.numerics.gmrf.precision import Gmrf, Lines, Values
 from spatialbayes.numerics.gp import inverse_cholesky, solvers
 from spatialbayes.numerics.gp.covariances import Covariance, Sites
-from spatialbayes.numerics.gp.neighbour_regressions import available_cores
 
 ROUGHNESS = 1e-6  # independent variance, which lets a smooth process be held in single precision
 
@@ -57,10 +54,8 @@ class Process(Gmrf):
 
     def lines(self, values: Values, x: Array) -> Lines:
         """Draws whose lengthscales are within 0.25% of a common one share its precision."""
-        bins, found = (
-            np.round(200 * np.log(values["lengthscale"])),
-            np.empty((2, *x.shape), x.dtype),
-        )
+        bins = np.round(200 * np.log(values["lengthscale"]))
+        found = np.empty((2, *x.shape), x.dtype)
         for k in np.unique(bins):
             own, root = bins == k, self._root(np.exp(k / 200))
             found[0, own], found[1, own] = (root.T @ (root @ x[own].T)).T, (root**2).sum(axis=0)
@@ -68,14 +63,10 @@ class Process(Gmrf):
         return lambda nodes, _: (scale * found[0][:, nodes], scale * found[1][:, nodes])
 
     def noise(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(
-            self._root(weights[1]).T @ rng.standard_normal((self.size, count)) / weights[0]
-        )
+        return self._root(weights[1]).T @ rng.standard_normal((self.size, count)) / weights[0]
 
     def draw(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(
-            weights[0] * self.solver_of_sites.draw(self.covariance(weights[1]), rng, count)
-        )
+        return weights[0] * self.solver_of_sites.draw(self.covariance(weights[1]), rng, count)
 
 
 @dataclass(frozen=True)
@@ -111,37 +102,30 @@ def posteriors(
         found.grams[at] = (left * information) @ left.T + white @ white.T
         found.log_determinants[at] = 2.0 * np.sum(given[entries:] - prior[entries:])
 
-    with ThreadPoolExecutor(available_cores()) as pool:
-        list(pool.map(fill, np.ndindex(shape)))
+    threads.for_each(fill, np.ndindex(shape))
     return found
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel(nogil=True)
 def _means(
     columns: Array, information: Array, prior: Array, given: Array, *pattern: Array
 ) -> tuple[Array, Array]:
     """Posterior means by conjugate gradients, and their innovations under the prior."""
     means, white = np.zeros(columns.shape), np.empty(columns.shape)
     for k in range(len(columns)):
-        residual, direction, previous = (
-            information * columns[k],
-            np.zeros(len(information)),
-            math.inf,
-        )
+        residual, direction = information * columns[k], np.zeros(len(information))
+        previous = math.inf
         for _ in range(100):
-            half = inverse_cholesky.unroll_transposed(
+            half = inverse_cholesky.from_innovations_transposed(
                 residual, residual, residual, given, *pattern
             )[0]
             length = np.sum(half**2)  # about the squared error, in posterior sds
             if not length > 1e-6:
                 break
-            direction = (
-                inverse_cholesky.unroll(half, given, *pattern) + length / previous * direction
-            )
-            product = (
-                information * direction
-                - inverse_cholesky.log_density(direction, prior, *pattern)[1]
-            )
+            turn = inverse_cholesky.from_innovations(half, given, *pattern)
+            direction = turn + length / previous * direction
+            pull = inverse_cholesky.log_density(direction, prior, *pattern)[1]
+            product = information * direction - pull
             step, previous = length / np.sum(direction * product), length
             means[k] += step * direction
             residual -= step * product

@@ -1,25 +1,12 @@
 """Many small regressions of one site on a few others, under a covariance."""
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from spatialbayes.numerics import Array
-from spatialbayes.numerics.elementary import FUSED
+from spatialbayes.numerics import Array, threads
 from spatialbayes.numerics.gp.covariances import JITTER, Covariance, Sites, constants, correlations
-
-LANES = 16
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from spatialbayes.numerics.jit import LANES, fma, kernel, subtract_products
 
 
 def regress(sites: Sites, members: Array, covariance: Covariance) -> tuple[Array, Array]:
@@ -30,12 +17,11 @@ def regress(sites: Sites, members: Array, covariance: Covariance) -> tuple[Array
         _regress(*sites, members[rows], *covariance, weights[rows], variances[rows], LANES)
 
     parts = [slice(start, start + 1024) for start in range(0, len(members), 1024)]
-    with ThreadPoolExecutor(available_cores()) as pool:
-        list(pool.map(work, parts))
+    threads.for_each(work, parts)
     return weights, variances
 
 
-@numba.njit(cache=True, nogil=True, fastmath=FUSED, error_model="numpy")
+@kernel(nogil=True)
 def _regress(
     points: Array,
     variable: Array,
@@ -81,14 +67,14 @@ def _regress(
                     total[k] *= field[variable[i], variable[j]]
                     if min(i, j) >= 0 and sample[i] >= 0 and sample[i] == sample[j]:
                         total[k] += noise[variable[i], variable[j]]
-                _subtract_products(total, factor, (row, b * (b + 1) // 2, b))
+                subtract_products(total, factor, (row, b * (b + 1) // 2, b))
                 for k in range(lanes):
                     factor[row + b, k] = total[k] * inverse[b, k]
             for k in range(lanes):
                 own = variable[held[a, k]]
                 extra = noise[own, own] if sample[held[a, k]] >= 0 else 0.0
                 total[k] = field[own, own] * (1.0 + JITTER) + extra
-            _subtract_products(total, factor, (row, row, a))
+            subtract_products(total, factor, (row, row, a))
             for k in range(lanes):
                 inverse[a, k] = 1.0 / math.sqrt(total[k])
         last = (size - 1) * size // 2
@@ -98,37 +84,8 @@ def _regress(
                 total[k] = factor[last + a, k] * inverse[a, k]
             for b in range(a):
                 for k in range(lanes):
-                    factor[last + b, k] -= total[k] * factor[row + b, k]
+                    factor[last + b, k] = fma(-total[k], factor[row + b, k], factor[last + b, k])
             for k in range(min(lanes, count - start)):
                 weights[start + k, a] = total[k]
         for k in range(min(lanes, count - start)):
             variances[start + k] = inverse[size - 1, k] ** -2
-
-
-@intrinsic
-def _subtract_products(context: Any, total: Any, factor: Any, rows: Any) -> Any:
-    """``total -= (factor[first:][:count] * factor[second:][:count]).sum(axis=0)``.
-
-    Written with explicit vectors, since numba would keep the total in memory.
-    """
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        total, factor = (
-            builder.bitcast(
-                context.make_array(kind)(context, builder, value).data, vector.as_pointer()
-            )
-            for kind, value in zip(signature.args[:2], arguments[:2], strict=True)
-        )
-        *starts, count = cgutils.unpack_tuple(builder, arguments[2])
-        running = cgutils.alloca_once_value(builder, builder.load(total, align=8))
-        with cgutils.for_range(builder, count) as loop:
-            a, b = (
-                builder.load(builder.gep(factor, [builder.add(start, loop.index)]), align=8)
-                for start in starts
-            )
-            product = builder.fmul(a, b, flags=[*FUSED])
-            builder.store(builder.fsub(builder.load(running), product, flags=[*FUSED]), running)
-        builder.store(builder.load(running), total, align=8)
-
-    return numba.void(total, factor, numba.types.UniTuple(numba.int64, 3)), build

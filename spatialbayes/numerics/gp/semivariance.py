@@ -2,10 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 MOST_POINTS = 20_000
 
@@ -35,7 +34,7 @@ def semivariogram(
         return np.array([sums[0], sums[1] / sums[0], sums[2] / sums[0] / 2])
 
 
-@numba.njit(cache=True)
+@kernel
 def _sums(points: Array, first: Array, second: Array, edges: Array, cone: Array) -> Array:
     sums = np.zeros((3, len(edges) - 1))
     for i in range(len(points)):

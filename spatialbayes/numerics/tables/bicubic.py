@@ -1,12 +1,11 @@
 """Long vectors as functions of two parameters, by cubic interpolation between tabulated ones."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, dots, fma, kernel
 
 
-@numba.njit(cache=True)
+@kernel
 def _stencil(at: float, count: int) -> tuple[int, Array, Array]:
     """The first of four nodes, their weights, and the weights' slopes. It is flat past the ends."""
     if count == 1:
@@ -22,7 +21,7 @@ def _stencil(at: float, count: int) -> tuple[int, Array, Array]:
     return first, signs * weights, signs * slopes * (inside == at)
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@kernel
 def interpolate(at: Array, table: Array) -> Array:
     """``at`` counts nodes along the table's first two axes."""
     first, down, _ = _stencil(at[0], table.shape[0])
@@ -33,11 +32,11 @@ def interpolate(at: Array, table: Array) -> Array:
         c, d = table[first + 2, second + j], table[first + 3, second + j]
         p, q, r, s = down * across[j]
         for k in range(len(result)):
-            result[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
+            result[k] = fma(s, d[k], fma(r, c[k], fma(q, b[k], fma(p, a[k], result[k]))))
     return result
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel
 def interpolate_transposed(by: Array, at: Array, table: Array) -> Array:
     first, down, down_slope = _stencil(at[0], table.shape[0])
     second, across, across_slope = _stencil(at[1], table.shape[1])
@@ -45,10 +44,7 @@ def interpolate_transposed(by: Array, at: Array, table: Array) -> Array:
     for j in range(len(across)):
         a, b = table[first, second + j], table[first + 1, second + j]
         c, d = table[first + 2, second + j], table[first + 3, second + j]
-        p, q, r, s = 0.0, 0.0, 0.0, 0.0
-        for k in range(len(by)):
-            p, q, r, s = p + by[k] * a[k], q + by[k] * b[k], r + by[k] * c[k], s + by[k] * d[k]
-        for i, total in enumerate((p, q, r, s)):
+        for i, total in enumerate(dots(by, (a, b, c, d))):
             result[0] += down_slope[i] * across[j] * total
             result[1] += down[i] * across_slope[j] * total
     return result

@@ -8,10 +8,9 @@ import heapq
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 MOST_DEGREE = 128
 
@@ -54,9 +53,7 @@ class Polynomial:
         return self._coefficients[: len(self)]
 
     def __call__(self, points: Array, outputs: slice = slice(None)) -> Array:
-        return np.asarray(
-            _all_terms(points, self.degrees, self.nodes) @ self.coefficients[:, outputs]
-        )
+        return _all_terms(points, self.degrees, self.nodes) @ self.coefficients[:, outputs]
 
     def grow(self, count: int) -> None:
         while len(self) < count and self._waiting:
@@ -87,14 +84,12 @@ def _stepped(degrees: Degrees, axis: int, step: int) -> Degrees:
     return (*degrees[:axis], degrees[axis] + step, *degrees[axis + 1 :])
 
 
-@numba.njit(cache=True)
+@kernel
 def terms(point: Array, degrees: Array, nodes: Array) -> tuple[Array, Array]:
     """The basis at a point, and its derivative along each axis."""
     count, dimension = degrees.shape
-    single, slope = (
-        np.ones((dimension, degrees.max() + 1)),
-        np.zeros((dimension, degrees.max() + 1)),
-    )
+    single = np.ones((dimension, degrees.max() + 1))
+    slope = np.zeros(single.shape)
     for axis in range(dimension):
         for k in range(1, single.shape[1]):
             gap = point[axis] - nodes[0, k - 1]
@@ -113,7 +108,7 @@ def terms(point: Array, degrees: Array, nodes: Array) -> tuple[Array, Array]:
     return values, slopes
 
 
-@numba.njit(cache=True)
+@kernel
 def _all_terms(points: Array, degrees: Array, nodes: Array) -> Array:
     result = np.empty((len(points), len(degrees)))
     for row in range(len(points)):

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from spatialbayes.models.point_process.gibbs import sufficient_statistics
 from spatialbayes.models.point_process.gibbs.sufficient_statistics import Points, Rule
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 _ROUND, _LEAST, _MOST = 40, 80, 4000  # steps for each point
 _LIFETIMES = 10  # burn-in lasts this many times the age that 95% of points are under
@@ -29,7 +28,7 @@ class Run(NamedTuple):
     settled: bool
 
 
-@numba.njit(cache=True, inline="always")
+@kernel(inline="always")
 def _put(
     rule: Rule, points: Points, life: Array, at: int, new: tuple[float, float, int, float, float]
 ) -> None:
@@ -37,7 +36,7 @@ def _put(
     sufficient_statistics.insert(rule, points, at)
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _steps(
     rule: Rule,
     points: Points,
@@ -106,7 +105,7 @@ def simulate(
     life, end, settled = np.zeros((fixed, 2)), np.inf, False
     while clock < end:
         count, room = len(xy), len(xy) + 200
-        points = sufficient_statistics.filed(rule, xy, marks, bounds, room)
+        points = sufficient_statistics.cell_list(rule, xy, marks, bounds, room)
         life = np.r_[life, np.zeros((room, 2))]
         size = int(min(_ROUND * max(count - fixed, 100), _BATCH, end - clock))
         count, made = _steps(
@@ -127,11 +126,11 @@ def simulate(
 def poisson(propose: Callable[[int], Proposals], rng: np.random.Generator, most: int) -> Run | None:
     """Exactly, by thinning the proposals."""
     weights = np.exp(np.minimum(propose(20_000).weight, 200.0))
-    ceiling = 1.5 * weights.max()
-    while weights.mean() <= most and ceiling <= 20 * most:
-        offers = propose(rng.poisson(ceiling))
-        if (top := np.exp(offers.weight.max(initial=-np.inf))) <= ceiling:
-            keep = rng.random(len(offers.xy)) * ceiling < np.exp(offers.weight)
+    bound = 1.5 * weights.max()
+    while weights.mean() <= most and bound <= 20 * most:
+        offers = propose(rng.poisson(bound))
+        if (top := np.exp(offers.weight.max(initial=-np.inf))) <= bound:
+            keep = rng.random(len(offers.xy)) * bound < np.exp(offers.weight)
             return Run(offers.xy[keep], offers.marks[keep], True)
-        ceiling = 1.5 * top
+        bound = 1.5 * top
     return None

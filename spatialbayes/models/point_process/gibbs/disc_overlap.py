@@ -1,16 +1,15 @@
 """The share of a unit disc that other unit discs cover, exactly, by integrating along arcs."""
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 SCRATCH_ROWS = 10
 _FEW = 4  # with more discs, it pays to drop those that others hide
 _TURN = 2 * np.pi
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _keep_natural_neighbours(work: Array, count: int) -> int:
     """Only discs whose bisectors bound the origin's Voronoi cell can be the nearest to cover."""
     now, size = 2, 4  # rows `now` to `now + 2` hold each corner and the disc of its next edge
@@ -45,8 +44,8 @@ def _keep_natural_neighbours(work: Array, count: int) -> int:
     return kept
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _bare_arcs(work: Array, count: int, own: int) -> float:
+@kernel
+def _uncovered_arcs(work: Array, count: int, own: int) -> float:
     """Twice the area that one circle's arcs inside the unit disc, and in no other, sweep out."""
     x, y, first, length = 0.0, 0.0, 0.0, _TURN
     if own >= 0:
@@ -84,7 +83,7 @@ def _bare_arcs(work: Array, count: int, own: int) -> float:
     return total
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def covered(work: Array, count: int) -> float:
     """The first two rows of ``work`` hold the other centres. It needs six spare columns."""
     if count == 0:
@@ -93,7 +92,7 @@ def covered(work: Array, count: int) -> float:
         if work[0, j] == 0.0 and work[1, j] == 0.0:
             return 1.0
     count = _keep_natural_neighbours(work, count) if count > _FEW else count
-    bare = _bare_arcs(work, count, -1)
+    bare = _uncovered_arcs(work, count, -1)
     for j in range(count):
-        bare -= _bare_arcs(work, count, j)
+        bare -= _uncovered_arcs(work, count, j)
     return min(max(1.0 - bare / _TURN, 0.0), 1.0)

@@ -1,12 +1,11 @@
-"""The interaction statistics of Gibbs point processes, on points filed in a grid of cells."""
+"""The interaction statistics of Gibbs point processes, on points held in a cell list."""
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from spatialbayes.models.point_process.gibbs import disc_overlap
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 PAIRS, SATURATED, AREA = range(3)
 _MOST_CELLS = 1000  # along a side
@@ -48,7 +47,7 @@ class Points(NamedTuple):
     work: Array
 
 
-def filed(rule: Rule, xy: Array, marks: Array, bounds: Array, room: int = 0) -> Points:
+def cell_list(rule: Rule, xy: Array, marks: Array, bounds: Array, room: int = 0) -> Points:
     """With ``room`` for that many more."""
     spans, size = np.subtract(bounds[2:], bounds[:2]), len(xy) + room
     sparse = np.sqrt(spans.prod() / (size + 1))
@@ -62,17 +61,17 @@ def filed(rule: Rule, xy: Array, marks: Array, bounds: Array, room: int = 0) -> 
         np.r_[bounds[:2], side],
         np.empty((disc_overlap.SCRATCH_ROWS, size + 6)),
     )
-    _file_all(rule, points, len(xy))
+    _insert_all(rule, points, len(xy))
     return points
 
 
-@numba.njit(cache=True, inline="always")
+@kernel(inline="always")
 def _cell(frame: Array, head: Array, x: float, y: float) -> tuple[int, int]:
     i, j = int((x - frame[0]) / frame[2]), int((y - frame[1]) / frame[2])
     return min(max(i, 0), head.shape[0] - 1), min(max(j, 0), head.shape[1] - 1)
 
 
-@numba.njit(cache=True)
+@kernel
 def _recount(rule: Rule, points: Points, own: int, step: int) -> None:
     xy, _, near, link, head, frame, _ = points
     across, up = _cell(frame, head, xy[own, 0], xy[own, 1])
@@ -87,7 +86,7 @@ def _recount(rule: Rule, points: Points, own: int, step: int) -> None:
                 k = link[k]
 
 
-@numba.njit(cache=True)
+@kernel
 def insert(rule: Rule, points: Points, own: int) -> None:
     if rule.kind == SATURATED:
         _recount(rule, points, own, 1)
@@ -95,7 +94,7 @@ def insert(rule: Rule, points: Points, own: int) -> None:
     points.link[own], points.head[i, j] = points.head[i, j], own
 
 
-@numba.njit(cache=True)
+@kernel
 def remove(rule: Rule, points: Points, own: int) -> None:
     link, head = points.link, points.head
     i, j = _cell(points.frame, head, points.xy[own, 0], points.xy[own, 1])
@@ -110,13 +109,13 @@ def remove(rule: Rule, points: Points, own: int) -> None:
         _recount(rule, points, own, -1)
 
 
-@numba.njit(cache=True)
-def _file_all(rule: Rule, points: Points, count: int) -> None:
+@kernel
+def _insert_all(rule: Rule, points: Points, count: int) -> None:
     for own in range(count):
         insert(rule, points, own)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def statistic(
     rule: Rule, points: Points, x: float, y: float, mark: int, skip: int, out: Array
 ) -> bool:
@@ -159,7 +158,7 @@ def statistic(
     return True
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _statistics(
     rule: Rule, points: Points, xy: Array, marks: Array, skip: Array, out: Array
 ) -> Array:
@@ -183,7 +182,7 @@ def statistics(
     return out, _statistics(rule, points, xy, marks, skip, out)
 
 
-@numba.njit(cache=True)
+@kernel
 def without(rule: Rule, points: Points, absent: Array, own: Array, size: int) -> Array:
     """The statistics of some points given the rest, each with one other taken away."""
     out, xy = np.empty((len(own), size)), points.xy

@@ -6,10 +6,9 @@ that it is not its own neighbour, or -1.
 
 import math
 
-import numba
 import numpy as np
 
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 type Strips = tuple[Array, Array, Array, Array, float, float]
 
@@ -28,7 +27,7 @@ def _strips(targets: Array, reach: float) -> Strips:
     return x[order], y[order], order, starts, float(y.min()), height
 
 
-@numba.njit(cache=True)
+@kernel
 def _near(
     x: float, y: float, own: int, strips: Strips, reach: float, found: Array, gaps: Array
 ) -> int:
@@ -52,7 +51,7 @@ def gaussian_sums(xy: Array, rows: Array, bandwidth: float) -> Array:
     return np.asarray(_gaussians(xy, rows, _strips(xy, _GAUSSIAN_REACH * bandwidth), bandwidth))
 
 
-@numba.njit(cache=True)
+@kernel
 def _gaussians(xy: Array, rows: Array, strips: Strips, bandwidth: float) -> Array:
     sums, found, gaps = np.zeros(len(rows)), np.empty(len(xy), np.int64), np.empty(len(xy))
     reach = _GAUSSIAN_REACH * bandwidth
@@ -69,7 +68,7 @@ def products(
     return np.asarray(_products(origins, own, margins, _strips(targets, r[-1]), factors, r))
 
 
-@numba.njit(cache=True)
+@kernel
 def _products(
     origins: Array, own: Array, margins: Array, strips: Strips, factors: Array, r: Array
 ) -> Array:
@@ -101,16 +100,14 @@ def pair_sums(
 ) -> Array:
     """Sum over pairs within r of the origin's weight times the target's and the edge correction.
 
-    ``edges`` are as in ``outlines``. ``overlap`` is a table of the share of the window that a
+    ``edges`` are as in `Window.edges`. ``overlap`` is a table of the share of the window that a
     shifted copy covers, by (y, x) shift with none in the middle, and the table's (x, y) steps.
     """
     strips = _strips(targets, r[-1])
-    return np.asarray(
-        _pairs(origins, own, margins, targets, strips, *weights, r, correction, edges, *overlap)
-    )
+    return _pairs(origins, own, margins, targets, strips, *weights, r, correction, edges, *overlap)
 
 
-@numba.njit(cache=True)
+@kernel
 def _pairs(
     origins: Array,
     own: Array,
@@ -150,7 +147,7 @@ def _pairs(
     return sums
 
 
-@numba.njit(cache=True)
+@kernel
 def _close_edges(x: float, y: float, edges: Array, reach: float, close: Array) -> tuple[int, float]:
     """Writes each edge in reach as a signed distance to its line and two positions along it.
 
@@ -173,7 +170,7 @@ def _close_edges(x: float, y: float, edges: Array, reach: float, close: Array) -
     return count, angle
 
 
-@numba.njit(cache=True)
+@kernel
 def _angle_within(close: Array, count: int, radius: float) -> float:
     angle = 0.0
     for k in range(count):
@@ -186,7 +183,7 @@ def _angle_within(close: Array, count: int, radius: float) -> float:
     return angle
 
 
-@numba.njit(cache=True)
+@kernel
 def _bilinear(table: Array, up: float, across: float) -> float:
     up, across = up + table.shape[0] // 2, across + table.shape[1] // 2
     i = min(max(int(up), 0), table.shape[0] - 2)
