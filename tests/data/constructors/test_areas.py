@@ -5,8 +5,7 @@ import scipy.sparse as sp
 import shapely
 import support
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from libpysal.graph import Graph
 
 import spatialbayes as sb

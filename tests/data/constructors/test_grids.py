@@ -4,8 +4,7 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import frame, layer
 
 import spatialbayes as sb

@@ -2,8 +2,7 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from support import layer
 

@@ -8,8 +8,7 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from hypothesis import assume, given, settings, strategies as st
 from scipy import linalg, ndimage, optimize
 from support import layer
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import support
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
