@@ -1,4 +1,4 @@
-"""Going beyond the factories: a term of your own in their models, or their fields in yours."""
+"""Going beyond the factories: your own family or term in their models, or their fields in yours."""
 
 from collections.abc import Callable
 
@@ -13,13 +13,60 @@ from spatialbayes.data import columns, validation
 from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError, choose
+from spatialbayes.latent.families import user_defined
+from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.latent.terms import graph_field
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.models.base import specification_of
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import coordinates
+from spatialbayes.parameters.priors import PriorMap, Priors
 
-__all__ = ["add_term", "field"]
+__all__ = ["add_term", "field", "register_family"]
+
+
+def register_family(
+    name: str,
+    *,
+    log_density: Callable[..., Tensor],
+    draw: Callable[..., Array],
+    moments: Callable[..., tuple[Array, Array]],
+    link: str,
+    parameters: PriorMap | None = None,
+    discrete: bool = False,
+) -> None:
+    """Make ``glmm(..., family=name)`` fit, predict, simulate and score a distribution of yours.
+
+    Each function works elementwise on the linear predictor ``eta``, and takes the family's own
+    parameters by name. A saved fit holds no code, so register the family before ``sb.load``.
+
+    Parameters
+    ----------
+    log_density
+        ``(y, eta, **parameters)``, in PyTensor or with ``pm.logp``, constants included.
+    draw, moments
+        ``(rng, eta, **parameters)`` gives new responses, and ``(eta, **parameters)`` their mean
+        and variance, in NumPy.
+    link
+        ``"identity"``, ``"log"`` or ``"logit"``: roughly how ``eta`` follows from the mean, which
+        centres the default priors. Under ``"log"``, the log of ``exposure=`` is added to ``eta``.
+    parameters
+        The default prior of each, whose support is the parameter's range.
+    discrete
+        Whether the responses are counts.
+    """
+    if not isinstance(name, str) or name in FAMILIES:
+        raise DataError(f"A family needs a name of its own, not {name!r}.")
+    attributes = {
+        "label": name,
+        "link": choose("link", link, user_defined.LINKS),
+        "sized_by": "exposure" if link == "log" else None,
+        "equation": f"{name}({', '.join(['η', *(parameters or ())])})",
+        "discrete": choose("discrete", discrete, (True, False)),
+        "functions": {"log_density": log_density, "draw": draw, "moments": moments},
+        "defaults": Priors(parameters).given,
+    }
+    user_defined.REGISTERED[name] = type(name, (user_defined.UserFamily,), attributes)
 
 
 def add_term(model: pm.Model, term: Callable[[Callable[[str], Array]], Tensor]) -> None:
@@ -126,7 +173,7 @@ def field(
     for part, gmrf in graph_field.parts_of(kind, graph.linked(), "sd", "share").items():
         weights = np.array(gmrf.weights({"sd": 0.5, "share": 0.5}), float)
         chosen = coordinates.choose(gmrf, weights, precision, np.zeros((gmrf.size, 1)))
-        effect = Effect(name + part.removeprefix("field"), coords, gmrf, np.arange(gmrf.size))
+        effect = Effect(name + part, coords, gmrf, np.arange(gmrf.size))
         own = effect.add(chosen, values, np.zeros(0), None, 1.0)
         total = own if total is None else total + own
     if dims == AREAS:

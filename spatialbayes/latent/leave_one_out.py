@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.numerics import Array, graphs, quadrature
 from spatialbayes.outputs.predictive_densities import Conditional, batches
 from spatialbayes.outputs.surfaces import Draws
@@ -33,7 +33,10 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
             if np.unique([node, finest], axis=1).shape[1] == len(np.unique(node))
         ]
         together, order = np.bincount(finest)[finest], np.argsort(finest, kind="stable")
-        plain = (together > MOST_ROWS) | np.any([line.stuck for line in lines], axis=0)
+        if together.max() > 1:  # rows at one node move alike only if they load on it alike
+            lines = [line for line in lines if not line.weighted]
+        plain = (together > MOST_ROWS) | (not lines)
+        plain |= np.any([line.stuck for line in lines], axis=0)
         for size in np.unique(together[~plain]):
             groups = order[(together[order] == size) & ~plain[order]].reshape(-1, size)
             for batch in batches(len(groups), count * size):
@@ -41,7 +44,7 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
     for batch in batches(plain.sum(), count):
         rows = np.flatnonzero(plain)[batch]
         predictor = link(rows)
-        density = family.terms(family.y[rows], family.size[rows], shape)(predictor)[0]
+        density = family.log_likelihood(family.y[rows], family.size[rows], shape)(predictor)[0]
         draw = partial(
             family.draw, predictor=predictor, size=family.size[rows], shape=shape[..., None]
         )
@@ -61,7 +64,7 @@ def _integrated(
         if not len(kept):
             return quadrature.Integral(np.zeros(mean.shape), mean, np.sqrt(variance))
         own, at = rows[:, kept], predictor[few][..., kept]
-        terms = family.terms(family.y[own], family.size[own], shape[..., few])
+        terms = family.log_likelihood(family.y[own], family.size[own], shape[..., few])
 
         def likelihood(shift: Array) -> tuple[Array, Array]:
             density, slope = terms(at + shift[..., None])
@@ -104,6 +107,7 @@ class _Line:
             np.zeros(field.size),
             np.full(field.size, -1),
         )
+        self.weighted, self.on = effect.loading is not None, effect.on(regression.observed)
         sums.eliminate_zeros()
         self.share[sums.col], self.sum[sums.col] = sums.data / sums.sum(axis=1)[sums.row], sums.row
         self.stuck, self.count = (
@@ -114,9 +118,8 @@ class _Line:
             np.bincount(self.sum[self.node] + 1, minlength=2)[1:],
             regression.coefficients,
         )
-        self.main = (
-            np.argmax(held) if coefficients.intercept and held.max() > len(self.node) / 2 else -2
-        )
+        absorbed = coefficients.intercept and not self.weighted and held.max() > len(self.node) / 2
+        self.main = np.argmax(held) if absorbed else -2
         root, mean, _ = coefficients.standard_score
         self.intercept = (
             (draws[coefficients.name] @ root.T - mean) @ root[:, 0],
@@ -124,13 +127,13 @@ class _Line:
         )
 
     def _slopes(self, rows: Array, predictor: Array) -> Array:
-        """The likelihood's slope and negative curvature."""
+        """The likelihood's slope and negative curvature in the effect."""
         terms, step = (
-            self.family.terms(self.family.y[rows], self.family.size[rows], self.shape),
+            self.family.log_likelihood(self.family.y[rows], self.family.size[rows], self.shape),
             1e-4 * self.family.unit,
         )
-        slope = terms(predictor)[1]
-        return np.array([slope, (slope - terms(predictor + step)[1]) / step])
+        slope, on = terms(predictor)[1], self.on[rows]
+        return np.array([slope * on, (slope - terms(predictor + step)[1]) / step * on**2])
 
     @cached_property
     def _totals(self) -> Array:
@@ -159,5 +162,5 @@ class _Line:
             moved = np.where(main, share, -share)
             pull = pull - moved * others[0] + main * share * self.intercept[0][:, None]
             precision = precision + share**2 * (np.maximum(others[1], 0) + main * self.intercept[1])
-        gain = 1.0 - share * ~main
-        return -gain * pull / precision, gain**2 / precision
+        gain = (1.0 - share * ~main) * self.on[rows[:, 0]]
+        return -gain * pull / precision, gain**2 / precision + 1e-20  # a loading may be zero

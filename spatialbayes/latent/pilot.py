@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.factorisation import ConstrainedSolver, Factor
 from spatialbayes.numerics.gmrf.precision import Gmrf, Values
 
@@ -52,14 +52,6 @@ def _start(parameters: Sequence[Hyperparameter]) -> Array:
 
 
 @dataclass(frozen=True)
-class Effect:
-    """A field, and the node of it that each observation takes."""
-
-    field: Gmrf
-    node: Array
-
-
-@dataclass(frozen=True)
 class Problem:
     """``y_i ~ likelihood(predictor(coef)_i + sum of effects)``, with Gaussian coefficients."""
 
@@ -68,7 +60,7 @@ class Problem:
     predictor: Callable[[Array], tuple[Array, Array]]  # coef -> value, Jacobian
     coef_mean: Array
     coef_precision: Array
-    effects: Sequence[Effect]
+    effects: Sequence[tuple[Gmrf, sp.csr_array]]  # each with its loadings on the observations
     hyperparameters: Sequence[Hyperparameter]  # of the effects, and the noise if there is one
     shapes: Sequence[Hyperparameter] = ()  # of a likelihood that is not Gaussian
     noise: str | None = None  # the name of a Gaussian likelihood's sd
@@ -129,15 +121,15 @@ def _movement(before: Pilot, after: Pilot) -> float:
 class _GaussianModel:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.fields = [effect.field for effect in problem.effects]
+        self.fields = [field for field, _ in problem.effects]
         self.shape_point = _start(problem.shapes)
         count = len(problem.guess[0])
-        blocks = [graphs.selector(effect.node, effect.field.size) for effect in problem.effects]
+        blocks = [loadings for _, loadings in problem.effects]
         self.loading = sp.hstack([sp.csr_array((count, 0)), *blocks], format="csr")
         if self.fields:
             self.solver = ConstrainedSolver(
                 sp.block_diag([sum(map(abs, field.pieces)) for field in self.fields])
-                + self.loading.T @ self.loading,
+                + abs(self.loading.T) @ abs(self.loading),
                 sp.block_diag([field.constraints for field in self.fields], format="csr"),
             )
 

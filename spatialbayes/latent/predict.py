@@ -1,15 +1,37 @@
 """From draws of a linear predictor to predictions of the response."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+import xarray as xr
 
 from spatialbayes.data.rows import Rows
 from spatialbayes.latent.families.base import Family
+from spatialbayes.latent.terms.base import Term
 from spatialbayes.numerics import Array, quadrature
-from spatialbayes.outputs.surfaces import Block, Draws, Joint, Surface, Units
+from spatialbayes.outputs.surfaces import Block, Draws, Joint, Surface, Units, within
 
 _BLUR = 0.06  # share of a predictor's variance
+
+
+def sum_of_terms(
+    terms: Sequence[Term], rows: Rows, fitted: xr.Dataset, draws: Draws, field_only: bool = False
+) -> tuple[Rows, Callable[[Units], Array], Joint | None]:
+    """The rows that can be predicted, the terms' sum there, and any joint draws of it."""
+    nodes = [node for term in terms for node in term.nodes(rows).values()]
+    rows = within(rows, np.min([np.zeros(len(rows)), *nodes], axis=0), fitted)[0]
+    parts = [term.predicted(rows, draws, field_only) for term in terms]
+    slopes = [None if term.by is None or field_only else rows.column(term.by) for term in terms]
+
+    def total(values: Iterable[Array], units: Units) -> Array:
+        pairs = zip(values, slopes, strict=True)
+        return np.asarray(sum(own if by is None else own * by[units] for own, by in pairs))
+
+    def joint(keep: Array, rng: np.random.Generator) -> Array:
+        return total((whole(keep, rng) for _, whole in parts), slice(None))
+
+    dependent = any(term.dependent for term in terms)
+    return rows, lambda u: total((own(u) for own, _ in parts), u), joint if dependent else None
 
 
 def response_surface(
@@ -56,7 +78,7 @@ def _smoothed_density(
     """
     middle, variance = predictor.mean(axis=0), predictor.var(axis=0) + 1e-12 * family.unit**2
     terms, centres = (
-        family.terms(y, size, shape),
+        family.log_likelihood(y, size, shape),
         middle + (1 - _BLUR) ** 0.5 * (predictor - middle),
     )
     zeros = np.zeros(centres.shape)

@@ -1,60 +1,65 @@
-"""A latent Gaussian regression: coefficients, random effects and a family."""
+"""A latent Gaussian regression: terms, a support and a family."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialbayes.latent import pilot
-from spatialbayes.latent.families.base import Family, Ordinal
+from spatialbayes.latent.families.base import Family
 from spatialbayes.latent.pilot import Pilot
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.supports.base import Support
+from spatialbayes.latent.terms.base import Term
 from spatialbayes.numerics import Array
-from spatialbayes.parameters.coefficients import Coefficients
-from spatialbayes.parameters.priors import Parameter
+from spatialbayes.numerics.gmrf.fields import Independent
 
 
-@dataclass(frozen=True)
 class Regression:
-    """Effects come coarse to fine: each is sampled given those before it."""
+    """``observed`` are the rows that have a response."""
 
-    coefficients: Coefficients
-    family: Family
-    effects: Sequence[Effect]
-    effect_parameters: Sequence[Parameter]
-    observed: Array  # the rows that have a response
+    def __init__(
+        self, terms: Sequence[Term], support: Support, family: Family, observed: Array
+    ) -> None:
+        self.terms, self.support, self.family, self.observed = terms, support, family, observed
+        self.coefficients = support.coefficients
+        self.term_parameters = [parameter for term in terms for parameter in term.parameters]
+        self.parameters = [*self.term_parameters, *family.parameters]
+        # Each is sampled given those before it: correlated ones, then the rest from coarse to fine.
+        self.effects = sorted(
+            (effect for term in terms for effect in term.effects),
+            key=lambda e: (
+                e.field.size * isinstance(getattr(e.field, "space", e.field), Independent)
+            ),
+        )
 
-    @property
-    def parameters(self) -> list[Parameter]:
-        return [*self.effect_parameters, *self.family.parameters]
-
-    def approximate(
-        self, predictor: Callable[[Array], tuple[Array, Array]], mean: Array, precision: Array
-    ) -> Pilot:
-        """The pilot, given the predictor at observed rows and a prior on its arguments."""
-        family = self.family
+    @cached_property
+    def pilot(self) -> Pilot:
+        family, (mean, precision) = self.family, self.support.prior()
         return pilot.approximate(
             pilot.Problem(
                 log_likelihood=family.log_density,
                 guess=family.guess(),
-                predictor=predictor,
+                predictor=self.support.predictor,
                 coef_mean=mean,
                 coef_precision=precision,
-                effects=[pilot.Effect(e.field, e.node[self.observed]) for e in self.effects],
-                hyperparameters=self.parameters if family.noise else self.effect_parameters,
+                effects=[(effect.field, effect.loadings(self.observed)) for effect in self.effects],
+                hyperparameters=self.parameters if family.noise else self.term_parameters,
                 shapes=() if family.noise else family.parameters,
                 noise=family.noise,
             )
         )
-
-    @property
-    def ordinal(self) -> bool:
-        return isinstance(self.family, Ordinal)
 
     def draw_effects(self, values: dict[str, Any], rng: np.random.Generator) -> Any:
         """The effects' sum by row, drawing those that ``values`` does not hold into it."""
         for effect in self.effects:
             if effect.name not in values:
                 values[effect.name] = effect.draw(values, rng)
-        return sum((values[effect.name].ravel()[effect.node] for effect in self.effects), 0.0)
+        return sum((values[e.name].ravel()[e.node] * e.on(slice(None)) for e in self.effects), 0.0)
+
+    def draw_response(
+        self, fixed: Array, values: dict[str, Any], rng: np.random.Generator
+    ) -> Array:
+        """At the observed rows, given the predictor's fixed part at all rows."""
+        predictor = (fixed + self.draw_effects(values, rng))[self.observed]
+        return self.family.draw(rng, predictor, self.family.size, self.family.shape(values))

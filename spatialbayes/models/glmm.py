@@ -7,21 +7,22 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from spatialbayes.backend import ops
-from spatialbayes.backend.shared_data import shared
 from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent import leave_one_out, process_coordinates
-from spatialbayes.latent.families.base import FAMILIES
+from spatialbayes.latent import leave_one_out
+from spatialbayes.latent.families import user_defined
 from spatialbayes.latent.observations import Observations, Size, size_for
-from spatialbayes.latent.predict import response_surface
+from spatialbayes.latent.predict import response_surface, sum_of_terms
+from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Reparameterisation
-from spatialbayes.latent.terms.gaussian_process import Latent
-from spatialbayes.latent.terms.graph_field import FIELDS, Structure
+from spatialbayes.latent.supports.base import Support
+from spatialbayes.latent.terms.base import Term
+from spatialbayes.latent.terms.gaussian_process import TABULATED, GaussianProcess
+from spatialbayes.latent.terms.graph_field import FIELDS, GraphField
+from spatialbayes.latent.terms.group import Group
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp.covariances import SHAPES
@@ -31,7 +32,7 @@ from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface
 from spatialbayes.parameters import covariance_prior
-from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
@@ -58,7 +59,7 @@ def glmm(
         further dimension, such as ``(year, area)``, works too.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
-        ``"binomial"`` or ``"ordinal"``.
+        ``"binomial"``, ``"ordinal"``, or a name given to ``sb.extend.register_family``.
     field
         ``"bym2"``, ``"icar"``, ``"leroux"``, ``"car"`` or None. ``"auto"`` is BYM2 for Poisson and
         binomial counts. It is ICAR for the other families and for 0/1 data, whose own noise
@@ -122,10 +123,9 @@ class Glmm(Specification):
         site_effect: bool = False,
         neighbours: Any = "auto",
     ) -> None:
-        kind, parsed = (
-            FAMILIES[choose("family", family, FAMILIES)],
-            Formula(formula, self.data.variables),
-        )
+        kind, self.arguments["family"] = user_defined.find(family)
+        self._family = kind.label if isinstance(self.arguments["family"], dict) else family
+        parsed = Formula(formula, self.data.variables)
         choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
         groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
         time = None if time is None else columns.find(time, self.data.variables)
@@ -140,7 +140,8 @@ class Glmm(Specification):
         if field == "auto" and rows.place_dims == SITES:
             field = self.arguments["field"] = "exponential"
         elif field == "auto":
-            counts = "poisson" in family or (family == "binomial" and np.nanmax(seen.size) > 1)
+            counts = family in ("poisson", "zero_inflated_poisson")
+            counts |= family == "binomial" and np.nanmax(seen.size) > 1
             field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
         self.family = kind(seen.y, seen.size[seen.observed], priors, "")
         matrix, unit = seen.design.matrix[seen.observed], self.family.unit
@@ -148,32 +149,15 @@ class Glmm(Specification):
         coefficients = Coefficients(
             "coef", seen.design.terms, matrix, priors, self.family.level(), unit
         )
-        latent = None
-        if field in SHAPES:
-            if time is not None:
-                raise DataError(
-                    "time= needs areas or a grid. For points in time, use sb.models.kriging."
-                )
-            choose("site_effect", site_effect, (True, False))
-            latent = Latent(seen.rows, seen.observed, field, site_effect, neighbours, priors, unit)
-            self.arguments["neighbours"], self.hidden = (
-                latent.neighbours,
-                (covariance_prior.NAME, process_coordinates.TABULATED),
-            )
-        elif site_effect or neighbours != "auto":
-            raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
-        self.structure = structure = Structure(seen.rows, field, time, groups, priors, unit, latent)
-        self.regression = Regression(
-            coefficients, self.family, structure.effects, structure.parameters, seen.observed
-        )
-        self.parameters, self.effects = (
-            [coefficients, *self.regression.parameters],
-            structure.effects,
-        )
+        self._time, terms = time, self.spatial_terms(priors, field, time, site_effect, neighbours)
+        terms += [Group(seen.rows, name, priors, unit, k) for k, name in enumerate(groups, 1)]
+        support = Support(coefficients, matrix)
+        self.regression = regression = Regression(terms, support, self.family, seen.observed)
+        self.parameters, self.effects = [coefficients, *regression.parameters], regression.effects
         self.targets = self.maps = ["response", *(["field"] if field else [])]
         self.scored, self.covariates = [seen.scored("response")], seen.needed
         self.unit = f"one {seen.rows.noun.removesuffix('s')}"
-        self.discrete, self.ordinal = self.family.discrete, self.regression.ordinal
+        self.discrete, self.ordinal = self.family.discrete, self.family.ordinal
         # Small maps leave scales uncertain, which needs shorter steps. The data say little about
         # how BYM2's two parts share the work over time, so that mixes slowly.
         self.sampler = {
@@ -181,31 +165,34 @@ class Glmm(Specification):
             "thin": 4 if field == "bym2" and time else 1,
         }
 
+    def spatial_terms(
+        self,
+        priors: Priors,
+        field: str | None,
+        time: str | None,
+        site_effect: bool,
+        neighbours: Any,
+    ) -> list[Term]:
+        rows, observed, unit = self.seen.rows, self.seen.observed, self.family.unit
+        if field in SHAPES:
+            if time is not None:
+                raise DataError(
+                    "time= needs areas or a grid. For points in time, use sb.models.kriging."
+                )
+            choose("site_effect", site_effect, (True, False))
+            process = GaussianProcess(rows, observed, field, site_effect, neighbours, priors, unit)
+            self.arguments["neighbours"] = process.neighbours
+            self.hidden = covariance_prior.NAME, TABULATED
+            return [process]
+        if site_effect or neighbours != "auto":
+            raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
+        if time is not None and field is None:
+            raise DataError("time= puts an AR(1) on the field, so it needs a field.")
+        return [GraphField(rows, field, time, priors, unit)] if field else []
+
     def build(self) -> dict[str, Start]:
-        regression, coefficients = self.regression, self.regression.coefficients
-        matrix = coefficients.standardise(self.seen.design.matrix[self.seen.observed])
-        pilot = regression.approximate(
-            lambda coef: (matrix @ coef, matrix), *coefficients.standard_prior
-        )
-        if self.structure.latent is not None:
-            standard, effects, values = process_coordinates.add_predictor(
-                regression, pilot, self.structure.latent.covariance
-            )
-        else:
-            sampled = Reparameterisation(regression, pilot)
-            guide = Guide(pilot.coef, pilot.coef_precision, sampled.drift(), sampled.stretch())
-            standard, values = coefficients.add(guide)[1], sampled.values
-            effects = sampled.add_effects(standard - shared(pilot.coef))[0]
-        pm.modelcontext(None).add_coord(
-            "observation", self.seen.rows.keep(self.seen.observed).labels
-        )
-        self.family.observe(
-            "response",
-            ops.combine(standard, shared(matrix.T)) + effects,
-            values,
-            "observation",
-        )
-        return starts_at(pilot.values)
+        add_regression(self.regression, ("response", "observation", self.labels))
+        return starts_at(self.regression.pilot.values)
 
     def cellwise(self, new: xr.Dataset) -> bool:
         return True
@@ -219,7 +206,7 @@ class Glmm(Specification):
         absent = [name for name in self._groups if columns.match(name, new.variables) is None]
         needed = [name for name in self.seen.needed if name not in absent]
         rows = self.seen.usable(self.seen.rows.alike(new, needed), absent)
-        rows, effects, joint = self.structure.predicted(rows, draws, field_only=False)
+        rows, effects, joint = sum_of_terms(self.regression.terms, rows, self.data, draws)
         (_, matrix, size), coef = self.seen.at(rows), draws["coef"]
         return response_surface(
             rows,
@@ -232,10 +219,10 @@ class Glmm(Specification):
         )
 
     def _field(self, new: xr.Dataset, draws: Draws) -> Surface:
-        time = [self.structure.time] if self.structure.time else []
+        time = [self._time] if self._time else []
         rows = self.seen.rows.alike(new, time, places_only=True)
         rows = rows.complete(time, np.zeros(len(rows), bool), "")
-        rows, field, joint = self.structure.predicted(rows, draws, field_only=True)
+        rows, field, joint = sum_of_terms(self.regression.terms[:1], rows, self.data, draws, True)
         return Surface(
             rows,
             f"field of {self.seen.response} ({self.family.link} scale)",
@@ -245,16 +232,13 @@ class Glmm(Specification):
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         seen = self.seen
-        predictor = seen.design.matrix @ values["coef"] + self.regression.draw_effects(values, rng)
-        drawn = self.family.draw(
-            rng, predictor[seen.observed], self.family.size, self.family.shape(values)
-        )
+        drawn = self.regression.draw_response(seen.design.matrix @ values["coef"], values, rng)
         return self.data.assign(
             {seen.response: seen.rows.keep(seen.observed).replaced(seen.response, drawn)}
         )
 
     def checks(self, draws: Draws) -> list[Check]:
-        return self.structure.checks(draws)
+        return [check for term in self.regression.terms for check in term.checks(draws)]
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         blocks = self.scored[0].blocks(self.surface("response", self.data, draws))
@@ -264,11 +248,14 @@ class Glmm(Specification):
         return self.seen.partial_effects(draws["coef"], self.family.link)
 
     def describe(self) -> Description:
-        terms, equations, words = self.structure.describe()
+        terms, equations, words = (
+            [text for term in self.regression.terms for text in getattr(term, part)]
+            for part in ("symbols", "equations", "words")
+        )
         predictor = " + ".join([linear("coef", self.seen.design.terms), *terms])
         return Description(
             [self.seen.equation(self.family), f"η = {predictor}", *equations],
-            f"We modelled {self.seen.response} by {self.arguments['family'].replace('_', ' ')} "
+            f"We modelled {self.seen.response} by {self._family.replace('_', ' ')} "
             f"regression with the {self.family.link} "
             f"link{' and ' * bool(words)}{', and '.join(words)}.",
         )

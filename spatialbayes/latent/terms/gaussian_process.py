@@ -1,15 +1,15 @@
-"""The spatial part of a GLMM at points: a Gaussian process, and perhaps an effect of each site."""
+"""A Gaussian process at points, and perhaps an effect of each site."""
 
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatialbayes.data.geometry import space
-from spatialbayes.data.geometry.space import Space
+from spatialbayes.data import space
 from spatialbayes.data.rows import Rows
-from spatialbayes.latent.process_coordinates import TABULATED
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.data.space import Space
+from spatialbayes.latent.terms.base import Predicted, Term
+from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import fields
 from spatialbayes.numerics.gp import inverse_cholesky, ordering, solvers
@@ -21,12 +21,15 @@ from spatialbayes.outputs.surfaces import Draws, Units
 from spatialbayes.parameters.covariance import CovarianceParameters
 from spatialbayes.parameters.priors import Priors
 
+TABULATED = "tabulated_log_density"
 MOST_EXACT, NEIGHBOURS, MOST_DENSE = 250, 15, 600
 _BIN = 0.05  # of log lengthscale; the draws in one share their kriging weights
 
 
-class Latent:
+class GaussianProcess(Term):
     """Its nodes are the places that have a response. Everywhere else is predicted by kriging."""
+
+    dependent = True
 
     def __init__(
         self,
@@ -52,16 +55,23 @@ class Latent:
         )
         self.process = Process(self.positions, self.covariance.shape, self.neighbours)
         coords = {"place": seen.labels[first]}
-        self.effects = [Effect("field", coords, self.process, node)]
+        super().__init__([Effect("field", coords, self.process, node)], self.covariance.parameters)
+        word = f"a Gaussian process with {kind} covariance (Diggle et al. 1998)"
+        if self.neighbours:
+            word += f", conditioned on {self.neighbours} neighbours (Datta et al. 2016)"
+        self.words = [word] + ["an independent effect of each site"] * site_effect
         if site_effect:
             own = fields.Independent(len(first), lambda values: values["site_sd"] ** 2)
             self.effects.append(Effect("site_effect", coords, own, node))
+        self.spatial = self.symbols = [effect.name for effect in self.effects]
+        self.equations = self.covariance.equations(self.space.unit)
 
-    def predicted(self, rows: Rows, draws: Draws, with_sites: bool) -> "Predicted":
+    def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         positions = self.space.positions(rows)
         if rows.data is not self.data:
             space.warn_if_far(rows, positions, self.positions)
-        return Predicted(self, positions, draws, with_sites and len(self.effects) > 1)
+        kriged = _Kriged(self, positions, draws, len(self.effects) > 1 and not field_only)
+        return kriged, kriged.joint
 
     def checks(self, draws: Draws) -> list[Check]:
         lengths, process = draws["lengthscale"], self.process
@@ -102,10 +112,12 @@ class Latent:
         return checks
 
 
-class Predicted:
+class _Kriged:
     """The process, and perhaps the site effect, at any positions."""
 
-    def __init__(self, latent: Latent, positions: Array, draws: Draws, with_sites: bool) -> None:
+    def __init__(
+        self, latent: GaussianProcess, positions: Array, draws: Draws, with_sites: bool
+    ) -> None:
         self.process, self.draws, self.with_sites = latent.process, draws, with_sites
         gap, node = KDTree(latent.positions.T).query(positions.T)
         self.node = np.where(gap < 1e-8 * latent.extent, node, -1)

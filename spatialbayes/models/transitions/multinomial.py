@@ -17,16 +17,16 @@ from spatialbayes.data.derive.classes import Classes
 from spatialbayes.errors import DataError, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.designs import Design
-from spatialbayes.latent.families.base import Binomial
+from spatialbayes.latent.families.binomial import Binomial
+from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Reparameterisation
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.supports.base import Support
+from spatialbayes.latent.terms.graph_field import icar
 from spatialbayes.models.transitions import laplace, multinomial_logit
 from spatialbayes.models.transitions.landscape import Blocks, Start
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.gmrf.precision import Icar
 from spatialbayes.outputs.surfaces import Draws, take
-from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Prior, Priors
 
 _density = ops.Kernel(multinomial_logit.log_likelihood, (1, 2, 2), ops.by_products)
@@ -77,12 +77,12 @@ class StartingClass:
             coefficients = Coefficients(
                 f"{name}_coef", self.terms, self.matrix, priors, family.level(), 1.0
             )
-            effects, scales = [], []
+            terms = []
             if field is not None:
-                scales = [priors.parameter(f"{name}_field_sd", Prior("HalfNormal", sigma=1.0))]
-                icar = Icar(field[0].adjacency, scales[0].name)
-                effects = [Effect(f"{name}_field", {"block": field[0].labels}, icar, self.node)]
-            regression = Regression(coefficients, family, effects, scales, pair)
+                sd = priors.parameter(f"{name}_field_sd", Prior("HalfNormal", sigma=1.0))
+                blocks = {"block": field[0].labels}
+                terms = [icar(f"{name}_field", blocks, field[0].adjacency, self.node, sd)]
+            regression = Regression(terms, Support(coefficients, self.matrix[pair]), family, pair)
             self.transitions.append(Transition(name, int(to), regression))
 
     @property
@@ -112,19 +112,11 @@ class StartingClass:
 
     def add(self) -> tuple[Tensor, Tensor, dict[str, Any]]:
         """Add the parameters. Returns standardised coefficients, fields, and starting values."""
-        standard, coefs, fields, starts = self.standard, [], [], dict[str, Any]()
+        coefs, fields, starts = [], list[Tensor](), dict[str, Any]()
         for transition in self.transitions:
-            regression, matrix = transition.regression, standard[transition.regression.observed]
-            pilot = regression.approximate(
-                lambda coef, matrix=matrix: (matrix @ coef, matrix),  # type: ignore[misc]
-                *regression.coefficients.standard_prior,
-            )
-            sampled = Reparameterisation(regression, pilot)
-            guide = Guide(pilot.coef, pilot.coef_precision, sampled.drift(), sampled.stretch())
-            coefs.append(regression.coefficients.add(guide)[1])
-            if regression.effects:
-                fields += sampled.add_effects(coefs[-1] - shared(pilot.coef))[1]
-            starts |= pilot.values
+            fixed, whole = add_regression(transition.regression, None)
+            coefs.append(fixed.standard)
+            fields, starts = fields + whole, starts | transition.regression.pilot.values
         return pt.stack(coefs), pt.stack(fields) if fields else np.zeros((len(coefs), 0)), starts
 
     def maximise(self) -> tuple[dict[str, Array], float]:

@@ -1,10 +1,8 @@
 """Land cover in pixels, given covariates and the population imputed to each pixel."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from scipy.linalg import block_diag
@@ -22,18 +20,18 @@ from spatialbayes.latent.families.base import Family
 from spatialbayes.latent.observations import Observations, Size
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.predict import response_surface
+from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Reparameterisation
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.supports.base import FixedPart, Support
+from spatialbayes.latent.terms.graph_field import icar
 from spatialbayes.models.two_stage.population import Built, Population
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.gmrf.precision import Icar
 from spatialbayes.outputs import marginal_effects, surfaces
 from spatialbayes.outputs.check_results import Check, graph_check
 from spatialbayes.outputs.descriptions import linear
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface, Units
 from spatialbayes.parameters.coefficients import PRIOR_WIDTH, Coefficients, Guide
-from spatialbayes.parameters.priors import Parameter, Prior, Priors
+from spatialbayes.parameters.priors import Prior, Priors
 
 # The spread left out acts like extra noise; a tenth more variance widens intervals by 5%.
 SPREAD_MATTERS_ABOVE = 0.1
@@ -69,20 +67,14 @@ class Cover:
         self.coefficients = Coefficients(
             "cover_coef", self.design.terms, matrix[seen.observed], priors, self.family.level(), 1.0
         )
-        self.effects, scales = [], []
+        terms = []
         if field:
-            scales = [priors.parameter("cover_field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))]
-            icar = Icar(self.lattice.adjacency(), "cover_field_sd")
-            self.effects = [
-                Effect("cover_field", {"pixel": seen.rows.index}, icar, np.arange(icar.size))
-            ]
-        self.regression = Regression(
-            self.coefficients, self.family, self.effects, scales, seen.observed
-        )
-        self.parameters: list[Coefficients | Parameter] = [
-            self.coefficients,
-            *self.regression.parameters,
-        ]
+            sd = priors.parameter("cover_field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))
+            coords, node = {"pixel": seen.rows.index}, np.arange(len(seen.rows))
+            terms = [icar("cover_field", coords, self.lattice.adjacency(), node, sd)]
+        self.regression = Regression(terms, _ImputedCovariate(self), self.family, seen.observed)
+        self.effects = self.regression.effects
+        self.parameters: list[Any] = [self.coefficients, *self.regression.parameters]
 
     def _multipliers(self, table: dict[str, Any], people: Any, xp: Any = np) -> dict[int, Any]:
         if self.first.response not in self.design.formula.covariates:
@@ -97,61 +89,20 @@ class Cover:
             matrix[:, column] *= factor
         return matrix
 
-    @cached_property
+    @property
     def pilot(self) -> Pilot:
         """Over these coefficients and then the first stage's slopes, which cover also informs."""
-        own, observed = len(self.design.terms), self.seen.observed
-
-        def standard(slopes: Array) -> Array:
-            return self.coefficients.standardise(self._matrix(self.first.people(slopes))[observed])
-
-        def predictor(both: Array) -> tuple[Array, Array]:
-            coef, slopes = both[:own], both[own:]
-            matrix, steps = standard(slopes), 1e-6 * np.eye(len(slopes))
-            moved = [(standard(slopes + step) - matrix) @ coef / 1e-6 for step in steps]
-            return matrix @ coef, np.column_stack([matrix, *moved])
-
-        means, precisions = zip(
-            self.coefficients.standard_prior, self.first.slope_belief(), strict=True
-        )
-        return self.regression.approximate(
-            predictor, np.concatenate(means), block_diag(*precisions)
-        )
+        return self.regression.pilot
 
     def slope_belief(self) -> tuple[Array, Array]:
         """Mean and precision of the first stage's standardised slopes, given both stages."""
         own, full = len(self.design.terms), self.pilot.coef_precision
-        return self.pilot.coef[own:], full[own:, own:] + full[own:, :own] @ self._drift
-
-    @property
-    def _drift(self) -> Array:
-        own, full = len(self.design.terms), self.pilot.coef_precision
-        return -np.linalg.solve(full[:own, :own], full[:own, own:])
+        return self.pilot.coef[own:], full[own:, own:] + full[own:, :own] @ _drift(full, own)
 
     def add(self, first: Built) -> None:
         """Add the stage to the model in context."""
-        pilot, own, observed = self.pilot, len(self.design.terms), self.seen.observed
-        moved = first.slopes - shared(pilot.coef[own:])
-        sampled = Reparameterisation(self.regression, pilot)
-        drift = ops.times(moved, shared(self._drift)) + sampled.drift()[:own]
-        coef, standard = self.coefficients.add(
-            Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
-        )
-        people = ops.gather(first.people, self.pixel[observed], len(self.first.pieces.cells))
-        table = {
-            name: shared(values[observed])
-            for name, values in self.seen.table.items()
-            if values.dtype.kind == "f"
-        }
-        multipliers, matrix = self._multipliers(table, people, pt), self.design.matrix[observed]
-        fixed = matrix * [column not in multipliers for column in range(own)]
-        predictor = ops.combine(coef, shared(fixed.T))
-        for column, factor in multipliers.items():
-            predictor += coef[column] * shared(matrix[:, column]) * factor
-        change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
-        predictor += sampled.add_effects(change)[0]
-        pm.modelcontext(None).add_coord("observed_pixel", self.lattice.index[observed])
-        self.family.observe("cover", predictor, sampled.values, "observed_pixel")
+        labels = self.lattice.index[self.seen.observed]
+        add_regression(self.regression, ("cover", "observed_pixel", labels), first)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         data = self.first.data
@@ -187,9 +138,9 @@ class Cover:
     def simulate(
         self, values: dict[str, Any], people: Array, rng: np.random.Generator
     ) -> xr.DataArray:
-        predictor = self._matrix(people) @ values["cover_coef"]
-        predictor = (predictor + self.regression.draw_effects(values, rng))[self.seen.observed]
-        drawn = self.family.draw(rng, predictor, self.family.size, self.family.shape(values))
+        drawn = self.regression.draw_response(
+            self._matrix(people) @ values["cover_coef"], values, rng
+        )
         return self.seen.rows.keep(self.seen.observed).replaced(self.seen.response, drawn)
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
@@ -245,3 +196,48 @@ class Cover:
             "The population coefficient may be too near zero and its interval too narrow. Use "
             "larger pixels, or keep cover_field=True so that the field absorbs the spread.",
         )
+
+
+def _drift(precision: Array, own: int) -> Array:
+    """How the first coefficients follow the rest."""
+    return -np.linalg.solve(precision[:own, :own], precision[:own, own:])
+
+
+class _ImputedCovariate(Support):
+    """One pixel to an observation, with a covariate that the first stage's slopes move."""
+
+    def __init__(self, cover: Cover) -> None:
+        super().__init__(cover.coefficients, cover.design.matrix[cover.seen.observed])
+        self.cover, self.observed, self.own = cover, cover.seen.observed, len(cover.design.terms)
+
+    def prior(self) -> tuple[Array, Array]:
+        means, precisions = zip(super().prior(), self.cover.first.slope_belief(), strict=True)
+        return np.concatenate(means), block_diag(*precisions)
+
+    def predictor(self, arguments: Array) -> tuple[Array, Array]:
+        def standard(slopes: Array) -> Array:
+            matrix = self.cover._matrix(self.cover.first.people(slopes))
+            return self.coefficients.standardise(matrix[self.observed])
+
+        coef, slopes = np.split(arguments, [self.own])
+        matrix, steps = standard(slopes), 1e-6 * np.eye(len(slopes))
+        moved = [(standard(slopes + step) - matrix) @ coef / 1e-6 for step in steps]
+        return matrix @ coef, np.column_stack([matrix, *moved])
+
+    def add(self, pilot: Pilot, guide: Guide, given: Built) -> FixedPart:
+        cover, own, observed = self.cover, self.own, self.observed
+        moved = given.slopes - shared(pilot.coef[own:])
+        drift = ops.times(moved, shared(_drift(pilot.coef_precision, own))) + guide.drift[:own]
+        coef, standard = self.coefficients.add(
+            Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
+        )
+        people = ops.gather(given.people, cover.pixel[observed], len(cover.first.pieces.cells))
+        numbers = {name: v for name, v in cover.seen.table.items() if v.dtype.kind == "f"}
+        table = {name: shared(values[observed]) for name, values in numbers.items()}
+        multipliers = cover._multipliers(table, people, pt)
+        fixed = self.matrix * [column not in multipliers for column in range(own)]
+        offset = ops.combine(coef, shared(fixed.T))
+        for column, factor in multipliers.items():
+            offset += coef[column] * shared(self.matrix[:, column]) * factor
+        change = pt.concatenate([standard - shared(pilot.coef[:own]), moved])
+        return FixedPart(standard, change, offset)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import softmax
 
-from spatialbayes.latent.families.base import poisson_draw
+from spatialbayes.latent.families.poisson import poisson_draw
 from spatialbayes.models.two_stage.pieces import Pieces
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.softmax import shares

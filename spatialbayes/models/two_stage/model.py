@@ -9,7 +9,7 @@ import xarray as xr
 
 from spatialbayes.errors import choose
 from spatialbayes.latent import leave_one_out
-from spatialbayes.latent.families.base import FAMILIES
+from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.latent.observations import Size, size_for
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
 from spatialbayes.models.two_stage.cover import Cover
@@ -102,10 +102,7 @@ class TwoStage(Specification):
         self.second = Cover(
             self.first, cover, family, size_for(family, trials=trials), cover_field, priors
         )
-        self.scored, self.ordinal = (
-            [self.second.seen.scored("cover")],
-            self.second.regression.ordinal,
-        )
+        self.scored, self.ordinal = [self.second.seen.scored("cover")], family.ordinal
         self.covariates = [
             self.first.response,
             *self.first.formula.covariates,

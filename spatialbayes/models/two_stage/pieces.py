@@ -8,7 +8,7 @@ import xarray as xr
 from spatialbayes.data import columns
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
-from spatialbayes.data.overlaps import Overlaps
+from spatialbayes.data.constructors.overlaps import Overlaps
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array

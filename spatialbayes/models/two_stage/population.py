@@ -1,18 +1,18 @@
 """Counts that are Poisson in pixels but seen only as area totals."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
 from spatialbayes.backend import ops
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
-from spatialbayes.data import columns, overlaps, validation
+from spatialbayes.data import columns
+from spatialbayes.data.constructors import overlaps
+from spatialbayes.data import validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
@@ -20,22 +20,21 @@ from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent.families.base import Poisson, poisson_draw
+from spatialbayes.latent.families.poisson import Poisson, poisson_draw
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.predict import response_surface
+from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Reparameterisation
-from spatialbayes.latent.terms.base import Effect
+from spatialbayes.latent.supports.area_sums import AreaSums
+from spatialbayes.latent.terms.graph_field import icar
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces, overwritten
 from spatialbayes.numerics import Array, graphs
-from spatialbayes.numerics.gmrf.precision import Icar
-from spatialbayes.numerics.softmax import shares
 from spatialbayes.outputs import marginal_effects, surfaces
 from spatialbayes.outputs.check_results import Check, graph_check
 from spatialbayes.outputs.descriptions import linear
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface
-from spatialbayes.parameters.coefficients import PRIOR_WIDTH, Coefficients, Guide
+from spatialbayes.parameters.coefficients import PRIOR_WIDTH, Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, Priors
 
 
@@ -75,15 +74,16 @@ class Population:
         )
         sd = priors.parameter(f"{prefix}field_sd", Prior("HalfNormal", sigma=PRIOR_WIDTH))
         self.lattice = Lattice(data, AREAS, pieces.areas.index)
-        field = Icar(self.lattice.adjacency(), sd.name)
-        self.effect = Effect(
-            f"{prefix}field", {"area": self.lattice.labels}, field, self.lattice.index
+        coords, adjacency = {"area": self.lattice.labels}, self.lattice.adjacency()
+        field = icar(f"{prefix}field", coords, adjacency, self.lattice.index, sd)
+        self.sums = AreaSums(
+            self.coefficients, design.matrix, pieces.weight, pieces.starts, observed
         )
-        self.regression = Regression(self.coefficients, family, [self.effect], [sd], observed)
+        self.regression, self.effect = (
+            Regression([field], self.sums, family, observed),
+            field.effects[0],
+        )
         self.parameters: list[Coefficients | Parameter] = [self.coefficients, sd]
-        self._slopes = self.coefficients.standardise(design.matrix)[:, 1:]
-        # Relative to the area's size, which the family holds as its exposure.
-        self._log_weight = np.log(pieces.weight / self.sizes[pieces.area])
 
     def _totals(self, pieces: Pieces) -> Array:
         if (dims := columns.variable(pieces.data, self.response).dims) != AREAS:
@@ -95,15 +95,9 @@ class Population:
     def _low(self) -> Array:
         return self.pieces.coverage < overlaps.LOW_COVERAGE
 
-    def _predictor(self, standard: Array) -> tuple[Array, Array]:
-        starts, observed = self.pieces.starts, self.regression.observed
-        log_mean, share = shares(self._slopes @ standard[1:] + self._log_weight, starts)
-        jacobian = np.add.reduceat(share[:, None] * self._slopes, starts[:-1])
-        return (standard[0] + log_mean)[observed], np.c_[np.ones(len(observed)), jacobian[observed]]
-
-    @cached_property
+    @property
     def pilot(self) -> Pilot:
-        return self.regression.approximate(self._predictor, *self.coefficients.standard_prior)
+        return self.regression.pilot
 
     def slope_belief(self) -> tuple[Array, Array]:
         """Mean and precision of the standardised slopes, from the totals alone."""
@@ -112,52 +106,23 @@ class Population:
 
     def people(self, slopes: Array) -> Array:
         """Expected people by pixel at these standardised slopes and the pilot's other values."""
-        log_mean, share = shares(self._slopes @ slopes + self._log_weight, self.pieces.starts)
+        log_mean, share = self.sums.split(slopes)
         guess = self.sizes * np.exp(self.pilot.coef[0] + log_mean + self.pilot.latent)
         totals = np.where(np.isnan(self.totals), guess, self.totals)
         return self.pieces.by_pixel(share * totals[self.pieces.area])
 
     def add(self, name: str, belief: tuple[Array, Array]) -> Built:
         """Add the stage to the model in context. ``belief`` guides the sampling of the slopes."""
-        pilot, pieces, observed = self.pilot, self.pieces, self.regression.observed
-        count, scales = len(pieces.areas), self.coefficients.scales[1:]
-        matrix = shared((self._slopes * scales).T)
-        log_weight = shared(self._log_weight)
-        starts = shared(pieces.starts)
-        select = shared(graphs.selector(observed, count).T @ self._leverage())
-
-        def split(slopes: Tensor) -> list[Tensor]:
-            return list(ops.shares(ops.combine(slopes, matrix) + log_weight, starts))
-
-        # Large totals pin the intercept to a thin ridge that curves with the slopes, so its
-        # coordinate is measured from that ridge and is independent of theirs.
-        precision = np.zeros(pilot.coef_precision.shape)
-        precision[0, 0], precision[1:, 1:] = pilot.coef_precision[0, 0], belief[1]
-        level = pilot.coef[0] + self._leverage() @ (pilot.offset - pilot.coef[0])
-        guide = Guide(
-            np.r_[level, belief[0]], precision, bend=lambda b: -(select * split(b)[0]).sum()
-        )
-        coef, standard = self.coefficients.add(guide)
-        log_mean, share = split(ops.rest(coef))
-        sampled = Reparameterisation(self.regression, pilot)
-        offset = standard[0] + ops.gather(log_mean, observed, count)
-        change = standard - shared(pilot.coef)
-        effects, (field,) = sampled.add_effects(change, offset)
-        pm.modelcontext(None).add_coord("counted_area", self.lattice.labels[observed])
-        self.regression.family.observe(name, offset + effects, sampled.values, "counted_area")
-
+        pieces, observed, count = self.pieces, self.regression.observed, len(self.totals)
+        response = name, "counted_area", self.lattice.labels[observed]
+        fixed, (field,) = add_regression(self.regression, response, belief)
+        standard, (log_mean, share) = fixed.standard, fixed.parts
         totals = shared(np.nan_to_num(self.totals))
         if len(observed) < count:
             unknown = shared(self.sizes * np.isnan(self.totals))
             totals = totals + unknown * pt.exp(standard[0] + log_mean + field)
         people = share * ops.gather(totals, pieces.area, count)
         return Built(standard[1:], ops.scatter(people, pieces.pixel, len(pieces.cells)))
-
-    def _leverage(self) -> Array:
-        """How far the intercept falls when one area's offset rises by one."""
-        pilot = self.pilot
-        unabsorbed = 1.0 + pilot.loading @ pilot.response[:, 0]
-        return np.asarray(pilot.weight * unabsorbed / pilot.coef_precision[0, 0])
 
     def with_covariates(self, rows: Rows) -> Rows:
         """The cells that can be given a population. Losing new ones in a fitted area warns."""
@@ -222,14 +187,12 @@ class Population:
     def simulate(
         self, values: dict[str, Any], rng: np.random.Generator
     ) -> tuple[xr.DataArray, Array]:
-        """New totals, and the people expected in each pixel given them."""
+        """New totals, and the whole people in each pixel who make them up."""
         pieces, field = self.pieces, self.regression.draw_effects(values, rng)
         log_rate = self.design.matrix @ values[self.coefficients.name] + np.log(pieces.weight)
-        log_sum, share = shares(log_rate, pieces.starts)
-        mean, unknown = np.exp(log_sum + field), np.isnan(self.totals)
-        totals = poisson_draw(rng, mean)
-        people = pieces.by_pixel(share * np.where(unknown, mean, totals)[pieces.area])
-        return pieces.areas.replaced(self.response, np.where(unknown, np.nan, totals)), people
+        people = poisson_draw(rng, np.exp(log_rate + field[pieces.area]))
+        totals = np.where(np.isnan(self.totals), np.nan, np.bincount(pieces.area, people))
+        return pieces.areas.replaced(self.response, totals), pieces.by_pixel(people)
 
     def checks(self) -> list[Check]:
         low, least = np.flatnonzero(self._low), self.pieces.coverage.min()

@@ -15,41 +15,39 @@ from spatialbayes.backend import ops
 from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
-from spatialbayes.latent.pilot import Pilot
+from spatialbayes.latent.coordinates.fields import Reparameterisation, row_weights
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation import Reparameterisation, row_weights
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.latent.terms.gaussian_process import TABULATED
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import inverse_cholesky, latent_process
 from spatialbayes.numerics.gp.latent_process import Process
 from spatialbayes.numerics.tables import bicubic, find_mode
 from spatialbayes.numerics.tables.tabulation import NORMAL_REACH
 from spatialbayes.parameters import covariance_prior
-from spatialbayes.parameters.coefficients import follow, following
+from spatialbayes.parameters.coefficients import add_conditional, pack_guide
 from spatialbayes.parameters.covariance import CovarianceParameters
 from spatialbayes.parameters.covariance_prior import Guide
-from spatialbayes.parameters.priors import twin
+from spatialbayes.parameters.priors import to_scipy
 
-TABULATED = "tabulated_log_density"
 _STEPS = np.array([0.25, 0.6])  # between nodes, in log lengthscale and log sd
 _MOST_VALUES = 60_000_000  # in the table of posterior factors
 
 
-def add_predictor(
-    regression: Regression, pilot: Pilot, covariance: CovarianceParameters
-) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-    """Add all but the response. Returns the standardised coefficients, the effects' sum by
-    observed row, and the other parameters."""
-    tables = _Tables(regression, pilot, covariance)
+def add_process(
+    regression: Regression, covariance: CovarianceParameters
+) -> tuple[Reparameterisation, Tensor, Tensor]:
+    """Add the parameters, and then the standardised coefficients and the process."""
+    pilot, tables = regression.pilot, _Tables(regression, covariance)
     values = covariance_prior.add(covariance, tables.guide_for(covariance))[1]
     sampled = Reparameterisation(
-        regression, pilot, {p.name: values[p.name] for p in covariance.parameters}
+        regression, {p.name: values[p.name] for p in covariance.parameters}
     )
     # More precise data act as a larger sd does, so one table serves for both.
-    trust = pt.as_tensor(row_weights(regression, pilot, 0, sampled.values)[1])
+    trust = pt.as_tensor(row_weights(regression, 0, sampled.values)[1])
     logs = pt.log(pt.stack([values["lengthscale"], values["field_sd"] * pt.sqrt(trust)]))
     at, coefficients = (logs - shared(tables.origin)) / _STEPS, regression.coefficients
     guide = ops.interpolate(at, table(tables.guides))
-    standard = follow([(coefficients, slice(0, len(pilot.coef)))], guide, trust**-0.5)
+    standard = add_conditional([(coefficients, slice(0, len(pilot.coef)))], guide, trust**-0.5)
     change, effect = standard - shared(pilot.coef), regression.effects[0]
     means = ops.interpolate(at, table(tables.found.means)).reshape((-1, effect.field.size))
     inputs = [
@@ -63,18 +61,16 @@ def add_predictor(
     distribution = _Field(tables.field)
     field = distribution.add(effect.name, inputs, tuple(effect.coords))
     pm.Deterministic(TABULATED, distribution.log_density(field, *inputs))
-    return standard, sampled.add_effects(change, first=field)[0], sampled.values
+    return sampled, standard, field
 
 
 class _Tables:
-    def __init__(
-        self, regression: Regression, pilot: Pilot, covariance: CovarianceParameters
-    ) -> None:
-        effect = regression.effects[0]
+    def __init__(self, regression: Regression, covariance: CovarianceParameters) -> None:
+        effect, pilot = regression.effects[0], regression.pilot
         assert isinstance(effect.field, Process)
         self.field, self.pilot = effect.field, pilot
         middle = np.log(self.field.weights(pilot.values))[::-1]
-        ends = np.log(np.maximum(twin(covariance.length.prior).ppf([1e-6, 1 - 1e-6]), 1e-300))
+        ends = np.log(np.maximum(to_scipy(covariance.length.prior).ppf([1e-6, 1 - 1e-6]), 1e-300))
         below, above = np.ceil(np.clip(np.abs(ends - middle[0]), 2.0, 7.0) / _STEPS[0]).astype(int)
         lengths = np.exp(middle[0] + _STEPS[0] * np.arange(-below, above + 1))
         self.priors = np.array([self.field.factor(length) for length in lengths], np.float32)
@@ -89,11 +85,8 @@ class _Tables:
         self.skipped, self.origin = below - reach[0, 0], middle - _STEPS * reach[:, 0]
         sds = np.exp(self.origin[1] + _STEPS[1] * np.arange(reach[1].sum() + 1))
 
-        weight, node = (
-            row_weights(regression, pilot, 0, pilot.values)[0],
-            effect.node[regression.observed],
-        )
-        sums = graphs.selector(node, self.field.size).T
+        weight = row_weights(regression, 0, pilot.values)[0]
+        node, sums = effect.node[regression.observed], effect.loadings(regression.observed).T
         information, mean = sums @ weight, np.c_[pilot.latent, pilot.response][: self.field.size]
         # Data that would give the process its pilot mean, and its slope in each coefficient.
         precision = self.field.precision(self.field.weights(pilot.values))
@@ -119,7 +112,7 @@ class _Tables:
         precisions = np.linalg.inv(covariances + vectors * np.maximum(values, 0.0) @ vectors.T)
         blocks = [slice(0, len(rest))]
         guides = [
-            following(pilot.coef + moved[at], precisions[at], blocks)
+            pack_guide(pilot.coef + moved[at], precisions[at], blocks)
             for at in np.ndindex(misfit.shape)
         ]
         evidence = 0.5 * (self.found.log_determinants - misfit)
@@ -140,7 +133,7 @@ class _Tables:
             return float(tabulated + covariance.log_prior(point(logs)))
 
         start = np.log(self.field.weights(self.pilot.values))[::-1]
-        top, spread = find_mode.climb(height, [start], 0.01)
+        top, spread = find_mode.maximise(height, [start], 0.01)
         centre, root = point(top), 0.3 * np.eye(covariance.size - 1)
         ridge = (point(top + 1e-3 * spread[:, 0]) - centre) / 1e-3
         if ridge[1] > 0:  # it is not, where a bounded prior holds the lengthscale still
@@ -165,12 +158,14 @@ class _Field(GuidedDistribution):
 
     def draw(self, rng: np.random.Generator, *inputs: Any) -> Array:
         z = inputs[1] * rng.standard_normal(self.rank)
-        return np.asarray(inverse_cholesky.unroll(z, np.array(inputs[0]), *self.field.pattern))
+        return np.asarray(
+            inverse_cholesky.from_innovations(z, np.array(inputs[0]), *self.field.pattern)
+        )
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         factor, mean, spread = inputs[2:]
         volume = factor[len(self.field.pattern.indices) :].sum() + self.rank * pt.log(spread)
-        return mean + ops.unroll(spread * z, factor, *self.pattern), volume
+        return mean + ops.from_innovations(spread * z, factor, *self.pattern), volume
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
         factor, mean, spread = inputs[2:]

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 from support import numerical_jacobian
 
-from spatialbayes.latent.families.base import FAMILIES
+from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.parameters.priors import Priors
 
 Y, SIZE = np.array([0.0, 1, 2, 3, 0, 3]), np.array([3.0, 4, 5, 3, 9, 2000])

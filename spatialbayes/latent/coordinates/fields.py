@@ -11,9 +11,8 @@ import pytensor.tensor as pt
 from spatialbayes.backend import ops
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
-from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.regression import Regression
-from spatialbayes.numerics import Array, graphs
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import coordinates
 from spatialbayes.numerics.gmrf.coordinates import Coordinates, contrast
 from spatialbayes.numerics.gmrf.precision import Values
@@ -23,8 +22,9 @@ from spatialbayes.parameters.priors import UNIT
 class Reparameterisation:
     """Adds the hyperparameters to the model in context, as ``values``, bar those ``added``."""
 
-    def __init__(self, regression: Regression, pilot: Pilot, added: Values | None = None) -> None:
-        self.regression, self.pilot, self.family = regression, pilot, regression.family
+    def __init__(self, regression: Regression, added: Values | None = None) -> None:
+        self.regression, self.family = regression, regression.family
+        self.pilot = pilot = regression.pilot
         self.values = dict(added or {})
         self.values |= {p.name: p.add() for p in regression.parameters if p.name not in self.values}
         # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
@@ -49,7 +49,8 @@ class Reparameterisation:
     def stretch(self) -> Tensor:
         """The intercept is as uncertain as the mean of the noise and of independent effects."""
         regression, pilot = self.regression, self.pilot
-        loose = [e.field for e in regression.effects if e.field.variance(pilot.values) is not None]
+        plain = [effect.field for effect in regression.effects if effect.loading is None]
+        loose = [field for field in plain if field.variance(pilot.values) is not None]
 
         def variance(at: Values) -> Any:
             noise = self.family.scatter(at) / len(regression.observed)
@@ -78,30 +79,29 @@ class Reparameterisation:
         total, whole, used = 0.0, [] if first is None else [first], 0
         for position, effect in enumerate(self.regression.effects):
             size, node = effect.field.size, effect.node[observed]
+            matrix, on = effect.loadings(observed), effect.on(observed)
             mean, used = means[used : used + size], used + size
             if position or first is None:
-                weight, trust = row_weights(self.regression, pilot, position, self.values)
+                weight, trust = row_weights(self.regression, position, self.values)
                 at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
-                chosen = coordinates.choose(
-                    effect.field, at_pilot, np.bincount(node, weight, size), mean
-                )
+                information = np.bincount(node, weight * on**2, size)
+                chosen = coordinates.choose(effect.field, at_pilot, information, mean)
                 loadings, force = change, None
                 if known is None:
                     chosen, loadings, trust = self._lead(chosen, change, trust)
                 else:
-                    force = ops.scatter(shared(-weight) * known, node, size)
-                    chosen = chosen.anticipating(
-                        graphs.selector(node, size).T @ (weight[:, None] * expected)
-                    )
+                    force = ops.scatter(shared(-weight * on) * known, node, size)
+                    chosen = chosen.anticipating(matrix.T @ (weight[:, None] * expected))
                 whole.append(effect.add(chosen, self.values, loadings, force, trust))
             own = ops.gather(whole[position], node, size)
+            own = own if effect.loading is None else own * shared(on)
             total, known = total + own, own if known is None else known + own
-            expected = expected + mean[node]
+            expected = expected + matrix @ mean
         return total, whole
 
     def _ratios(self, chosen: Coordinates, values: Values, xp: Any = np) -> Any:
         weights = xp.stack(self.regression.effects[0].field.weights(values, xp))
-        return weights / (chosen.weights * row_weights(self.regression, self.pilot, 0, values)[1])
+        return weights / (chosen.weights * row_weights(self.regression, 0, values)[1])
 
     def _lead(
         self, chosen: Coordinates, change: Tensor, trust: Tensor
@@ -112,11 +112,8 @@ class Reparameterisation:
             self.regression.effects[0].field.size,
             pt.stack(self.progress),
         )
-        if (
-            self.family.noise
-            and len(self.regression.effects) == 1
-            and (near := self._near_data(chosen, change))
-        ):
+        alone = [effect.loading is None for effect in self.regression.effects] == [True]
+        if self.family.noise and alone and (near := self._near_data(chosen, change)):
             return *near, trust
         rows, gains, loadings = [], [], [change]
         for nudged in pilot.nudged:
@@ -139,7 +136,7 @@ class Reparameterisation:
     def _near_data(self, usual: Coordinates, change: Tensor) -> tuple[Coordinates, Tensor] | None:
         """Coordinates and loadings for a field that may leave no room for Gaussian noise."""
         pilot, effect = self.pilot, self.regression.effects[0]
-        sums = graphs.selector(effect.node[self.regression.observed], effect.field.size).T
+        sums = effect.loadings(self.regression.observed).T
         count = sums @ np.ones(len(pilot.weight))
         limit = (
             sums
@@ -176,20 +173,20 @@ class Reparameterisation:
         )
 
 
-def row_weights(
-    regression: Regression, pilot: Pilot, position: int, values: Values
-) -> tuple[Array, Any]:
+def row_weights(regression: Regression, position: int, values: Values) -> tuple[Array, Any]:
     """Each row's precision as an effect sees it, and how the parameters scale them all.
 
     Later independent effects that are nested in this one blur its data like extra noise.
     """
     family, effects, observed = regression.family, regression.effects, regression.observed
+    pilot = regression.pilot
     node, weight = effects[position].node[observed], pilot.weight
     nested: list[tuple[Any, float]] = []
     for later in reversed(effects[position + 1 :]):
         variance, inner = later.field.variance(pilot.values), later.node[observed]
         levels = len(np.unique(inner))
-        if variance is not None and np.unique([inner, node], axis=1).shape[1] == levels:
+        plain = variance is not None and later.loading is None and effects[position].loading is None
+        if plain and np.unique([inner, node], axis=1).shape[1] == levels:
             weight = weight / (1.0 + variance * np.bincount(inner, weight)[inner])
             nested.append((later.field, len(np.unique(node)) / levels))
     at_pilot = family.scatter(pilot.values)

@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import support
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import stats
 
 import spatialbayes as sb
@@ -30,12 +29,12 @@ def test_spline_columns_are_orthogonal_and_their_squares_measure_bending(seed, k
 def test_the_gradient_of_the_tightened_coordinates(rng):
     inputs = [rng.normal(size=4), rng.normal(size=4), rng.normal(size=(4, 4)), rng.uniform(1, 9, 4)]
     by_z, by_volume = rng.normal(size=4), rng.normal(size=1)
-    found = penalties.tighten_transposed(by_z, by_volume, *inputs, penalties.tighten(*inputs)[2])
+    found = penalties.penalise_transposed(by_z, by_volume, *inputs, penalties.penalise(*inputs)[2])
     for k, value in enumerate(inputs):
 
         def total(flat, k=k, value=value):
             moved = [*inputs[:k], flat.reshape(value.shape), *inputs[k + 1 :]]
-            z, volume, _ = penalties.tighten(*moved)
+            z, volume, _ = penalties.penalise(*moved)
             return by_z @ z + by_volume @ volume
 
         expected = support.numerical_jacobian(total, value.ravel())
@@ -56,10 +55,10 @@ def smooth_prior(model, values, name="coef"):
     coef, sd, priors = values[name], values[name.replace("coef", "smooth_sd")], own.priors
     at_mean = coef[0] + coefficients.centres @ coef
     return (
-        support.twin(priors[f"{name}_at_mean"]).logpdf(at_mean)
-        + support.twin(priors[f"{name}[s(depth, k=4)]"]).logpdf(coef[1])
+        support.to_scipy(priors[f"{name}_at_mean"]).logpdf(at_mean)
+        + support.to_scipy(priors[f"{name}[s(depth, k=4)]"]).logpdf(coef[1])
         + stats.norm.logpdf(coef[2:], 0, sd).sum()
-        + support.twin(priors[name.replace("coef", "smooth_sd")]).logpdf(sd).sum()
+        + support.to_scipy(priors[name.replace("coef", "smooth_sd")]).logpdf(sd).sum()
     )
 
 

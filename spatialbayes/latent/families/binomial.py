@@ -1,0 +1,50 @@
+"""Successes out of trials."""
+
+import numpy as np
+from scipy import special
+
+from spatialbayes.data import validation
+from spatialbayes.data.validation import Namer
+from spatialbayes.latent.families.base import Family, LogDensity, blank, log_factorial
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.elementary import logistic
+from spatialbayes.numerics.jit import kernel
+
+
+@kernel
+def binomial(logit: Array, successes: Array, trials: Array, shape: Array) -> LogDensity:
+    density, score, by_shape = blank(logit, shape)
+    for i in range(logit.shape[0]):
+        y, n = float(successes[i]), float(trials[i])
+        softplus, probability = logistic(logit[i])
+        density[i], score[i] = y * logit[i] - n * softplus, y - n * probability
+    for i in range(logit.shape[0]):  # apart, so that the first loop has no branch
+        y, n = float(successes[i]), float(trials[i])
+        if n != 1.0 or y * (1.0 - y) != 0.0:
+            density[i] += log_factorial(n) - log_factorial(y) - log_factorial(n - y)
+    return density, score, by_shape
+
+
+class Binomial(Family):
+    label, link, kernel, sized_by = "Binomial", "logit", binomial, "trials"
+    equation = "Binomial({size}, logistic(η))"
+
+    @classmethod
+    def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
+        y = validation.counts(y, name, namer)
+        validation.refuse(y > size, name, "above the number of trials", "Check trials=.", namer)
+        return y
+
+    def guess(self) -> tuple[Array, Array]:
+        share = (self.y + 0.5) / (self.size + 1.0)
+        return special.logit(share), self.size * share * (1 - share)
+
+    def level(self) -> float:
+        return float(special.logit((self.y.sum() + 0.5) / (self.size.sum() + 1.0)))
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        share = special.expit(predictor)
+        return size * share, size * share * (1 - share)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        return rng.binomial(np.asarray(size, dtype=np.int64), special.expit(predictor))

@@ -1,0 +1,1 @@
+"""How the units of a linear predictor make observations."""
