@@ -81,12 +81,8 @@ class _Variable(RandomVariable):
 
         given = ",".join(axes(f"in{position}_", ndim) for position, ndim in enumerate(ndims))
         signature = f"{given}->{axes('out', len(distribution.shape))}"
-        super().__init__(
-            **(
-                {"name": distribution.label, "signature": signature, "dtype": distribution.dtype}
-                | props
-            )
-        )
+        own = {"name": distribution.label, "signature": signature, "dtype": distribution.dtype}
+        super().__init__(**(own | props))
         self.distribution = distribution
         self._print_name = (distribution.label, rf"\operatorname{{{distribution.label}}}")
 
@@ -124,14 +120,12 @@ class _Coordinates(Transform):
         self.own = slice(2, 2 + distribution.arity)  # after the generator and the size
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(
-            self.distribution.to_coordinates(value, *inputs[self.own]), self.distribution.rank
-        )
+        z = self.distribution.to_coordinates(value, *inputs[self.own])
+        return pt.specify_shape(z, self.distribution.rank)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(
-            self.distribution.from_coordinates(value, *inputs[self.own])[0], self.distribution.shape
-        )
+        natural = self.distribution.from_coordinates(value, *inputs[self.own])[0]
+        return pt.specify_shape(natural, self.distribution.shape)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.distribution.from_coordinates(value, *inputs[self.own])[1]

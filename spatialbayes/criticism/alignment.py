@@ -26,11 +26,8 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     for name, other in others:
         ours, theirs, both = tables[first], tables[name], f"{first!r} and {name!r}"
         places = list(ours.columns[:-1])
-        if (
-            len(ours) != len(theirs)
-            or list(ours) != list(theirs)
-            or not np.array_equal(ours[places], theirs[places])
-        ):
+        alike = len(ours) == len(theirs) and list(ours) == list(theirs)
+        if not (alike and np.array_equal(ours[places], theirs[places])):
             raise DataError(
                 f"{both} were fitted to different data: {len(ours)} observations, each "
                 f"{base.unit}, against {len(theirs)}, each {other.unit}. Fit both to the same "

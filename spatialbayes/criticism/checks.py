@@ -63,20 +63,15 @@ def run(
     own = tuple(parameter.name for parameter in specification.parameters)
     table = summaries.table(idata, specification)
     table = table[table.index.str.startswith(own) | (table["sd"] > 0)]  # a user's constant is fine
-    stopped = Check(
-        "interrupted", "fail", "Sampling was stopped early.", "Fit again for a full run."
-    )
+    posterior, stats = (idata.children[name].to_dataset() for name in ("posterior", "sample_stats"))
+    advice = "Fit again for a full run."
+    stopped = Check("interrupted", "fail", "Sampling was stopped early.", advice)
     return Checks(
         [
             *([stopped] if record["interrupted"] else []),
             *_mixing(table),
-            *(
-                _field(idata.children["posterior"].dataset[effect.name])
-                for effect in specification.effects
-            ),
-            *_trajectories(
-                idata.children["sample_stats"].to_dataset(), record.get("target_accept", 0.8)
-            ),
+            *(_field(posterior[effect.name]) for effect in specification.effects),
+            *_trajectories(stats, record.get("target_accept", 0.8)),
             *specification.checks(draws),
             *model_checks.correlation(specification, draws),
             model_checks.identification(specification, draws),

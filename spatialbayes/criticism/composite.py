@@ -14,9 +14,8 @@ def table(scores: Mapping[Any, Composite]) -> pd.DataFrame:
     """Best first. The standard error of a difference takes the tiles as independent."""
     (first, base), *others = scores.items()
     for name, other in others:
-        if base.basis.shape != other.basis.shape or not np.allclose(
-            base.basis, other.basis, 1e-9, 0
-        ):
+        alike = base.basis.shape == other.basis.shape
+        if not (alike and np.allclose(base.basis, other.basis, 1e-9, 0)):
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different points, types or windows, or one "
                 "has gaps in a covariate. Cut any gaps out of the window, and fit both to it."

@@ -32,9 +32,8 @@ class Fold:
 
 def observed_rows(specification: Specification) -> Rows:
     first = specification.scored[0].rows
-    return Rows(
-        first.data, first.dims, np.concatenate([s.rows.index for s in specification.scored])
-    )
+    index = np.concatenate([scored.rows.index for scored in specification.scored])
+    return Rows(first.data, first.dims, index)
 
 
 def divide(specification: Specification, folds: Folds, buffer: float) -> list[Fold]:
@@ -75,9 +74,8 @@ def _given(rows: Rows, folds: Folds) -> Array:
 def _blocks(positions: Array, count: int) -> Array:
     """Equal numbers of places, by cutting the longest side again and again."""
     size = np.ptp(positions, axis=0).max() or 1.0
-    places, place = np.unique(
-        np.round(positions[:, :2] / size, 9) + 0.0, axis=0, return_inverse=True
-    )
+    rounded = np.round(positions[:, :2] / size, 9) + 0.0
+    places, place = np.unique(rounded, axis=0, return_inverse=True)
     if len(places) < count:
         raise DataError(
             f"{len(places)} places cannot make {count} folds: {examples(places.tolist(), 2)}."

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from spatialbayes.errors import DataError, FitWarning, examples, warn
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import Draws
+from spatialbayes.outputs.surfaces import Draws, draw_count
 
 LEAST_DRAWS = 100
 MOST_VARIANCE = 0.4  # of a unit's log density, for WAIC to be reliable
@@ -44,9 +44,8 @@ class Waic(arviz_stats.ELPDData):
 
 def waic_terms(log_density: Array) -> tuple[Array, Array]:
     """By unit, the log of the mean density over draws, and the variance of the log."""
-    return logsumexp(log_density, axis=0) - np.log(len(log_density)), log_density.var(
-        axis=0, ddof=1
-    )
+    log_mean = logsumexp(log_density, axis=0) - np.log(len(log_density))
+    return log_mean, log_density.var(axis=0, ddof=1)
 
 
 def smoothed(log_density: Array) -> tuple[Array, Array]:
@@ -60,14 +59,13 @@ def smoothed(log_density: Array) -> tuple[Array, Array]:
 
 class Pointwise:
     def __init__(self, specification: Specification, draws: Draws) -> None:
-        self.specification, self.count = specification, len(next(iter(draws.values())))
+        self.specification, self.count = specification, draw_count(draws)
         if self.count < LEAST_DRAWS:
             raise DataError(f"LOO and WAIC need at least {LEAST_DRAWS} draws, not {self.count}.")
         self.y, self.error = np.concatenate([scored.y for scored in specification.scored]), 0.0
         self.elpd, self.k, self.lppd, self.penalty, self.pit = np.empty((5, len(self.y)))
-        self._response = np.concatenate(
-            [np.full(len(s.rows), k) for k, s in enumerate(specification.scored)]
-        )
+        sizes = [len(scored.rows) for scored in specification.scored]
+        self._response = np.repeat(np.arange(len(sizes)), sizes)
         self._tallies = [_Tally(specification.categories) for _ in specification.scored]
         rng, kept = np.random.default_rng(0), slice(0, None, max(1, self.count // _REPLICATES))
         for part in specification.conditionals(draws):

@@ -31,9 +31,8 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
 def identification(specification: Specification, draws: Draws) -> Check:
     undecided, splines = [], set(specification.spline_coefficients)
     for parameter in specification.parameters:
-        if (
-            parameter in specification.smooth_sds
-        ):  # a few spline coefficients never say much about their sd
+        # A few spline coefficients never say much about their sd.
+        if parameter in specification.smooth_sds:
             continue
         posterior = draws[parameter.sampled]
         prior = parameter.sampled_prior(np.random.default_rng(0), 4000)

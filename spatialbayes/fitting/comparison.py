@@ -57,15 +57,11 @@ def compare(
     """
     choose("method", method, ("loo", "waic", "block", "composite"))
     executors.require(executor)
-    if (
-        not isinstance(fits, Mapping)
-        or len(fits) < 2
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    several = isinstance(fits, Mapping) and len(fits) >= 2
+    if not (several and all(isinstance(fit, Fit) for fit in fits.values())):
         raise DataError("Pass two or more fits by name, as in sb.compare({'a': fit, 'b': other}).")
-    if (refit and method != "loo") or (
-        method != "block" and (buffer or not (isinstance(folds, int) and folds == 5))
-    ):
+    usual_folds = isinstance(folds, int) and folds == 5
+    if (refit and method != "loo") or (method != "block" and (buffer or not usual_folds)):
         raise DataError(
             "refit= goes with method='loo', and folds= and buffer= with method='block'."
         )
@@ -91,18 +87,14 @@ def compare(
         ),
     }
     results: dict[str, Any] = {name: score[method](fit) for name, fit in fits.items()}
-    elpd = pd.DataFrame(
-        {name: result.elpd_i.values[orders[name]] for name, result in results.items()}
-    )
+    elpd = pd.DataFrame({name: r.elpd_i.values[orders[name]] for name, r in results.items()})
     # Stacking exponentiates these, and a shift common to all fits keeps that from underflowing.
     shifted = elpd.sub(elpd.max(axis=1), axis=0)
-    table = arviz_stats.compare(
-        {
-            name: replace(r, elpd_i=r.elpd_i.copy(data=shifted[name].to_numpy()))
-            for name, r in results.items()
-        },
-        round_to="none",
-    )
+    stackable = {
+        name: replace(r, elpd_i=r.elpd_i.copy(data=shifted[name].to_numpy()))
+        for name, r in results.items()
+    }
+    table = arviz_stats.compare(stackable, round_to="none")
     if method == "block":
         best = table.index[0]
         fold = results[best].pointwise["fold"].to_numpy()[orders[best]]
@@ -114,11 +106,8 @@ def compare(
         for column in ("rmse", "crps", "coverage"):
             table[column] = [getattr(results[name], column) for name in table.index]
     else:
-        doubts = [
-            name
-            for name in table.index
-            if results[name].warning and not table.loc[name, "diag_elpd"]
-        ]
+        warned = [name for name in table.index if results[name].warning]
+        doubts = [name for name in warned if not table.loc[name, "diag_elpd"]]
         table.loc[doubts, "diag_elpd"] = "p_waic > 0.4"
     if report is not None:
         comparison_page.write(table, fits, results, method, buffer, report)
@@ -132,6 +121,5 @@ def _composite(specifications: Mapping[str, Specification], report: Target | Non
         raise DataError("A composite comparison has no report. Write its table with sb.export.")
     border = max(own.reach or 0.0 for own in specifications.values())
     with threadpool_limits(1):
-        return composite.table(
-            {n: own.composite_score(border) for n, own in specifications.items()}
-        )
+        scores = {name: own.composite_score(border) for name, own in specifications.items()}
+        return composite.table(scores)

@@ -100,11 +100,8 @@ class Fit(Posterior):
     def _repr_html_(self) -> str:
         specification, found = self._specification, self.check()
         remarks = Checks([check for check in found if check.status != "pass"])
-        state = (
-            "The draws passed their checks."
-            if found.ok
-            else "<b>The draws failed their checks.</b>"
-        )
+        failed = "<b>The draws failed their checks.</b>"
+        state = "The draws passed their checks." if found.ok else failed
         equations = equations_html(specification.describe())
         head = f"<b>{specification.title}</b>{equations}{tables.to_html(self.summary())}"
         return f"{head}<p>{state}</p>{remarks._repr_html_()}"
@@ -147,11 +144,8 @@ def fit(
     result = Fit(drawn.idata, drawn._specification, drawn._record, model)
     vars(result).update(vars(drawn))  # keeps any checks that were run to decide on a second attempt
     try:
-        doubts = [
-            f"{c.name}: {c.message} {c.advice}"
-            for c in result.check()
-            if c.status in ("warn", "fail")
-        ]
+        serious = [check for check in result.check() if check.status in ("warn", "fail")]
+        doubts = [f"{check.name}: {check.message} {check.advice}" for check in serious]
     except KeyboardInterrupt:  # the draws that were finished are still worth having
         doubts = ["Interrupted before the checks were done. Run fit.check() before you use it."]
     if doubts:

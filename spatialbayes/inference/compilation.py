@@ -40,9 +40,8 @@ class Compiled:
         return self.function(position, *self.data)
 
     def start(self, seed: int) -> Array:
-        return self.centre + self.spread * np.random.default_rng(seed).uniform(
-            -1, 1, len(self.centre)
-        )
+        jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
+        return self.centre + self.spread * jitter
 
 
 def compile_model(model: pm.Model) -> Compiled:
@@ -99,9 +98,8 @@ def _function(graph: templates.Graph, count: int) -> tuple[Any, list[Any]]:
         density = rewrite_graph(density, include=("merge", "canonicalize", "stabilize"))
     gradient = pt.concatenate([part.ravel() for part in pt.grad(density, values)])
     placed = {v: v.type.filter_variable(piece) for v, piece in zip(values, pieces, strict=True)}
-    compiled = compile_graph(
-        [position], graph_replace([density, gradient, *variables], placed), mode="NUMBA"
-    )
+    outputs = graph_replace([density, gradient, *variables], placed)
+    compiled = compile_graph([position], outputs, mode="NUMBA")
     function = compiled.vm.jit_fn
     function.targetoptions["nogil"] = True  # chains are threads
     return function, compiled.get_shared()

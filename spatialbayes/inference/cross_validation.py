@@ -23,6 +23,7 @@ from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.predictive_densities import Scored, batches
+from spatialbayes.outputs.surfaces import draw_count
 
 _AT_ONCE = 10  # models held in memory
 _SCORES = ("elpd", "mean", "crps", "covered")
@@ -54,9 +55,8 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
 def blocked_error(values: Array, fold: Array) -> float:
     """The standard error of a sum whose terms are alike within folds, but no less than if not."""
     sums = pd.Series(values - values.mean()).groupby(fold).sum()
-    return float(
-        np.sqrt(max((sums**2).sum() * len(sums) / (len(sums) - 1), len(values) * values.var()))
-    )
+    between = (sums**2).sum() * len(sums) / (len(sums) - 1)
+    return float(np.sqrt(max(between, len(values) * values.var())))
 
 
 def cross_validate(
@@ -70,11 +70,8 @@ def cross_validate(
     scores, failed = fit._held_out[key]
     observed = np.concatenate([scored.y for scored in specification.scored])
     names = np.concatenate([np.full(len(s.rows), s.column) for s in specification.scored])
-    table = (
-        scores.sort_index()
-        .assign(observed=observed, response=names)
-        .set_axis(pd.Index(specification.labels, name="observation"))
-    )
+    table = scores.sort_index().assign(observed=observed, response=names)
+    table.index = pd.Index(specification.labels, name="observation")
 
     def summed(part: pd.DataFrame) -> dict[str, Any]:
         first = part[part["response"] == names[0]]  # errors in different units cannot be pooled
@@ -85,15 +82,12 @@ def cross_validate(
             "coverage": part["covered"].mean(),
         }
 
-    by_fold = pd.DataFrame(
-        [
-            {"fold": name, "n": len(part)} | summed(part)
-            for name, part in table.groupby("fold", sort=False)
-        ]
-    )
+    parts = table.groupby("fold", sort=False)
+    by_fold = pd.DataFrame([{"fold": name, "n": len(part)} | summed(part) for name, part in parts])
+    elpd = table["elpd"].to_numpy()
     return CrossValidation(
         **summed(table),
-        se=blocked_error(table["elpd"].to_numpy(), table["fold"].to_numpy()),
+        se=blocked_error(elpd, table["fold"].to_numpy()),
         p=np.nan,
         n_samples=fit._record["draws"] * fit._record["chains"],
         n_data_points=len(table),
@@ -101,9 +95,7 @@ def cross_validate(
         scale="log",
         warning=bool(failed),
         good_k=np.nan,
-        elpd_i=xr.DataArray(
-            table["elpd"].to_numpy(), {"observation": specification.labels}, name="elpd_i"
-        ),
+        elpd_i=xr.DataArray(elpd, {"observation": specification.labels}, name="elpd_i"),
         unit=specification.unit,
         pointwise=table,
         by_fold=by_fold.set_index("fold").sort_index(),
@@ -291,7 +283,7 @@ def _without(whole: Specification, fold: Fold) -> Specification:
 
 def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFrame:
     specification, draws, rng = refit._specification, refit._draws, np.random.default_rng(0)
-    count, tables = len(next(iter(draws.values()))), []
+    count, tables = draw_count(draws), []
     for scored, held, start in _parts(whole, units):
         own = Scored(scored.target, scored.column, scored.rows.keep(held))
         surface = specification.surface(scored.target, specification.data, draws)
@@ -309,9 +301,6 @@ def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFram
             )
             if whole.categories:  # codes have no mean and no intervals
                 scores = scores[0], *np.full((3, len(batch)), np.nan)
-            tables.append(
-                pd.DataFrame(
-                    dict(zip(_SCORES, scores, strict=True)), start + np.flatnonzero(held)[batch]
-                )
-            )
+            index = start + np.flatnonzero(held)[batch]
+            tables.append(pd.DataFrame(dict(zip(_SCORES, scores, strict=True)), index))
     return pd.concat(tables)

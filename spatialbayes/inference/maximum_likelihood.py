@@ -42,12 +42,11 @@ def mle(model: pm.Model, method: str = "ml") -> Estimate:
     with threadpool_limits(1):
         maximum = specification.maximise(choose("method", method, ("ml", "reml")))
     params = pd.Series(specification.labelled(maximum.values), name="estimate")
-    count, method = (
-        (len(params), method) if maximum.penalty is None else (maximum.penalty, "composite")
-    )
-    return Estimate(
-        params, float(maximum.loglik), 2.0 * (count - maximum.loglik), maximum.n, method
-    )
+    count: float = len(params)
+    if maximum.penalty is not None:
+        count, method = maximum.penalty, "composite"
+    aic = 2.0 * (count - maximum.loglik)
+    return Estimate(params, float(maximum.loglik), aic, maximum.n, method)
 
 
 def require_unpenalised(specification: Specification) -> None:

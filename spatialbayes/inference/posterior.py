@@ -35,9 +35,8 @@ class Posterior:
         self._refitted: dict[int, float] = {}
         self._held_out: dict[Any, Any] = {}  # by folds, since refits are costly
         libraries = ("spatialbayes", "pymc", "nutpie", "arviz")
-        self._record: dict[str, Any] = {
-            "versions": {name: version(name) for name in libraries}
-        } | record
+        versions = {name: version(name) for name in libraries}
+        self._record: dict[str, Any] = {"versions": versions} | record
 
     @property
     def model(self) -> pm.Model:
@@ -115,9 +114,8 @@ class Posterior:
     def residuals(self) -> xr.DataArray:
         """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
         rows, values = self._specification.residuals(self._draws)
-        return cells.like(
-            rows.spread(values).to_dataset(name="residual"), self._specification.axes
-        )["residual"]
+        result = rows.spread(values).to_dataset(name="residual")
+        return cells.like(result, self._specification.axes)["residual"]
 
     @cached_property
     def _pointwise(self) -> Pointwise:
@@ -137,12 +135,10 @@ class Posterior:
         values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
         for part in self._specification.conditionals(self._draws):
             values[:, part.units] = part.log_density
-        coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")} | {
-            "observation": labels
-        }
-        return xr.Dataset(
-            {"response": (list(coords), values.reshape(sizes["chain"], sizes["draw"], -1))}, coords
-        )
+        coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")}
+        coords["observation"] = labels
+        by_chain = values.reshape(sizes["chain"], sizes["draw"], -1)
+        return xr.Dataset({"response": (list(coords), by_chain)}, coords)
 
     def loo_pit(self) -> xr.DataArray:
         """Where each observation falls in its prediction from the others: uniform if calibrated."""

@@ -11,7 +11,7 @@ from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.inference.parallel import lazy_grids, locks
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import SCALES, Block, Draws, chunks, thinned
+from spatialbayes.outputs.surfaces import SCALES, Block, Draws, chunks, draw_count, thinned
 
 _IN_CACHE = 40_000  # draws times units reduced at once
 
@@ -28,7 +28,7 @@ class Predictor:
     seed: int
 
     def predict(self, new: xr.Dataset | None, draws: int) -> xr.Dataset:
-        specification, count = self.specification, len(next(iter(self.posterior.values())))
+        specification, count = self.specification, draw_count(self.posterior)
         choose("target", self.target, specification.targets)
         choose("scale", self.scale, SCALES)
         whole_number("seed", self.seed, 0)
@@ -39,21 +39,19 @@ class Predictor:
         if new is None:
             return cells.like(self.at(specification.data, draws), specification.axes)
         if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
-            if specification.cellwise(grid) and not draws:
+            if not specification.cellwise(grid):
+                cause = f"{specification.kind} needs the whole map"
+                remedy = "Pass new.compute() to accept that"
+            elif draws:
+                cause = "Joint draws tie all cells together"
+                remedy = "Leave out draws= for a lazy result"
+            else:
                 return cells.like(lazy_grids.mapped(self.at, grid), cells.axes_of(new))
-            cause, remedy = (
-                ("Joint draws tie all cells together", "Leave out draws= for a lazy result")
-                if specification.cellwise(grid)
-                else (
-                    f"{specification.kind} needs the whole map",
-                    "Pass new.compute() to accept that",
-                )
-            )
             warn(f"{cause}, so the new data are loaded and predicted in memory. {remedy}.")
         return cells.like(self.at(lattice.prepare(new), draws), cells.axes_of(new))
 
     def at(self, data: xr.Dataset, draws: int = 0) -> xr.Dataset:
-        scale, count = self.scale, len(next(iter(self.posterior.values())))
+        scale, count = self.scale, draw_count(self.posterior)
         surface = self.specification.surface(self.target, data, self.posterior)
         names = ["mean", "sd", "lower", "upper"] + ([] if self.exceed is None else ["exceedance"])
         table = np.empty((len(names), len(surface.rows)))
@@ -74,12 +72,10 @@ class Predictor:
                 if scale != "observation":
                     joint[:, units] = block.on(scale)[keep]
                 else:
-                    joint[:, units] = np.transpose(
-                        [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
-                    )
-        result = xr.Dataset(
-            {name: surface.rows.spread(row) for name, row in zip(names, table, strict=True)}
-        )
+                    drawn = [block.draw(i, rng)[keep] for i in range(block.mean.shape[1])]
+                    joint[:, units] = np.transpose(drawn)
+        layers = map(surface.rows.spread, table)
+        result = xr.Dataset(dict(zip(names, layers, strict=True)))
         if draws:
             if scale in surface.joint and len(surface.rows):
                 joint = surface.joint[scale](keep, rng)

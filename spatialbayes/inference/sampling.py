@@ -104,11 +104,9 @@ def _retry_settings(first: Posterior, dimension: int) -> dict[str, Any]:
         return {}
     stats, table = first.idata["sample_stats"], first.summary()
     observations = sum(values.size for values in first.idata["observed_data"].data_vars.values())
-    affordable = SECOND_RUN_BUDGET // (
-        int(stats["n_steps"].sum()) * (dimension + observations + 2000)
-    )
+    cost = int(stats["n_steps"].sum()) * (dimension + observations + 2000)
     wanted = np.ceil(1200 / max(1.0, table[["ess_bulk", "ess_tail"]].min(axis=None)))
-    thin = int(min(max(wanted, 2), 10, affordable))
+    thin = int(min(max(wanted, 2), 10, SECOND_RUN_BUDGET // cost))
     if thin < 2:
         return {}
     # A longer run reaches further into the tails, where it needs shorter steps.

@@ -73,11 +73,8 @@ class _Merger:
         first = values[0]
         if not first.ndim:
             return self._scalar(values)
-        if (
-            first.dtype.kind == "i"
-            and {value.shape for value in values} <= {(len(first),)}
-            and len(first) < 5
-        ):
+        alike = {value.shape for value in values} <= {(len(first),)}
+        if first.dtype.kind == "i" and alike and len(first) < 5:
             # A shape, whose entries of 1 must stay known for broadcasting.
             entries = np.transpose(values)
             return pt.stack([self._scalar(list(e)) if np.ptp(e) else e[0] for e in entries])
@@ -89,10 +86,8 @@ class _Merger:
         if (key := (kind, *(value.item() for value in values))) not in self._scalars:
             held = self.data[pool := self._pools[kind]]
             self._scalars[key] = pool[len(held[0])]
-            held[:] = [
-                np.append(part, value).astype(kind)
-                for part, value in zip(held, values, strict=True)
-            ]
+            for k, value in enumerate(values):
+                held[k] = np.append(held[k], value).astype(kind)
         return self._scalars[key]
 
     def _shared(self, values: list[Array]) -> Any:

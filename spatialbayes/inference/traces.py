@@ -50,18 +50,16 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
     order = np.r_[whole, np.flatnonzero((made > 0) & (made < length))]
     store.arrange(slots[order, 0].astype(int))
     numbering = {"chain": np.arange(len(whole)), "draw": np.arange(length)}
-    posterior = _labelled(
-        model, {name: v[: len(whole), :length] for name, v in store.values.items()}, numbering
-    )
+    complete = {name: v[: len(whole), :length] for name, v in store.values.items()}
+    posterior = _labelled(model, complete, numbering)
     stats, warmup = (
         _numeric(trace.children[name].to_dataset())
         for name in ("sample_stats", "warmup_sample_stats")
     )
+    stats = stats.isel(chain=whole, draw=slice(length * thin))
     groups = {
         "posterior": posterior.assign_attrs(trace["posterior"].attrs),
-        "sample_stats": _thinned(
-            stats.isel(chain=whole, draw=slice(length * thin)), thin
-        ).assign_coords(numbering),
+        "sample_stats": _thinned(stats, thin).assign_coords(numbering),
         "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
         "constant_data": constants(model),
         "observed_data": _labelled(model, find_observations(model), {}),
@@ -101,9 +99,8 @@ class _Store:
         self.compiled, self.tune, self.values = compiled, tune, {}
         self.chains, self.thin, self._free = chains, thin, list(range(chains))
         for name, value in zip(compiled.names, compiled(compiled.centre)[2:], strict=True):
-            dtype = (
-                np.float32 if np.size(value) > SINGLE_PRECISION_ABOVE else np.asarray(value).dtype
-            )
+            large = np.size(value) > SINGLE_PRECISION_ABOVE
+            dtype = np.float32 if large else np.asarray(value).dtype
             self.values[name] = np.zeros((chains, draws, *np.shape(value)), dtype)
 
     def recorder(self, *seeds_and_chain: int) -> Callable[[Array], dict[str, Array]]:
@@ -138,11 +135,8 @@ def _labelled(model: pm.Model, values: dict[str, Array], leading: dict[str, Arra
     variables = {}
     for name, array in values.items():
         given = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
-        variables[name] = (
-            [*leading, *(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))],
-            array,
-        )
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        variables[name] = [*leading, *dims], array
     result = xr.Dataset(variables, leading)
-    return result.assign_coords(
-        {d: np.array(model.coords[d]) for d in result.dims if model.coords.get(d)}
-    )
+    coords = {dim: np.array(model.coords[dim]) for dim in result.dims if model.coords.get(dim)}
+    return result.assign_coords(coords)

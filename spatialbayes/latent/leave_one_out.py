@@ -43,11 +43,9 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
                 yield _integrated(regression, lines, groups[batch], link, shape)
     for batch in batches(plain.sum(), count):
         rows = np.flatnonzero(plain)[batch]
-        predictor = link(rows)
-        density = family.log_likelihood(family.y[rows], family.size[rows], shape)(predictor)[0]
-        draw = partial(
-            family.draw, predictor=predictor, size=family.size[rows], shape=shape[..., None]
-        )
+        predictor, sizes = link(rows), family.size[rows]
+        density = family.log_likelihood(family.y[rows], sizes, shape)(predictor)[0]
+        draw = partial(family.draw, predictor=predictor, size=sizes, shape=shape[..., None])
         yield Conditional(rows, density, draw)
 
 
@@ -95,43 +93,28 @@ class _Line:
     """
 
     def __init__(self, regression: Regression, effect: Effect, draws: Draws, link: Link) -> None:
-        self.family, self.link, self.node = (
-            regression.family,
-            link,
-            effect.node[regression.observed],
-        )
+        self.family, self.link = regression.family, link
+        self.node, self.count = effect.node[regression.observed], len(draws[effect.name])
         self.shape, field = self.family.shape(draws), effect.field
-        self.prior = field.lines(draws, draws[effect.name].reshape(len(draws[effect.name]), -1))
-        sums, self.share, self.sum = (
-            field.constraints.tocoo(),
-            np.zeros(field.size),
-            np.full(field.size, -1),
-        )
+        self.prior = field.lines(draws, draws[effect.name].reshape(self.count, -1))
+        sums = field.constraints.tocoo()
+        self.share, self.sum = np.zeros(field.size), np.full(field.size, -1)
         self.weighted, self.on = effect.loading is not None, effect.on(regression.observed)
         sums.eliminate_zeros()
         self.share[sums.col], self.sum[sums.col] = sums.data / sums.sum(axis=1)[sums.row], sums.row
-        self.stuck, self.count = (
-            (self.share > 1.0 / (LEAST_CONSTRAINED - 0.5))[self.node],
-            len(draws[effect.name]),
-        )
-        held, coefficients = (
-            np.bincount(self.sum[self.node] + 1, minlength=2)[1:],
-            regression.coefficients,
-        )
+        self.stuck = (self.share > 1.0 / (LEAST_CONSTRAINED - 0.5))[self.node]
+        held = np.bincount(self.sum[self.node] + 1, minlength=2)[1:]
+        coefficients = regression.coefficients
         absorbed = coefficients.intercept and not self.weighted and held.max() > len(self.node) / 2
         self.main = np.argmax(held) if absorbed else -2
         root, mean, _ = coefficients.standard_score
-        self.intercept = (
-            (draws[coefficients.name] @ root.T - mean) @ root[:, 0],
-            root[:, 0] @ root[:, 0],
-        )
+        scores = draws[coefficients.name] @ root.T - mean
+        self.intercept = scores @ root[:, 0], root[:, 0] @ root[:, 0]
 
     def _slopes(self, rows: Array, predictor: Array) -> Array:
         """The likelihood's slope and negative curvature in the effect."""
-        terms, step = (
-            self.family.log_likelihood(self.family.y[rows], self.family.size[rows], self.shape),
-            1e-4 * self.family.unit,
-        )
+        terms = self.family.log_likelihood(self.family.y[rows], self.family.size[rows], self.shape)
+        step = 1e-4 * self.family.unit
         slope, on = terms(predictor)[1], self.on[rows]
         return np.array([slope * on, (slope - terms(predictor + step)[1]) / step * on**2])
 
@@ -139,10 +122,8 @@ class _Line:
     def _totals(self) -> Array:
         """Those by zero sum, and last for rows in none. The main sum's are never needed."""
         sums = self.sum[self.node] % (last := self.sum.max() + 2)
-        rest, totals = (
-            np.flatnonzero(self.sum[self.node] != self.main),
-            np.zeros((2, self.count, last)),
-        )
+        rest = np.flatnonzero(self.sum[self.node] != self.main)
+        totals = np.zeros((2, self.count, last))
         for batch in batches(len(rest), self.count):
             rows = rest[batch]
             for total, part in zip(totals, self._slopes(rows, self.link(rows)), strict=True):

@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from spatialbayes.data import columns, validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
-from spatialbayes.formula.designs import Design
+from spatialbayes.formula.designs import Design, require_full_rank
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.base import Family
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects
 from spatialbayes.outputs.predictive_densities import Scored
 from spatialbayes.outputs.surfaces import Curve
+from spatialbayes.parameters.coefficients import Coefficients
+from spatialbayes.parameters.priors import Priors
 
 type Size = str | float | None
 
@@ -53,13 +56,22 @@ class Observations:
         self.table = rows.table(self._covariates)
         self.design = Design(formula, self.table, len(rows), rows.names, latent)
 
+    @property
+    def matrix(self) -> Array:
+        """The design at the rows that have a response."""
+        return self.design.matrix[self.observed]
+
+    def coefficients(self, name: str, priors: Priors, level: float, unit: float) -> Coefficients:
+        require_full_rank(self.matrix, self.design.terms)
+        return Coefficients(name, self.design.terms, self.matrix, priors, level, unit)
+
+    def replaced(self, drawn: Array) -> xr.DataArray:
+        """The response, with these values where it is known."""
+        return self.rows.keep(self.observed).replaced(self.response, drawn)
+
     def equation(self, family: Family) -> str:
-        law = (
-            family.equation.format(size=self._size or 1)
-            .replace("(1 · ", "(")
-            .replace("= 1 · ", "= ")
-        )
-        return f"{self.response} ~ {law}"
+        law = family.equation.format(size=self._size or 1)
+        return f"{self.response} ~ " + law.replace("(1 · ", "(").replace("= 1 · ", "= ")
 
     def scored(self, target: str) -> Scored:
         return Scored(target, self.response, self.rows.keep(self.observed))

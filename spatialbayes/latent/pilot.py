@@ -94,7 +94,7 @@ def approximate(problem: Problem) -> Pilot:
     last = np.zeros(len(point))
     for _ in range(_MOST_SWEEPS):
         pilot = model.refine(pilot, point)
-        step, gain = model.climb(pilot, point)
+        step, gain = model.newton_step(pilot, point)
         # The pseudo-observations lag behind, so short steps that keep their sign fall short.
         lagging = (step * last > 0) & (np.abs(step) < 0.1) & (problem.noise is None)
         previous, point, last = pilot, point + np.where(lagging, 2.5, 1.0) * step, step
@@ -197,7 +197,7 @@ class _GaussianModel:
             pilot = self.solve(point, pilot.pseudo, pilot.weight, (pilot.coef + ahead.coef) / 2)
         return pilot
 
-    def climb(self, pilot: Pilot, point: Array) -> tuple[Array, float]:
+    def newton_step(self, pilot: Pilot, point: Array) -> tuple[Array, float]:
         """A bounded Newton step along each hyperparameter in turn, and the evidence it promises."""
 
         def evidence(at: Array) -> float:

@@ -77,10 +77,8 @@ def _smoothed_density(
     The draws shrink to keep their mean and variance.
     """
     middle, variance = predictor.mean(axis=0), predictor.var(axis=0) + 1e-12 * family.unit**2
-    terms, centres = (
-        family.log_likelihood(y, size, shape),
-        middle + (1 - _BLUR) ** 0.5 * (predictor - middle),
-    )
+    terms = family.log_likelihood(y, size, shape)
+    centres = middle + (1 - _BLUR) ** 0.5 * (predictor - middle)
     zeros = np.zeros(centres.shape)
     return quadrature.integrate(
         lambda shift: terms(centres + shift), zeros, zeros + _BLUR * variance, family.longest_step

@@ -30,9 +30,8 @@ def add_regression(
         sampled = Reparameterisation(regression)
         guide = Guide(pilot.coef, pilot.coef_precision, sampled.drift(), sampled.stretch())
         fixed = support.add(pilot, guide, given)
-    total, whole = sampled.add_effects(
-        fixed.change, fixed.offset if support.curved else None, first
-    )
+    curved = fixed.offset if support.curved else None
+    total, whole = sampled.add_effects(fixed.change, curved, first)
     if response is not None:
         name, dim, labels = response
         pm.modelcontext(None).add_coord(dim, labels)

@@ -1,7 +1,7 @@
 """The protocol through which the rest of the library samples, predicts and checks a model."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -20,7 +20,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, equations_html, pairs_html
 from spatialbayes.outputs.predictive_densities import Composite, Conditional, Scored
-from spatialbayes.outputs.surfaces import Curve, Draws, Surface, chunks
+from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, chunks
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, PriorMap, Priors
 
@@ -127,6 +127,10 @@ class Specification:
         """Each scored observation's density given all the others, in any order."""
         raise NotImplementedError
 
+    def fitted_blocks(self, draws: Draws) -> Callable[[Array], Block]:
+        """The predictions of the first response, by its observations."""
+        return self.scored[0].blocks(self.surface(self.scored[0].target, self.data, draws))
+
     def composite_score(self, border: float) -> Composite:
         raise NotImplementedError
 
@@ -179,9 +183,8 @@ class Specification:
     @staticmethod
     def labels_of(parameter: Parameter | Coefficients) -> list[str]:
         """As in the summary."""
-        return [f"{parameter.name}[{label}]" for label in parameter.labels or ()] or [
-            parameter.name
-        ]
+        name = parameter.name
+        return [f"{name}[{label}]" for label in parameter.labels] if parameter.labels else [name]
 
     @property
     def parameter_labels(self) -> list[str]:

@@ -10,7 +10,6 @@ import xarray as xr
 from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
-from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent import leave_one_out
 from spatialbayes.latent.families import user_defined
@@ -32,7 +31,6 @@ from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface
 from spatialbayes.parameters import covariance_prior
-from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
@@ -89,21 +87,10 @@ def glmm(
     ['field_sd', 'spatial_share']
     """
     groups = [groups] if isinstance(groups, str) else groups or []
+    response = {"formula": formula, "family": family}
     sizes = {"exposure": exposure, "trials": trials}
-    return SpatialModel(
-        Glmm(
-            data,
-            priors,
-            formula=formula,
-            family=family,
-            field=field,
-            **sizes,
-            groups=groups,
-            time=time,
-            site_effect=site_effect,
-            neighbours=neighbours,
-        )
-    )
+    terms = {"groups": groups, "time": time, "site_effect": site_effect, "neighbours": neighbours}
+    return SpatialModel(Glmm(data, priors, **response, field=field, **sizes, **terms))
 
 
 class Glmm(Specification):
@@ -129,14 +116,10 @@ class Glmm(Specification):
         choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
         groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
         time = None if time is None else columns.find(time, self.data.variables)
-        size, rows = (
-            size_for(kind, exposure=exposure, trials=trials),
-            Rows.of(self.data, parsed.response),
-        )
-        self._groups = groups
-        self.seen = seen = Observations(
-            rows.inside(), parsed, kind, size, also=[*groups, *([] if time is None else [time])]
-        )
+        size = size_for(kind, exposure=exposure, trials=trials)
+        rows, self._groups = Rows.of(self.data, parsed.response), groups
+        also = groups if time is None else [*groups, time]
+        self.seen = seen = Observations(rows.inside(), parsed, kind, size, also=also)
         if field == "auto" and rows.place_dims == SITES:
             field = self.arguments["field"] = "exponential"
         elif field == "auto":
@@ -144,14 +127,11 @@ class Glmm(Specification):
             counts |= family == "binomial" and np.nanmax(seen.size) > 1
             field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
         self.family = kind(seen.y, seen.size[seen.observed], priors, "")
-        matrix, unit = seen.design.matrix[seen.observed], self.family.unit
-        designs.require_full_rank(matrix, seen.design.terms)
-        coefficients = Coefficients(
-            "coef", seen.design.terms, matrix, priors, self.family.level(), unit
-        )
+        unit = self.family.unit
+        coefficients = seen.coefficients("coef", priors, self.family.level(), unit)
         self._time, terms = time, self.spatial_terms(priors, field, time, site_effect, neighbours)
         terms += [Group(seen.rows, name, priors, unit, k) for k, name in enumerate(groups, 1)]
-        support = Support(coefficients, matrix)
+        support = Support(coefficients, seen.matrix)
         self.regression = regression = Regression(terms, support, self.family, seen.observed)
         self.parameters, self.effects = [coefficients, *regression.parameters], regression.effects
         self.targets = self.maps = ["response", *(["field"] if field else [])]
@@ -233,15 +213,13 @@ class Glmm(Specification):
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         seen = self.seen
         drawn = self.regression.draw_response(seen.design.matrix @ values["coef"], values, rng)
-        return self.data.assign(
-            {seen.response: seen.rows.keep(seen.observed).replaced(seen.response, drawn)}
-        )
+        return self.data.assign({seen.response: seen.replaced(drawn)})
 
     def checks(self, draws: Draws) -> list[Check]:
         return [check for term in self.regression.terms for check in term.checks(draws)]
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        blocks = self.scored[0].blocks(self.surface("response", self.data, draws))
+        blocks = self.fitted_blocks(draws)
         return leave_one_out.conditionals(self.regression, draws, lambda rows: blocks(rows).link)
 
     def partial_effects(self, draws: Draws) -> list[Curve]:

@@ -1,6 +1,6 @@
 """What a model hands over to be scored: each observation's density given all the others."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,11 +59,3 @@ class Composite:
 
 def batches(count: int, draws: int) -> list[Array]:
     return np.array_split(np.arange(count), min(count, -(-count * draws // CHUNK))) if count else []
-
-
-def given_neighbours(scored: Scored, surface: Surface, draws: int) -> Iterator[Conditional]:
-    """For Gaussian errors whose surface already conditions each unit on the rest."""
-    blocks, y = scored.blocks(surface), scored.y
-    for units in batches(len(y), draws):
-        block = blocks(units)
-        yield Conditional.normal(units, y[units], block.mean, block.variance)

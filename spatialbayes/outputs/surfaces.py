@@ -84,9 +84,18 @@ def common_normals(count: int, stream: int = 0) -> Array:
     return np.random.default_rng([stream, 3]).permutation(values / (values.std() or 1.0))
 
 
+def draw_count(draws: Draws) -> int:
+    return len(next(iter(draws.values())))
+
+
 def chunks(surface: Surface, draws: Draws) -> list[slice]:
-    width = max(1, _CHUNK // len(next(iter(draws.values()))))
+    width = max(1, _CHUNK // draw_count(draws))
     return [slice(start, start + width) for start in range(0, len(surface.rows), width)]
+
+
+def kept_draws(values: Callable[[Units], Array], size: int, keep: Array) -> Array:
+    """Some draws of all units, without holding every draw of them at once."""
+    return np.hstack([values(slice(start, start + 500))[keep] for start in range(0, size, 500)])
 
 
 def latent_surface(rows: Rows, label: str, values: Array, node: Array) -> Surface:
@@ -101,7 +110,7 @@ def take(values: Array, node: Array) -> Array:
 
 def thinned(draws: Draws, most: int) -> Draws:
     """At most this many of the draws, evenly spaced."""
-    count = len(next(iter(draws.values())))
+    count = draw_count(draws)
     keep = np.linspace(0, count - 1, min(most, count)).astype(int)
     return {name: values[keep] for name, values in draws.items()}
 
@@ -119,9 +128,7 @@ def within(rows: Rows, node: Array, fitted: xr.Dataset) -> tuple[Rows, Array]:
 
 def on_pixels(rows: Rows, fitted: Lattice) -> tuple[Rows, Array]:
     """Like ``within``, but the fitted grid's own cells outside the areas are no surprise."""
-    if Cells.of(fitted.data).holds(rows.data):
-        rows = rows.keep(
-            (rows.nodes(fitted) >= 0)
-            | (Cells.of(fitted.data).find(rows.data).ravel()[rows.index] < 0)
-        )
+    if (grid := Cells.of(fitted.data)).holds(rows.data):
+        beyond = grid.find(rows.data).ravel()[rows.index] < 0
+        rows = rows.keep((rows.nodes(fitted) >= 0) | beyond)
     return within(rows, rows.nodes(fitted), fitted.data)

@@ -180,9 +180,8 @@ class _Normal(GuidedDistribution):
     def add(
         self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
     ) -> Tensor:
-        return super().add(
-            name, [*inputs, *([self.smooth_sd.add()] if self.smooth_sd else [])], dims
-        )
+        sds = [self.smooth_sd.add()] if self.smooth_sd else []
+        return super().add(name, [*inputs, *sds], dims)
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, mean, constant = self.prior
@@ -193,9 +192,8 @@ class _Normal(GuidedDistribution):
         return constant - 0.5 * (score**2).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
-        return self.coefficients.draw(
-            rng, {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}
-        )
+        sds = {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}
+        return self.coefficients.draw(rng, sds)
 
     def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`from_coordinates` under the guide's own prior."""

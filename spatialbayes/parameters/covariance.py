@@ -59,9 +59,8 @@ class CovarianceParameters:
         self.field = [_sd(priors, f"{a}field_sd", PRIOR_WIDTH * u) for a, u in units.items()]
         self.noise = [_sd(priors, f"{a}{noise}", u) for a, u in units.items() if noise]
         self.typical = 0.3 * extent / REACH[kind]
-        self.length = priors.parameter(
-            "lengthscale", Prior("LogNormal", mu=np.log(self.typical), sigma=1.0)
-        )
+        usual = Prior("LogNormal", mu=np.log(self.typical), sigma=1.0)
+        self.length = priors.parameter("lengthscale", usual)
         names = [prefix.removesuffix("_") for prefix in units]
         self.correlations = {
             part: Correlations.among(names, f"{part}_correlation", priors)
@@ -72,9 +71,8 @@ class CovarianceParameters:
             self.time = priors.parameter("time_correlation", Prior("Beta", alpha=1, beta=1), UNIT)
         self.stretch: list[Parameter] = []
         if anisotropy:
-            prior = priors.parameter(
-                "anisotropy_log_ratio", Prior("Gamma", alpha=2, beta=2.5)
-            ).prior
+            usual = Prior("Gamma", alpha=2, beta=2.5)
+            prior = priors.parameter("anisotropy_log_ratio", usual).prior
             self.stretch = [
                 _Ratio("anisotropy_ratio", prior, "anisotropy_log_ratio", POSITIVE),
                 _Angle("anisotropy_angle", _HALF_TURN, "anisotropy_angle", REAL),
@@ -178,12 +176,10 @@ class CovarianceParameters:
                 "noise of a ~ Normal(0, a_noise_sd²)"
                 + ", with noise_correlation[a, b] in one sample" * ("noise" in self.correlations)
             ]
-        stretch = ", on an ellipse whose long axis is at anisotropy_angle from north" * bool(
-            self.stretch
-        )
+        stretch = ", on an ellipse whose long axis is at anisotropy_angle from north"
         return [
             f"Cov(field) = {size} · {FORMULAS[self.kind]}{times}",
-            f"d = distance / lengthscale, in {unit}{stretch}",
+            f"d = distance / lengthscale, in {unit}{stretch if self.stretch else ''}",
             *lines,
         ]
 

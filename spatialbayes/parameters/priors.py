@@ -112,9 +112,8 @@ class Parameter:
 
     def nearest(self, value: Any) -> Any:
         """The value, moved if need be to where the prior has some mass."""
-        return self._from_sampled(
-            np.clip(self._to_sampled(value), *self._scipy.ppf([1e-6, 1 - 1e-6]))
-        )
+        low, high = self._scipy.ppf([1e-6, 1 - 1e-6])
+        return self._from_sampled(np.clip(self._to_sampled(value), low, high))
 
     def unbounded(self, value: Any) -> Any:
         """The value on the scale where PyMC samples it."""

@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from spatialbayes.data.geometry import lattice
 from spatialbayes.errors import DataError, FitWarning, examples, warn
-from spatialbayes.formula.designs import Design
 from spatialbayes.models.transitions.landscape import Landscape, Start
 from spatialbayes.models.transitions.multinomial import StartingClass
 from spatialbayes.numerics import Array
@@ -102,10 +101,7 @@ def _score(
     land: Landscape, start: Start, later: Array, own: Array, terms: list[str]
 ) -> tuple[Array, Array]:
     formula = land.formula(" + ".join(["1", *terms]))
-    table = {name: start.table[name] for name in formula.covariates}
-    design, position = Design(formula, table, len(later), start.rows.names), start.position[own[0]]
-    if not design.intercept:
-        raise DataError("Each transition needs its intercept. Take the '0 +' or '- 1' out.")
+    design, position = start.design(formula), start.position[own[0]]
     origin = StartingClass(
         position, land.classes, design, design.matrix[own], own, later[own], None, Priors(None)
     )

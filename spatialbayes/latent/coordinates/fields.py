@@ -30,12 +30,8 @@ class Reparameterisation:
         # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
         self.progress = []
         for parameter, nudged in zip(regression.parameters, pilot.nudged, strict=False):
-            now, then, ahead = (
-                value / (1 - value) if parameter.limits == UNIT else value
-                for value in (
-                    at[parameter.name] for at in (self.values, pilot.values, nudged.values)
-                )
-            )
+            own = [at[parameter.name] for at in (self.values, pilot.values, nudged.values)]
+            now, then, ahead = [v / (1 - v) for v in own] if parameter.limits == UNIT else own
             self.progress.append(contrast(now / shared(then)) / shared(contrast(ahead / then)))
 
     def drift(self) -> Tensor:
@@ -91,7 +87,7 @@ class Reparameterisation:
                     chosen, loadings, trust = self._lead(chosen, change, trust)
                 else:
                     force = ops.scatter(shared(-weight * on) * known, node, size)
-                    chosen = chosen.anticipating(matrix.T @ (weight[:, None] * expected))
+                    chosen = chosen.without_push(matrix.T @ (weight[:, None] * expected))
                 whole.append(effect.add(chosen, self.values, loadings, force, trust))
             own = ops.gather(whole[position], node, size)
             own = own if effect.loading is None else own * shared(on)
@@ -107,11 +103,8 @@ class Reparameterisation:
         self, chosen: Coordinates, change: Tensor, trust: Tensor
     ) -> tuple[Coordinates, Tensor, Tensor]:
         """Make the first effect follow its mean in the nudged pilots, which see all the rest."""
-        pilot, size, progress = (
-            self.pilot,
-            self.regression.effects[0].field.size,
-            pt.stack(self.progress),
-        )
+        pilot, size = self.pilot, self.regression.effects[0].field.size
+        progress = pt.stack(self.progress)
         alone = [effect.loading is None for effect in self.regression.effects] == [True]
         if self.family.noise and alone and (near := self._near_data(chosen, change)):
             return *near, trust
@@ -129,7 +122,7 @@ class Reparameterisation:
                 slopes = [chosen.whiten(column[:size]) * factor for column in nudged.response.T]
                 chosen = chosen.extended(list(slopes - chosen.shift[1 : len(linear)]))
                 linear, loadings = np.r_[linear, step], [change, change * progress[0]]
-            rows.append(chosen.shortfall(nudged.latent[:size], linear, ratios))
+            rows.append(chosen.shift_residual(nudged.latent[:size], linear, ratios))
         gain = pt.exp((shared(np.log(gains)) * progress).sum())
         return chosen.extended(rows), pt.concatenate([*loadings, progress]), trust * gain
 
@@ -138,11 +131,8 @@ class Reparameterisation:
         pilot, effect = self.pilot, self.regression.effects[0]
         sums = effect.loadings(self.regression.observed).T
         count = sums @ np.ones(len(pilot.weight))
-        limit = (
-            sums
-            @ np.c_[pilot.pseudo - pilot.offset, -pilot.jacobian]
-            / np.maximum(count, 1)[:, None]
-        )
+        totals = sums @ np.c_[pilot.pseudo - pilot.offset, -pilot.jacobian]
+        limit = totals / np.maximum(count, 1)[:, None]
         chosen = coordinates.near_data(effect.field, usual.weights, sums @ pilot.weight, limit)
         if chosen is None:
             return None
@@ -155,22 +145,17 @@ class Reparameterisation:
         units = np.eye(limit.shape[1])
         columns = np.c_[pilot.latent, pilot.response].T
         chosen = chosen.extended(
-            [chosen.shortfall(c, unit, level) for c, unit in zip(columns, units, strict=True)]
+            [chosen.shift_residual(c, unit, level) for c, unit in zip(columns, units, strict=True)]
         )
         rows = []
         for nudged in pilot.nudged:
-            ratios, linear = (
-                self._ratios(chosen, nudged.values),
-                np.r_[1.0, nudged.coef - pilot.coef],
-            )
-            rows.append(
-                chosen.shortfall(nudged.latent, np.r_[linear, fade(ratios) * linear], ratios)
-                / fade(ratios)
-            )
+            ratios = self._ratios(chosen, nudged.values)
+            linear = np.r_[1.0, nudged.coef - pilot.coef]
+            loadings = np.r_[linear, fade(ratios) * linear]
+            rows.append(chosen.shift_residual(nudged.latent, loadings, ratios) / fade(ratios))
         fading = pt.concatenate([np.ones(1), change, pt.stack(self.progress)])
-        return chosen.extended(rows), pt.concatenate(
-            [change, fade(self._ratios(chosen, self.values, pt)) * fading]
-        )
+        faded = fade(self._ratios(chosen, self.values, pt)) * fading
+        return chosen.extended(rows), pt.concatenate([change, faded])
 
 
 def row_weights(regression: Regression, position: int, values: Values) -> tuple[Array, Any]:

@@ -39,9 +39,8 @@ def add_process(
     """Add the parameters, and then the standardised coefficients and the process."""
     pilot, tables = regression.pilot, _Tables(regression, covariance)
     values = covariance_prior.add(covariance, tables.guide_for(covariance))[1]
-    sampled = Reparameterisation(
-        regression, {p.name: values[p.name] for p in covariance.parameters}
-    )
+    added = {p.name: values[p.name] for p in covariance.parameters}
+    sampled = Reparameterisation(regression, added)
     # More precise data act as a larger sd does, so one table serves for both.
     trust = pt.as_tensor(row_weights(regression, 0, sampled.values)[1])
     logs = pt.log(pt.stack([values["lengthscale"], values["field_sd"] * pt.sqrt(trust)]))
@@ -93,10 +92,8 @@ class _Tables:
         columns = np.ascontiguousarray((mean + precision @ mean / information[:, None]).T)
         used = self.priors[self.skipped : self.skipped + reach[0].sum() + 1]
         self.found = latent_process.posteriors(self.field, used, sds, information, columns)
-        within = (
-            pilot.jacobian
-            - (sums @ (weight[:, None] * pilot.jacobian) / information[:, None])[node]
-        )
+        node_means = sums @ (weight[:, None] * pilot.jacobian) / information[:, None]
+        within = pilot.jacobian - node_means[node]
         rest = within.T @ (weight[:, None] * within) + regression.coefficients.standard_prior[1]
         self.guides, self.evidence = self._coefficients(rest, tuple(reach[:, 0]))
 
@@ -158,9 +155,7 @@ class _Field(GuidedDistribution):
 
     def draw(self, rng: np.random.Generator, *inputs: Any) -> Array:
         z = inputs[1] * rng.standard_normal(self.rank)
-        return np.asarray(
-            inverse_cholesky.from_innovations(z, np.array(inputs[0]), *self.field.pattern)
-        )
+        return inverse_cholesky.from_innovations(z, np.array(inputs[0]), *self.field.pattern)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         factor, mean, spread = inputs[2:]

@@ -56,9 +56,8 @@ class Ordinal(Family):
 
     @classmethod
     def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
-        validation.refuse(
-            y % 1 > 0, name, "fractional", "Code the classes as whole numbers.", namer
-        )
+        advice = "Code the classes as whole numbers."
+        validation.refuse(y % 1 > 0, name, "fractional", advice, namer)
         if not 3 <= (count := len(np.unique(y[~np.isnan(y)]))) <= 30:
             raise DataError(
                 f"{name!r} has {count} classes, but an ordinal response needs 3 to 30. Use the "
@@ -75,9 +74,8 @@ class Ordinal(Family):
 
     def _thresholds(self) -> Array:
         """The logit of the share of observations at or below each class but the last."""
-        return np.asarray(
-            special.logit(np.cumsum(np.bincount(self.y.astype(int)))[:-1] / len(self.y))
-        )
+        counts = np.bincount(self.y.astype(int))
+        return special.logit(np.cumsum(counts)[:-1] / len(self.y))
 
     def guess(self) -> tuple[Array, Array]:
         cuts = self._thresholds() - self._thresholds()[0]

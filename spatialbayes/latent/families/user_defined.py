@@ -113,10 +113,8 @@ def find(family: Any) -> tuple[type[Family], Any]:
         if choose("family", family, [*FAMILIES, *REGISTERED]) not in REGISTERED:
             return FAMILIES[family], family
         family = {"registered": family, "fingerprint": REGISTERED[family].fingerprint()}
-    kind, saved = (
-        REGISTERED.get(name := family.get("registered", "")),
-        family.get("fingerprint", []),
-    )
+    name, saved = family.get("registered", ""), family.get("fingerprint", [])
+    kind = REGISTERED.get(name)
     if kind is None or len(now := kind.fingerprint()) != len(saved) or not np.allclose(now, saved):
         raise DataError(
             f"This fit needs the family {name!r}, with the density that it had then. Import the "

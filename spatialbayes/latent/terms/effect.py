@@ -29,9 +29,8 @@ class Effect:
 
     def loadings(self, rows: Array) -> sp.csr_array:
         """The matrix from the field to these rows."""
-        return sp.csr_array(
-            graphs.selector(self.node[rows], self.field.size) * self.on(rows)[:, None]
-        )
+        selector = graphs.selector(self.node[rows], self.field.size)
+        return sp.csr_array(selector * self.on(rows)[:, None])
 
     def on(self, rows: Array | slice) -> Array:
         return np.ones(self.node[rows].shape) if self.loading is None else self.loading[rows]
@@ -72,12 +71,9 @@ class _Field(GuidedDistribution):
             shared(stacked.indices.astype(np.uint32)),
             shared(single if np.array_equal(single, stacked.data) else stacked.data),
         ]
-        self.map = [
-            shared(
-                array, pooled=label not in ("indices", "data")
-            )  # their size depends on the pilot
-            for label, array in coordinates.map._asdict().items()
-        ]
+        varying = ("indices", "data")  # their size depends on the pilot
+        arrays = coordinates.map._asdict()
+        self.map = [shared(array, pooled=label not in varying) for label, array in arrays.items()]
         self.weights = shared(coordinates.weights)
         self.tables = shared(coordinates.shares), shared(coordinates.shift.astype(np.float32))
         self.log_volume = shared(coordinates.log_volume)

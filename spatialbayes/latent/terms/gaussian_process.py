@@ -80,35 +80,26 @@ class GaussianProcess(Term):
         errors = []
         for k in picked:
             sd, factor = draws["field_sd"][k], process.factor(lengths[k])
-            exact = inverse_cholesky.log_density(
-                draws["field"][k].astype(float) / sd, factor, *process.pattern
-            )
+            standard = draws["field"][k].astype(float) / sd
+            exact = inverse_cholesky.log_density(standard, factor, *process.pattern)
             errors.append(abs(exact[0][0] - process.size * np.log(sd) - draws[TABULATED][k]))
-        checks = [
-            Check.of(
-                "process table",
-                max(errors) < 0.5,
-                "warn",
-                f"The process's tabulated log density is within {max(errors):.1g} of exact values.",
-                "lengthscale is poorly approximated. Tighten its prior, or use "
-                "field='exponential'.",
-            )
-        ]
+        error = max(errors)
+        message = f"The process's tabulated log density is within {error:.1g} of exact values."
+        advice = (
+            "lengthscale is poorly approximated. Tighten its prior, or use field='exponential'."
+        )
+        checks = [Check.of("process table", error < 0.5, "warn", message, advice)]
         if self.neighbours is not None:
-            finer = Process(self.positions, process.shape, 2 * self.neighbours)
+            finer_count = 2 * self.neighbours
+            finer = Process(self.positions, process.shape, finer_count)
             ours, best = (p.factor(np.median(lengths))[-p.size :] for p in (process, finer))
             gain = np.mean(ours - best)
-            checks.append(
-                Check.of(
-                    "neighbours",
-                    gain < 0.05,
-                    "warn",
-                    f"The process conditions on {self.neighbours} neighbours. Twice as many would "
-                    f"cut a place's conditional sd by {-np.expm1(-gain):.1%} on average.",
-                    f"Fit again with neighbours={2 * self.neighbours}, or use a rougher "
-                    "covariance.",
-                )
+            message = (
+                f"The process conditions on {self.neighbours} neighbours. Twice as many would cut "
+                f"a place's conditional sd by {-np.expm1(-gain):.1%} on average."
             )
+            advice = f"Fit again with neighbours={finer_count}, or use a rougher covariance."
+            checks.append(Check.of("neighbours", gain < 0.05, "warn", message, advice))
         return checks
 
 
@@ -135,9 +126,8 @@ class _Kriged:
             predict = self.process.solver_of_sites.predictor(self.targets.take(units).take(new))
             for k in np.unique(self.bins[keep]):
                 own = np.flatnonzero(self.bins[keep] == k)
-                found, variance = predict(
-                    self.process.covariance(self.lengths[k]), field[keep[own]].T
-                )
+                covariance = self.process.covariance(self.lengths[k])
+                found, variance = predict(covariance, field[keep[own]].T)
                 mean[np.ix_(own, new)], sd[np.ix_(own, new)] = found.T, np.sqrt(variance)
         return mean, sd * self.draws["field_sd"][keep, None], node < 0
 

@@ -25,7 +25,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs import surfaces
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
-from spatialbayes.outputs.predictive_densities import Conditional, given_neighbours
+from spatialbayes.outputs.predictive_densities import Conditional, batches
 from spatialbayes.outputs.surfaces import Block, Draws, Surface, Units
 from spatialbayes.parameters.priors import Prior, Priors
 
@@ -36,9 +36,8 @@ _recent: dict[bytes, Car] = {}
 
 def _car(adjacency: sp.csr_array, observed: int) -> Car:
     """Rival models of one data set share a graph, and so its costly table."""
-    key = hashlib.sha256(
-        adjacency.indptr.tobytes() + adjacency.indices.tobytes() + bytes(str(observed), "ascii")
-    ).digest()
+    graph = adjacency.indptr.tobytes() + adjacency.indices.tobytes()
+    key = hashlib.sha256(graph + str(observed).encode()).digest()
     if key not in _recent:
         _recent.clear()
         _recent[key] = Car(adjacency, observed)
@@ -81,13 +80,11 @@ class Noise:
             first = self.seen.nodes(self.lattice)
             order = np.r_[first, np.setdiff1d(np.arange(len(self.lattice.index)), first)]
             self._position = np.argsort(order)
-            self.car = _car(
-                sp.csr_array(self.lattice.linked()[order][:, order]).sorted_indices(), len(y)
-            )
+            adjacency = sp.csr_array(self.lattice.linked()[order][:, order]).sorted_indices()
+            self.car = _car(adjacency, len(y))
             low, high = self.car.bounds
-            self.parameters = [
-                priors.parameter("dependence", Prior("Uniform", lower=low, upper=high), (low, high))
-            ]
+            uniform = Prior("Uniform", lower=low, upper=high)
+            self.parameters = [priors.parameter("dependence", uniform, (low, high))]
         self.parameters.append(priors.parameter("noise_sd", Prior("HalfNormal", sigma=unit)))
 
     def weigh(self, columns: Array, phi: float) -> Array:
@@ -102,11 +99,8 @@ class Noise:
                 raise DataError(
                     "The trend fits the response exactly, so there is no noise to model."
                 )
-            loglik = (
-                log_determinant
-                - freedom * np.log(2 * np.pi * np.exp(1) * total / freedom)
-                - penalty
-            )
+            misfit = freedom * np.log(2 * np.pi * np.exp(1) * total / freedom)
+            loglik = log_determinant - misfit - penalty
             return Profile({"dependence": phi, "noise_sd": np.sqrt(total / freedom)}, 0.5 * loglik)
 
         if self.car is None:
@@ -116,9 +110,8 @@ class Noise:
         def loss(x: float) -> float:
             return -at(table.parameter(x), table(table.parameter(x))).loglik
 
-        phi = table.parameter(
-            minimize_scalar(loss, bounds=(-REACH, REACH), options={"xatol": 1e-7}).x
-        )
+        best = minimize_scalar(loss, bounds=(-REACH, REACH), options={"xatol": 1e-7})
+        phi = table.parameter(best.x)
         return at(phi, self.car.log_determinant(phi))
 
     def starts(self, profile: Profile) -> dict[str, Start]:
@@ -154,19 +147,12 @@ class Noise:
         def block(units: Units) -> Block:
             link = trend(units)
             mean = link if pull is None else link + pull.mean(units)
-            return Block(
-                link,
-                mean,
-                np.broadcast_to(sd**2, link.shape),
-                lambda i, rng: rng.normal(mean[:, i], sd[:, 0]),
-            )
+            variance = np.broadcast_to(sd**2, link.shape)
+            return Block(link, mean, variance, lambda i, rng: rng.normal(mean[:, i], sd[:, 0]))
 
         def joint(keep: Array, rng: np.random.Generator) -> Array:
             assert pull is not None
-            starts = range(0, len(rows), 500)
-            return np.hstack([trend(slice(k, k + 500))[keep] for k in starts]) + pull.joint(
-                keep, rng
-            )
+            return surfaces.kept_draws(trend, len(rows), keep) + pull.joint(keep, rng)
 
         return Surface(rows, label, block, {} if pull is None else {"observation": joint})
 
@@ -199,8 +185,11 @@ class GaussianErrors(Specification):
         return np.random.default_rng(seed).standard_normal(count)
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        surface = self.surface("response", self.data, draws)
-        return given_neighbours(self.scored[0], surface, len(draws["noise_sd"]))
+        """The surface already conditions each unit on the rest."""
+        blocks, y = self.fitted_blocks(draws), self.scored[0].y
+        for units in batches(len(y), len(draws["noise_sd"])):
+            block = blocks(units)
+            yield Conditional.normal(units, y[units], block.mean, block.variance)
 
     def checks(self, draws: Draws) -> list[Check]:
         return self.noise.checks(draws)
@@ -235,9 +224,7 @@ class _Neighbours:
 
     def joint(self, keep: Array, rng: np.random.Generator) -> Array:
         """Unobserved nodes are drawn together; an observed one anew, given its neighbours."""
-        means = np.hstack(
-            [self.mean(slice(k, k + 500))[keep] for k in range(0, len(self.nodes), 500)]
-        )
+        means = surfaces.kept_draws(self.mean, len(self.nodes), keep)
         errors, unseen = rng.normal(means, self.sd[keep, None]), self.nodes >= self.car.observed
         errors[:, unseen] = self.hidden[keep][:, self.nodes[unseen] - self.car.observed]
         return errors

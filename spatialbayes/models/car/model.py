@@ -10,7 +10,6 @@ from spatialbayes.backend import ops
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.data import validation
 from spatialbayes.data.rows import Rows
-from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.latent.observations import Observations
@@ -19,7 +18,7 @@ from spatialbayes.models.car.car_errors import GaussianErrors, Noise, Profile, T
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface
-from spatialbayes.parameters.coefficients import Coefficients, Guide
+from spatialbayes.parameters.coefficients import Guide
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
@@ -52,14 +51,10 @@ class CarRegression(GaussianErrors):
 
     def read(self, priors: Priors, formula: str) -> None:
         parsed = Formula(formula, self.data.variables)
-        self.seen = seen = Observations(
-            Rows.of(self.data, parsed.response).inside(), parsed, Gaussian, None
-        )
-        matrix, unit = seen.design.matrix[seen.observed], validation.spread(seen.y)
-        designs.require_full_rank(matrix, seen.design.terms)
-        self.coefficients = Coefficients(
-            "coef", seen.design.terms, matrix, priors, seen.y.mean(), unit
-        )
+        rows = Rows.of(self.data, parsed.response).inside()
+        self.seen = seen = Observations(rows, parsed, Gaussian, None)
+        matrix, unit = seen.matrix, validation.spread(seen.y)
+        self.coefficients = seen.coefficients("coef", priors, seen.y.mean(), unit)
         self.noise = Noise(seen.rows, seen.observed, seen.y, True, priors, unit)
         self.parameters = [self.coefficients, *self.noise.parameters]
         self.matrix, self.scored = self.coefficients.standardise(matrix), [seen.scored("response")]
@@ -92,9 +87,8 @@ class CarRegression(GaussianErrors):
         estimate, gram, _ = self._least_squares(profile.values["dependence"])
         data = gram / profile.values["noise_sd"] ** 2
         guide = Guide(np.linalg.solve(data + prior, data @ estimate + prior @ mean), data + prior)
-        self.noise.observe(
-            "response", ops.combine(self.coefficients.add(guide)[1], shared(self.matrix.T))
-        )
+        standard = self.coefficients.add(guide)[1]
+        self.noise.observe("response", ops.combine(standard, shared(self.matrix.T)))
         return self.noise.starts(profile)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
@@ -106,11 +100,8 @@ class CarRegression(GaussianErrors):
         return self.noise.surface(rows, self.seen.response, trend_at, draws, target == "response")
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
-        name = self.seen.response
-        trend = self.seen.design.matrix[self.seen.observed] @ values["coef"]
-        return self.data.assign(
-            {name: self.noise.seen.replaced(name, trend + self.noise.draw(values, rng))}
-        )
+        drawn = self.seen.matrix @ values["coef"] + self.noise.draw(values, rng)
+        return self.data.assign({self.seen.response: self.seen.replaced(drawn)})
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return self.seen.partial_effects(draws["coef"])

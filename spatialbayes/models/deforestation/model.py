@@ -13,6 +13,7 @@ from spatialbayes.errors import DataError, choose
 from spatialbayes.models.base import Maximum, SpatialModel, Start
 from spatialbayes.models.car.car_errors import GaussianErrors, Noise, Trend
 from spatialbayes.models.deforestation import response_curves
+from spatialbayes.models.deforestation.response_curves import POPULATION_EDGES, RELIEF_EDGES
 from spatialbayes.models.deforestation.trend import ForestTrend
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.check_results import Check
@@ -74,11 +75,8 @@ def deforestation(
     """
     layers = {"cover": cover, "population": population, "relief": relief}
     edges = {"population_edges": population_edges, "relief_edges": relief_edges}
-    return SpatialModel(
-        Deforestation(
-            data, priors, **layers, g=g, h=h, errors=errors, forested_only=forested_only, **edges
-        )
-    )
+    forms = {"g": g, "h": h, "errors": errors, "forested_only": forested_only}
+    return SpatialModel(Deforestation(data, priors, **layers, **forms, **edges))
 
 
 class Deforestation(GaussianErrors):
@@ -118,10 +116,8 @@ class Deforestation(GaussianErrors):
                     f"{name!r} never varies where {cover!r} is known. Check that layer."
                 )
         self.edges = (
-            _edges(
-                population_edges, response_curves.POPULATION_EDGES, people, "population_edges", g
-            ),
-            _edges(relief_edges, response_curves.RELIEF_EDGES, height, "relief_edges", h),
+            _edges(population_edges, POPULATION_EDGES, people, "population_edges", g),
+            _edges(relief_edges, RELIEF_EDGES, height, "relief_edges", h),
         )
         terms = (
             response_curves.Steps("population_step", self.edges[0], priors, level=True)
@@ -131,15 +127,8 @@ class Deforestation(GaussianErrors):
             if h == "steps"
             else response_curves.Logarithm(height, h == "log_ratio", priors),
         )
-        self.noise = Noise(
-            rows,
-            observed,
-            y[observed],
-            spatial,
-            priors,
-            validation.spread(y[observed]),
-            self.treeless,
-        )
+        unit = validation.spread(y[observed])
+        self.noise = Noise(rows, observed, y[observed], spatial, priors, unit, self.treeless)
         self.trend = ForestTrend(terms, (people, height), self.noise)
         self.parameters, self.cover = [*self.trend.parameters, *self.noise.parameters], cover
         self.scored, self.covariates = [Scored("response", cover, self.noise.seen)], self.layers
@@ -147,10 +136,9 @@ class Deforestation(GaussianErrors):
 
     def _inputs(self, rows: Rows) -> list[Array]:
         inputs = [validation.numbers(rows.column(name), name, rows.names) for name in self.layers]
+        advice = "Give it unstandardised, from 0 up."
         for name, x in zip(self.layers, inputs, strict=True):
-            validation.refuse(
-                x < 0, name, "negative", "Give it unstandardised, from 0 up.", rows.names
-            )
+            validation.refuse(x < 0, name, "negative", advice, rows.names)
         return inputs
 
     def maximise(self, method: str) -> Maximum:
@@ -171,17 +159,14 @@ class Deforestation(GaussianErrors):
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
-            people, height = self._inputs(rows)
-            return lambda units: self.trend.at(
-                self._as_columns(draws), people[units], height[units]
-            )
+            (people, height), values = self._inputs(rows), self._as_columns(draws)
+            return lambda units: self.trend.at(values, people[units], height[units])
 
         rows = self.noise.seen.alike(new, self.layers)
         if new is self.data:
             rows = rows.keep(~np.isin(rows.places, self.treeless))
-        rows = rows.complete(
-            self.layers, np.full(len(rows), new is not self.data), "are predicted as NaN"
-        )
+        matter = np.full(len(rows), new is not self.data)
+        rows = rows.complete(self.layers, matter, "are predicted as NaN")
         return self.noise.surface(rows, self.cover, trend_at, draws, target == "response")
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
@@ -201,11 +186,8 @@ class Deforestation(GaussianErrors):
             "log_shift": "relief_gain · log(R - relief_threshold + 1) above that threshold, else 0",
             "steps": "relief_step[R's interval]",
         }[forms["h"]]
-        errors = (
-            "independent errors"
-            if self.noise.car is None
-            else "conditional autoregressive errors (Besag 1974)"
-        )
+        car = "conditional autoregressive errors (Besag 1974)"
+        errors = "independent errors" if self.noise.car is None else car
         return Description(
             [
                 f"{self.cover} = min(1, g({people}) + h({relief})) + error",
@@ -219,9 +201,8 @@ class Deforestation(GaussianErrors):
 
     def curves(self, draws: Draws) -> list[Curve]:
         means, curves = {name: values.mean(axis=0) for name, values in draws.items()}, []
-        for which, (term, x, edges) in enumerate(
-            zip(self.trend.terms, self.inputs, self.edges, strict=True)
-        ):
+        for which, term in enumerate(self.trend.terms):
+            x, edges = self.inputs[which], self.edges[which]
             grid = np.expm1(np.linspace(0, np.log1p(x.max()), 400))
             interval = np.searchsorted(edges, x, side="right")
             middles = np.array([np.median(x[interval == k]) for k in range(len(edges) + 1)])
@@ -236,20 +217,15 @@ class Deforestation(GaussianErrors):
     def checks(self, draws: Draws) -> list[Check]:
         y, few = self.noise.y, thinned(draws, 50)
         trend = self.trend.at(self._as_columns(few), *self.inputs)
-        outside = np.mean(
-            np.abs(np.random.default_rng(0).normal(trend, few["noise_sd"][:, None]) - 0.5) > 0.5
+        drawn = np.random.default_rng(0).normal(trend, few["noise_sd"][:, None])
+        outside = np.mean(np.abs(drawn - 0.5) > 0.5)
+        message = (
+            f"The normal errors put about {outside:.0%} of new observations outside 0 to 1; "
+            f"{np.mean((y == 0) | (y == 1)):.0%} of the data are exactly 0 or 1, and "
+            f"{np.sum((y < 0) | (y > 1))} values lie beyond."
         )
-        checks = [
-            Check.of(
-                "bounds",
-                outside < 0.1,
-                "note",
-                f"The normal errors put about {outside:.0%} of new observations outside 0 to 1; "
-                f"{np.mean((y == 0) | (y == 1)):.0%} of the data are exactly 0 or 1, and "
-                f"{np.sum((y < 0) | (y > 1))} values lie beyond.",
-                "Read intervals for single cells with care, or count subpixels in a binomial glmm.",
-            )
-        ]
+        advice = "Read intervals for single cells with care, or count subpixels in a binomial glmm."
+        checks = [Check.of("bounds", outside < 0.1, "note", message, advice)]
         if "relief_threshold" in draws:
             checks.append(self._threshold_check(draws["relief_threshold"]))
         return [*self.noise.checks(draws), *checks]
@@ -271,21 +247,15 @@ def _fractions(rows: Rows, name: str) -> Array:
     y = validation.numbers(rows.column(name), name, rows.names)
     stray = (np.abs(y - 0.5) > 0.5) & (y % 1 == 0) | (np.abs(y - 0.5) > 2)
     if "simulated_from" not in rows.data.attrs:
-        validation.refuse(
-            stray,
-            name,
-            "not a fraction",
-            "Scale percentages or counts to run from 0 to 1, and set any codes to NaN.",
-            rows.names,
-        )
+        advice = "Scale percentages or counts to run from 0 to 1, and set any codes to NaN."
+        validation.refuse(stray, name, "not a fraction", advice, rows.names)
     return y
 
 
 def _edges(given: Edges, default: Array, x: Array, option: str, form: str) -> Array:
     """Other forms than steps use them only for the estimates that their curves are drawn over."""
-    edges = response_curves.filled_edges(
-        default if given is None else given, x, option, quiet=form != "steps"
-    )
+    wanted = default if given is None else given
+    edges = response_curves.filled_edges(wanted, x, option, quiet=form != "steps")
     if form == "steps" and not len(edges):
         raise DataError(f"All values ({x.min():g} to {x.max():g}) lie in one step. Set {option}=.")
     return edges

@@ -32,27 +32,19 @@ def deforestation_table(
     There is a row for each model, numbered as in the paper, with its ``g``, ``h`` and ``errors``,
     its number of ``parameters``, ``loglik``, ``aic`` and ``rank``, and its estimates but the steps.
     """
-    common = {
-        "cover": cover,
-        "population": population,
-        "relief": relief,
-        "forested_only": forested_only,
-    }
+    layers = {"cover": cover, "population": population, "relief": relief}
     edges = {"population_edges": population_edges, "relief_edges": relief_edges}
     rows = []
     with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
         warnings.simplefilter("always", DataWarning)
         for g, h, errors in _MODELS:
-            model = Deforestation(data, None, **common, **edges, g=g, h=h, errors=errors)
+            forms = {"g": g, "h": h, "errors": errors}
+            model = Deforestation(
+                data, None, **layers, forested_only=forested_only, **edges, **forms
+            )
             maximum = model.maximise("ml")
             estimates = model.labelled(maximum.values)
-            row = {
-                "g": g,
-                "h": h,
-                "errors": errors,
-                "parameters": len(estimates),
-                "loglik": maximum.loglik,
-            }
+            row = forms | {"parameters": len(estimates), "loglik": maximum.loglik}
             rows.append(row | {name: value for name, value in estimates.items() if "[" not in name})
     for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
         warn(message, category)  # once, not eleven times

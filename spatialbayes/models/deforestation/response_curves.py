@@ -91,14 +91,10 @@ class Logarithm(ResponseCurve):
         # A threshold with hardly a cell above it would leave the gain without data.
         highest = float(np.quantile(rough, 0.9))
         theta = priors.parameter("relief_threshold", Prior("Uniform", lower=0, upper=highest))
+        starts = np.quantile(rough, [0.02, 0.15, 0.4, 0.75]).tolist()
         self.free = [
             FreeParameter(priors.parameter("relief_gain", _CHANGE, REAL), (0.1,)),
-            FreeParameter(
-                theta,
-                np.quantile(rough, [0.02, 0.15, 0.4, 0.75]).tolist(),
-                (1e-4 * middle, rough.max()),
-                True,
-            ),
+            FreeParameter(theta, starts, (1e-4 * middle, rough.max()), True),
         ]
 
     def __call__(self, values: Values, features: Sequence[Any], xp: Any = np) -> Any:
@@ -128,11 +124,8 @@ class Steps(ResponseCurve):
 def filled_edges(edges: Any, x: Array, option: str, quiet: bool) -> Array:
     """The edges, less those that would leave an interval without data."""
     given = np.asarray(edges)
-    if (
-        given.ndim != 1
-        or given.dtype.kind not in "iuf"
-        or not np.all(np.diff(given, prepend=0) > 0)
-    ):
+    numbers = given.ndim == 1 and given.dtype.kind in "iuf"
+    if not (numbers and np.all(np.diff(given, prepend=0) > 0)):
         raise DataError(f"{option} must be increasing positive numbers, not {edges!r}.")
     kept = given[np.unique(np.searchsorted(given, x, side="right"))[1:] - 1].astype(float)
     if len(kept) < len(given) and not quiet:

@@ -65,9 +65,8 @@ class ForestTrend:
         return np.log(flat, out=flat, where=self._logged)
 
     def _unpack(self, point: Array) -> dict[str, Any]:
-        parts = np.split(
-            np.exp(point, out=point.copy(), where=self._logged), np.cumsum(self._sizes)[:-1]
-        )
+        flat = np.exp(point, out=point.copy(), where=self._logged)
+        parts = np.split(flat, np.cumsum(self._sizes)[:-1])
         return {
             p.name: part.reshape(p.shape) for p, part in zip(self.parameters, parts, strict=True)
         }
@@ -116,11 +115,9 @@ class ForestTrend:
         few = np.random.default_rng(0).permutation(len(y))[:_SEARCH_CELLS]
         pull = centre, strength * y.std() * np.sqrt(len(few) / len(y))
         starts = [self._flat(start) for start in product(*(u.starts for u in self.free))]
-        tried = sorted(
-            (self._solve(s, lambda x: x, pull, few, 25) for s in starts), key=lambda t: t[1]
-        )
+        tried = [self._solve(start, lambda x: x, pull, few, 25) for start in starts]
         points: list[Array] = []
-        for point, _ in tried:
+        for point, _ in sorted(tried, key=lambda result: result[1]):
             if len(points) < 3 and all(np.abs(point - other).max() > 0.1 for other in points):
                 points.append(point)
 
@@ -134,9 +131,8 @@ class ForestTrend:
             best, profile = -np.inf, profile_at(point)
             for _ in range(50):
                 phi, sd = profile.values["dependence"], profile.values["noise_sd"]
-                point = self._solve(point, partial(noise.weigh, phi=phi), (centre, strength * sd))[
-                    0
-                ]
+                weigh = partial(noise.weigh, phi=phi)
+                point = self._solve(point, weigh, (centre, strength * sd))[0]
                 profile, previous = profile_at(point), best
                 best = profile.loglik - 0.5 * np.sum((strength * (point - centre)) ** 2)
                 if best - previous < 1e-6:

@@ -80,9 +80,8 @@ class Marginal:
         units = np.linalg.slogdet(self._to_standard)[1]  # REML's constant depends on them
 
         def profile(point: Array) -> tuple[float, Array, float]:
-            log_determinant, upper = self.triangle(
-                plain.covariance(plain.values(np.r_[0.0, point])[0])
-            )
+            values = plain.values(np.r_[0.0, point])[0]
+            log_determinant, upper = self.triangle(plain.covariance(values))
             variance = upper[-1, -1] ** 2 / freedom
             penalty = restricted * (np.log(np.abs(np.diag(upper)[:-1])).sum() + units)
             total = log_determinant + freedom * np.log(2 * np.pi * np.exp(1) * variance)
@@ -151,12 +150,9 @@ class Marginal:
     @property
     def most_terms(self) -> int:
         """Few data in many dimensions defeat a table, so there it only guides the sampler."""
-        if (
-            self.solver.neighbours is None
-            and self.count < 60 * self.covariance.size
-            and self.covariance.size > 4
-        ):
-            return 30 * self.covariance.size
+        size = self.covariance.size
+        if self.solver.neighbours is None and self.count < 60 * size and size > 4:
+            return 30 * size
         return 4000 if self.count < 20_000 else 1000
 
     @cached_property

@@ -11,7 +11,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import solvers
 from spatialbayes.numerics.gp.covariances import Covariance, Sites
 from spatialbayes.outputs.predictive_densities import Conditional, batches
-from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals
+from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals, kept_draws
 
 _HELD = 10_000_000  # values of the representatives' predictions
 
@@ -92,8 +92,7 @@ class KrigingPredictor:
     def joint(self, keep: Array, rng: np.random.Generator, noisy: bool) -> Array:
         targets = self.targets if noisy else self._latent
         moments = self._paired if (targets.sample >= 0).any() else self._field
-        starts = range(0, targets.size, 500)
-        values = np.hstack([moments(slice(start, start + 500))[0][keep] for start in starts])
+        values = kept_draws(lambda units: moments(units)[0], targets.size, keep)
         errors = solvers.prediction_errors(self.marginal.solver, targets)
         owner = self.chosen.owner[keep]
         for k in np.unique(owner):
@@ -105,8 +104,7 @@ class KrigingPredictor:
 
 def conditionals(marginal: Marginal, draws: Draws) -> Iterator[Conditional]:
     """Each value given all the others, from a row of the precision matrix."""
-    exact = marginal.solver.neighbours is None
-    count = marginal.count
+    exact, count = marginal.solver.neighbours is None, marginal.count
     change = marginal.change(draws)
     most = np.clip(2e8 / count**2, 32, 4000) if exact else np.clip(2e6 / count, 16, 400)
     chosen = RepresentativeDraws(marginal, draws, int(most))

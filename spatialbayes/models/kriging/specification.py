@@ -65,16 +65,14 @@ class Geostatistical(Specification):
         prefixes = [f"{variable_name(name)}_" if several else "" for name in self.names]
         coefficients, units, matrices = [], {}, []
         for seen, prefix in zip(self.seen, prefixes, strict=True):
-            matrix, units[prefix] = seen.design.matrix[seen.observed], validation.spread(seen.y)
-            designs.require_full_rank(matrix, seen.design.terms)
+            matrix, terms, unit = seen.matrix, seen.design.terms, validation.spread(seen.y)
+            designs.require_full_rank(matrix, terms)
             if len(matrix) < matrix.shape[1] + 3:
                 raise DataError(f"{seen.response!r} has only {len(matrix)} values. It needs more.")
-            coefficients.append(
-                Coefficients(
-                    f"{prefix}coef", seen.design.terms, matrix, priors, seen.y.mean(), units[prefix]
-                )
-            )
-            matrices.append(coefficients[-1].standardise(matrix))
+            own = Coefficients(f"{prefix}coef", terms, matrix, priors, seen.y.mean(), unit)
+            units[prefix] = unit
+            coefficients.append(own)
+            matrices.append(own.standardise(matrix))
         self._describe = partial(
             CovarianceParameters,
             kind=covariance,
@@ -133,16 +131,14 @@ class Geostatistical(Specification):
         """The rows of new data, as sites and as rows of the whole standardised design."""
         seen, coefficients = self.seen[which], self.marginal.coefficients
         timing = [] if self.times is None else [self.times.name]
-        rows = seen.usable(
-            seen.rows.alike(new, [*seen.needed, *(n for n in timing if n in new.variables)])
-        )
+        needed = [*seen.needed, *(name for name in timing if name in new.variables)]
+        rows = seen.usable(seen.rows.alike(new, needed))
         targets = Sites.at(self._points(rows), which)
         if (open_ := self._lacking[which]).any():
             unit = np.r_[np.full(3, space.extent(self.sites.points)), 1.0]
             gap, nearest = KDTree(self.sites.points.T[open_] / unit).query(targets.points.T / unit)
-            targets = targets._replace(
-                sample=np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1)
-            )
+            sample = np.where(gap < 1e-8, self.sites.sample[open_][nearest], -1)
+            targets = targets._replace(sample=sample)
         if new is self.data and len(self.seen) > 1:  # at a repeated place, only the row tells
             by_row, own = np.full(int(np.prod(rows.shape)), -1), self.known[which].index
             by_row[np.concatenate([known.index for known in self.known])] = self.sites.sample
@@ -178,18 +174,11 @@ class Geostatistical(Specification):
         rows, targets, matrix = self._targets(which, new)
         if is_trend:
             standard = self.marginal.change(draws) + self.marginal.origin
-            return Surface(
-                rows,
-                f"trend of {self.names[which]}",
-                lambda units: Block.certain(standard @ matrix[units].T),
-            )
+            label = f"trend of {self.names[which]}"
+            return Surface(rows, label, lambda units: Block.certain(standard @ matrix[units].T))
         found = predict.KrigingPredictor(self.marginal, draws, targets, matrix)
-        latent = partial(found.joint, noisy=False)
-        joint = {
-            "observation": partial(found.joint, noisy=True),
-            "expected": latent,
-            "link": latent,
-        }
+        latent, noisy = partial(found.joint, noisy=False), partial(found.joint, noisy=True)
+        joint = {"observation": noisy, "expected": latent, "link": latent}
         return Surface(rows, self.names[which], found.block, joint)
 
     def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
@@ -209,12 +198,9 @@ class Geostatistical(Specification):
         marginal = self.marginal
         drawn = marginal.columns[:, :-1] @ (marginal.change(values) + marginal.origin)
         drawn += marginal.solver.draw(self.covariance.covariance(values), rng, 1)[:, 0]
-        return self.data.assign(
-            {
-                name: rows.replaced(name, drawn[self.sites.variable == k])
-                for k, (name, rows) in enumerate(zip(self.names, self.known, strict=True))
-            }
-        )
+        parts = [drawn[self.sites.variable == k] for k in range(len(self.seen))]
+        pairs = zip(self.seen, parts, strict=True)
+        return self.data.assign({seen.response: seen.replaced(part) for seen, part in pairs})
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         return predict.conditionals(self.marginal, draws)
@@ -249,7 +235,6 @@ class Geostatistical(Specification):
     def checks(self, draws: Draws) -> list[Check]:
         found = checks.approximations(self.marginal, draws)
         if self.times is not None:
-            found.append(
-                Check("time step", "pass", f"time_correlation is per step of {self.times}.")
-            )
+            message = f"time_correlation is per step of {self.times}."
+            found.append(Check("time step", "pass", message))
         return found

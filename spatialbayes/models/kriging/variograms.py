@@ -24,11 +24,8 @@ def curves(marginal: Marginal, draws: Draws, names: list[str], unit: str) -> lis
     by_sample[sites.variable, sites.sample] = marginal.columns[:, -1]
     points = sites.points[:, np.unique(sites.sample, return_index=True)[1]]
     for a, b in combinations_with_replacement(range(len(names)), 2):
-        label = (
-            f"semivariance of {names[a]}"
-            if a == b
-            else f"cross semivariance, {names[a]} and {names[b]}"
-        )
+        cross = f"cross semivariance, {names[a]} and {names[b]}"
+        label = f"semivariance of {names[a]}" if a == b else cross
         for direction in directions:
             east, north = np.sin(np.radians(direction or 0)), np.cos(np.radians(direction or 0))
             values = []
@@ -40,14 +37,6 @@ def curves(marginal: Marginal, draws: Draws, names: list[str], unit: str) -> lis
                 points, by_sample[a], by_sample[b], edges, direction
             )
             along = "" if direction is None else f" towards {direction:.0f}°"
-            result.append(
-                Curve(
-                    f"distance{along} ({unit})",
-                    label,
-                    distance,
-                    np.array(values),
-                    (lag, found),
-                    "least-squares residuals",
-                )
-            )
+            axis, fit, seen = f"distance{along} ({unit})", np.array(values), (lag, found)
+            result.append(Curve(axis, label, distance, fit, seen, "least-squares residuals"))
     return result

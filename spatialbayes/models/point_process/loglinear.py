@@ -42,9 +42,8 @@ class Loglinear:
                 return coef + step, bool(np.linalg.eigvalsh(curvature)[0] > 1e-8)
             while True:
                 ahead = self.masses(coef + step)
-                gain = (
-                    self.totals @ step - np.sum(ahead - masses) - ridge @ (step * (coef + step / 2))
-                )
+                penalty = ridge @ (step * (coef + step / 2))
+                gain = self.totals @ step - np.sum(ahead - masses) - penalty
                 if gain > -1e-10 * self.totals[0]:
                     break
                 step /= 2
@@ -60,9 +59,8 @@ class Loglinear:
         def valid(coef: Array) -> Array:
             capped = np.minimum(coef[first:], bound := highest(coef[first:]))
             capped = np.where(bound - capped < 1e-6, bound, capped)
-            return self.maximise(
-                ridge, np.r_[coef[:first], np.minimum(capped, highest(capped))], held
-            )[0]
+            start = np.r_[coef[:first], np.minimum(capped, highest(capped))]
+            return self.maximise(ridge, start, held)[0]
 
         start = valid(top)
         root = np.linalg.inv(np.linalg.cholesky(self.curvature(start) + np.diag(ridge + 1e-9))).T

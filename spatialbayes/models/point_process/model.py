@@ -139,10 +139,8 @@ class PointProcess(Specification):
 
     @cached_property
     def _condensed(self) -> Loglinear:
-        pseudo = self.pseudo
-        return pseudo.objective.condensed(
-            pseudo.centre, np.linalg.inv(pseudo.curvature), _SAMPLED_NODES
-        )
+        covariance = np.linalg.inv(self.pseudo.curvature)
+        return self.pseudo.objective.condensed(self.pseudo.centre, covariance, _SAMPLED_NODES)
 
     def build(self) -> dict[str, Start]:
         pseudo, own, (mean, prior) = self.pseudo, self.width, self.coefficients.standard_prior
@@ -161,11 +159,8 @@ class PointProcess(Specification):
             following = -np.linalg.solve(precision[:own, :own], precision[:own, own:])
             drift = ops.times(rest[0] - shared(mean[own:]), shared(following))
         standard = self.coefficients.add(Guide(mean[:own], precision[:own, :own], drift))[1]
-        labels = [
-            *self.coefficients.labels,
-            *(self.labels_of(self.strength) if self.strength else []),
-        ]
-        pm.modelcontext(None).add_coord("statistic", labels)
+        gammas = self.labels_of(self.strength) if self.strength else []
+        pm.modelcontext(None).add_coord("statistic", [*self.coefficients.labels, *gammas])
         totals = shared(np.linalg.solve(self.to_user.T, pseudo.objective.totals), pooled=False)
         _Totals(self).add("response", [pt.concatenate([standard, *rest])], ("statistic",), totals)
         return {}
@@ -176,11 +171,8 @@ class PointProcess(Specification):
         own = top[self.width :]
         if not (exists and self.strength and np.any(own > self.strength.highest(own))):
             return top, exists, False
-        return (
-            pseudo.objective.maximise_below(ridge, top, self.strength.highest, self.width),
-            True,
-            True,
-        )
+        bounded = pseudo.objective.maximise_below(ridge, top, self.strength.highest, self.width)
+        return bounded, True, True
 
     def maximise(self, method: str) -> Maximum:
         if method != "ml":
@@ -193,10 +185,7 @@ class PointProcess(Specification):
                 "Use a larger r, or sb.fit, whose priors bound it."
             )
         if held:
-            warn(
-                f"The maximum lies on the edge of the valid range. {strengths.ADVICE}",
-                FitWarning,
-            )
+            warn(f"The maximum lies on the edge of the valid range. {strengths.ADVICE}", FitWarning)
         penalty = pseudo.penalty if self.composite else None
         return Maximum(self._values(top), pseudo.objective.value(top), len(pseudo.rows), penalty)
 
@@ -236,9 +225,8 @@ class PointProcess(Specification):
         """From the posterior predictive distribution, given the points in the border."""
         total = len(draws["coef"])
         chosen = rng.choice(total, count, replace=count > total)
-        return simulate.patterns(
-            self.pseudo, [{k: v[i] for k, v in draws.items()} for i in chosen], rng
-        )
+        each = [{name: values[k] for name, values in draws.items()} for k in chosen]
+        return simulate.patterns(self.pseudo, each, rng)
 
     def replicated_totals(self, standard: Array, rng: np.random.Generator) -> Array:
         pattern = next(simulate.patterns(self.pseudo, [self._values(standard)], rng))
@@ -261,10 +249,8 @@ class PointProcess(Specification):
 
     def describe(self) -> Description:
         trend, border = linear("coef", self.trend.design.terms), self.arguments["border"]
-        counted = (
-            f"{len(self.pseudo.rows):,} points"
-            + f" at least {border:g} from the edge" * bool(border)
-        )
+        edge = f" at least {border:g} from the edge" if border else ""
+        counted = f"{len(self.pseudo.rows):,} points{edge}"
         if not self.interaction:
             return Description(
                 [f"log intensity(u) = {trend}"],

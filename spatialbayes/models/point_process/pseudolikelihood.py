@@ -48,11 +48,8 @@ class ConditionalIntensity:
         """Where the covariates are known: the rows, their numbers, and if a point may lie there."""
         matrix, known = self.trend.matrix(at)
         found, allowed = self.statistics(at[known], None if skip is None else skip[known])
-        return (
-            np.c_[self.trend.coefficients.standardise(matrix), found],
-            np.flatnonzero(known),
-            allowed,
-        )
+        standard = self.trend.coefficients.standardise(matrix)
+        return np.c_[standard, found], np.flatnonzero(known), allowed
 
     def own_rows(self, inside: Array) -> tuple[Array, Array]:
         """Of the chosen points that have every covariate, each given the others; and which."""
@@ -171,9 +168,8 @@ class Pseudolikelihood:
     @property
     def penalty(self) -> float:
         """The effective number of parameters, as in Takeuchi's criterion."""
-        return float(
-            self.adjustment.ratios.sum() - self.ridge @ np.diag(np.linalg.inv(self.curvature))
-        )
+        variances = np.diag(np.linalg.inv(self.curvature))
+        return float(self.adjustment.ratios.sum() - self.ridge @ variances)
 
     def grid_error(self) -> float:
         """How many standard errors another grid moves the estimate: a finer one, if it is cheap."""
@@ -221,11 +217,8 @@ def _hard_cores(pseudo: Pseudolikelihood) -> Array:
     count = int(np.clip(_PAIRS / (types * len(rows)), 4, 200))
     shift, turn = rng.random((2, len(rows), 1))
     spiral = np.arange(count)
-    offset = (
-        core
-        * np.sqrt((spiral + shift) / count)
-        * np.exp(1j * (_GOLDEN * spiral + 2 * np.pi * turn))
-    )
+    radius = core * np.sqrt((spiral + shift) / count)
+    offset = radius * np.exp(1j * (_GOLDEN * spiral + 2 * np.pi * turn))
     row, offset = np.repeat(np.arange(len(rows)), count), offset.ravel()
     xy = given.points.xy[pseudo.counted[row]] + np.c_[offset.real, offset.imag]
     inside = pseudo.region.contains(xy)

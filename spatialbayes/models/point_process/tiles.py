@@ -34,9 +34,8 @@ class Tiles:
         self.areas = np.bincount(self._node, owner.objective.weight, self.size)
         x, y = (corner[k] + spans[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1))
         layer = GRID, self.counts.reshape(len(y), len(x)).astype(float)
-        data = projections.with_crs(
-            xr.Dataset({COLUMN: layer}, {"y": y, "x": x}), projections.crs_of(pattern.data)
-        )
+        data = xr.Dataset({COLUMN: layer}, {"y": y, "x": x})
+        data = projections.with_crs(data, projections.crs_of(pattern.data))
         self.rows = Rows(data, GRID, np.flatnonzero(self.areas + self.counts))
 
     def expected(self, coef: Array) -> Array:

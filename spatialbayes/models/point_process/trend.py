@@ -88,9 +88,8 @@ class Trend:
         places = Places.for_each_type(shapely.get_coordinates(edge), 1)
         table, known = self.table(places)
         numbers = [own for own in table.values() if own.dtype.kind != "O" and own.size]
-        return places[known][
-            np.array([f(own) for own in numbers for f in (np.argmin, np.argmax)], int)
-        ]
+        extremes = [f(own) for own in numbers for f in (np.argmin, np.argmax)]
+        return places[known][np.array(extremes, int)]
 
     def known_share(self, region: Window) -> float:
         """Of the region's area, where no covariate is missing."""
@@ -139,10 +138,9 @@ class Trend:
         table, known = {}, np.ones(len(at), bool)
         for name in self.formula.covariates:
             if name in self.layers:
+                layer = self.layers[name]
                 table[name] = (
-                    given[name]
-                    if given
-                    else point_pattern.sample(self.layers[name], self.grid, at.xy)
+                    given[name] if given else point_pattern.sample(layer, self.grid, at.xy)
                 )
                 known &= ~columns.is_missing(table[name])
             elif name == self.pattern.mark:
@@ -171,16 +169,14 @@ class Trend:
         chance = 0.9 * chance / chance.sum() + 0.1 / len(chance)
 
         def propose(count: int) -> Proposals:
-            cell = rng.permutation(
-                np.repeat(np.arange(len(chance)), rng.multinomial(count, chance))
-            )
+            counts = rng.multinomial(count, chance)
+            cell = rng.permutation(np.repeat(np.arange(len(chance)), counts))
             *index, marks = np.unravel_index(cell, shape)
             at = Places(corner + size * (np.transpose(index) + rng.random((count, 2))), marks)
             inside, weight = np.flatnonzero(region.contains(at.xy)), np.full(count, -np.inf)
             matrix, known = self.matrix(at[inside])
-            weight[inside[known]] = (
-                matrix @ coef - np.log(chance / size.prod())[cell[inside[known]]]
-            )
+            usable = inside[known]
+            weight[usable] = matrix @ coef - np.log(chance / size.prod())[cell[usable]]
             return Proposals(np.ascontiguousarray(at.xy), np.ascontiguousarray(marks), weight)
 
         return propose

@@ -13,6 +13,7 @@ from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, warn, whole_number
+from spatialbayes.formula.designs import Design
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.numerics import Array, graphs
 
@@ -40,6 +41,15 @@ class Start:
     def keep(self, mask: Array | slice) -> "Start":
         table = {name: values[mask] for name, values in self.table.items()}
         return Start(self.rows.keep(mask), self.position[mask], table)  # type: ignore[arg-type]
+
+    def table_for(self, formula: Formula) -> dict[str, Array]:
+        return {name: self.table[name] for name in formula.covariates}
+
+    def design(self, formula: Formula) -> Design:
+        design = Design(formula, self.table_for(formula), len(self.rows), self.rows.names)
+        if not design.intercept:
+            raise DataError("Each transition needs its intercept. Take the '0 +' or '- 1' out.")
+        return design
 
 
 class Landscape:
@@ -117,12 +127,10 @@ class Landscape:
         cells.require_same_coordinates(self.data, data, self.layers)
         rows = Rows(data, GRID, np.flatnonzero(flat >= 0))
         rows = rows.complete(self.layers, matter.ravel()[rows.index], fate)
-        table = rows.table(self.layers) | {
-            name: derive(name, positions, self.classes, grid, self.neighbourhood).ravel()[
-                rows.index
-            ]
-            for name in derived
-        }
+        table = rows.table(self.layers)
+        for name in derived:
+            layer = derive(name, positions, self.classes, grid, self.neighbourhood)
+            table[name] = layer.ravel()[rows.index]
         return Start(rows, flat[rows.index], table)
 
     def fitted(self) -> tuple[Start, Array]:

@@ -27,15 +27,11 @@ def mode(matrix: Array, y: Array, mean: Array, prior: Array, start: Array) -> Mo
 
     coef, (chances, loglik, objective) = start, evaluate(start)
     for _ in range(60):
-        precision = prior + np.block(
-            [
-                [
-                    (matrix.T * (own * ((j == k) - other))) @ matrix
-                    for k, other in enumerate(chances)
-                ]
-                for j, own in enumerate(chances)
-            ]
-        )
+        blocks = [
+            [(matrix.T * (own * ((j == k) - other))) @ matrix for k, other in enumerate(chances)]
+            for j, own in enumerate(chances)
+        ]
+        precision = prior + np.block(blocks)
         slope = ((seen - chances) @ matrix).ravel() - prior @ (coef.ravel() - mean)
         step = np.linalg.lstsq(precision, slope, rcond=1e-15)[0].reshape(coef.shape)
         if np.abs(step).max() < 1e-9:

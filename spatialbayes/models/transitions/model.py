@@ -117,22 +117,13 @@ class Transitions(Specification):
         self.origins = []
         for position, formula in enumerate(formulas):
             if formula.text not in made:
-                table = {name: start.table[name] for name in formula.covariates}
-                design = Design(formula, table, len(later), start.rows.names)
+                design = start.design(formula)
                 made[formula.text] = design, _fitted_matrix(design, later >= 0)
             (design, matrix), rows = made[formula.text], self._seen.position == position
-            self.origins.append(
-                StartingClass(
-                    position,
-                    self.classes,
-                    design,
-                    matrix[rows],
-                    np.flatnonzero(rows),
-                    self._later[rows],
-                    None if self.blocks is None else (self.blocks, node[rows]),
-                    priors,
-                )
-            )
+            blocks = None if self.blocks is None else (self.blocks, node[rows])
+            cells = matrix[rows], np.flatnonzero(rows), self._later[rows]
+            origin = StartingClass(position, self.classes, design, *cells, blocks, priors)
+            self.origins.append(origin)
         self._name_results()
 
     def _nodes(self, rows: Rows) -> Array:
@@ -212,27 +203,21 @@ class Transitions(Specification):
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         start = self.classes.positions(class_map(new, self.before))
         predicted = self.predicted(start, new, draws)
+        rows = predicted.start.rows
         if target == _LATER:
-            return Surface(
-                predicted.start.rows, target, partial(predicted.later_class, codes=self._codes)
-            )
+            return Surface(rows, target, partial(predicted.later_class, codes=self._codes))
         if target in self._moves:
             origin, transition = self._moves[target]
             own = predicted.start.position == origin.position
-            predicted = Probabilities(
-                self.origins, predicted.start.keep(own), predicted.node[own], draws
-            )
+            cells, node = predicted.start.keep(own), predicted.node[own]
+            rows, predicted = cells.rows, Probabilities(self.origins, cells, node, draws)
             to: int | None = transition.to
         elif target == "change" or target in self.classes.names:
             to = None if target == "change" else self.classes.position(target)
         else:
             label = f"{target} (log odds)"
-            return surfaces.latent_surface(
-                predicted.start.rows, label, draws[target], predicted.node
-            )
-        return Surface(
-            predicted.start.rows, f"probability of {target}", partial(predicted.event, to=to)
-        )
+            return surfaces.latent_surface(rows, label, draws[target], predicted.node)
+        return Surface(rows, f"probability of {target}", partial(predicted.event, to=to))
 
     def _fitted(self, draws: Draws) -> Probabilities:
         return Probabilities(self.origins, self._seen, self._node, draws)
@@ -242,7 +227,8 @@ class Transitions(Specification):
             transition.regression.draw_effects(values, rng)
         one = {name: np.asarray(value)[None] for name, value in values.items()}
         predicted = self.predicted(self.landscape.earlier, self.data, one)
-        drawn = self._codes[multinomial.draw(predicted.log_probabilities(slice(None))[:, 0], rng)]
+        logs = predicted.log_probabilities(slice(None))[:, 0]
+        drawn = multinomial.draw_codes(self._codes, logs, rng)
         rows = predicted.start.rows
         drawn[self.landscape.later.ravel()[rows.index] < 0] = np.nan
         layer = rows.replaced(self.after, drawn)
@@ -256,23 +242,17 @@ class Transitions(Specification):
             for own in batches(len(origin.rows), fitted.count):
                 units = origin.rows[own]
                 logs = origin.log_probabilities(origin.matrix[own], fitted.node[units], draws)
-                yield Conditional(
-                    units,
-                    logs[origin.y[own], :, np.arange(len(own))].T,
-                    partial(
-                        lambda logs, codes, rng: codes[multinomial.draw(logs, rng)], logs, codes
-                    ),
-                )
+                replicate = partial(multinomial.draw_codes, codes, logs)
+                yield Conditional(units, logs[origin.y[own], :, np.arange(len(own))].T, replicate)
 
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """Of whether a cell changed."""
         seen, stays = self._seen, np.empty(len(self._later))
         for units, chances in self._fitted(thinned(draws, 400)).in_chunks():
             stays[units] = chances.mean(axis=1)[seen.position[units], np.arange(chances.shape[2])]
+        errors = stays - (self._later == seen.position)
         with np.errstate(invalid="ignore"):
-            return seen.rows, (stays - (self._later == seen.position)) / np.sqrt(
-                stays * (1 - stays)
-            )
+            return seen.rows, errors / np.sqrt(stays * (1 - stays))
 
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
         caption = (
@@ -285,7 +265,7 @@ class Transitions(Specification):
         curves = []
         for origin, transition in self._moves.values():
             seen, design = self._seen.keep(origin.rows), origin.design
-            table = {name: seen.table[name] for name in design.formula.covariates}
+            table = seen.table_for(design.formula)
             own = thinned(draws, 1000)[transition.regression.coefficients.name]
             coef = np.zeros((len(own), len(design.terms)))
             coef[:, origin.columns] = own
@@ -347,8 +327,6 @@ def _require_fittable(count: int, landscape: Landscape) -> None:
 
 
 def _fitted_matrix(design: Design, observed: Array) -> Array:
-    if not design.intercept:
-        raise DataError("Each transition needs its intercept. Take the '0 +' or '- 1' out.")
     matrix = design.matrix if observed.all() else design.matrix[observed]
     plain = [k for k, smooth in enumerate(smooth_terms.smooths_of(design.terms)) if smooth is None]
     designs.require_full_rank(matrix[:, plain], [design.terms[k] for k in plain])

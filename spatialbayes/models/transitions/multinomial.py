@@ -25,7 +25,7 @@ from spatialbayes.latent.terms.graph_field import icar
 from spatialbayes.models.transitions import laplace, multinomial_logit
 from spatialbayes.models.transitions.landscape import Blocks, Start
 from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import Draws, take
+from spatialbayes.outputs.surfaces import Draws, draw_count, take
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Prior, Priors
 
@@ -90,7 +90,7 @@ class StartingClass:
         return self.transitions[0].regression.coefficients.standardise(self.matrix)
 
     def matrix_at(self, start: Start) -> Array:
-        own = {name: start.table[name] for name in self.design.formula.covariates}
+        own = start.table_for(self.design.formula)
         matrix = self.design.on(own, len(start.rows), start.rows.names)
         new = ~np.isclose(matrix[:, self._constant], self._first[:, self._constant]).all(axis=0)
         if new.any():
@@ -103,7 +103,7 @@ class StartingClass:
 
     def log_probabilities(self, matrix: Array, node: Array, draws: Draws) -> Array:
         """As (outcomes, draws, rows)."""
-        predictors = np.empty((len(self.transitions), len(next(iter(draws.values()))), len(matrix)))
+        predictors = np.empty((len(self.transitions), draw_count(draws), len(matrix)))
         for own, transition in zip(predictors, self.transitions, strict=True):
             np.matmul(draws[transition.regression.coefficients.name], matrix.T, out=own)
             for effect in transition.regression.effects:
@@ -144,9 +144,8 @@ class StartingClass:
         standard, coef, smooth = self.standard, self._levels(), own[0].smooth_sd
         sds = np.full((len(own), *(smooth.shape if smooth else (0,))), 0.3)
         for _ in range(20):
-            means, precisions = zip(
-                *(c.standard_prior_at(sd) for c, sd in zip(own, sds, strict=True)), strict=True
-            )
+            pairs = [c.standard_prior_at(sd) for c, sd in zip(own, sds, strict=True)]
+            means, precisions = zip(*pairs, strict=True)
             prior = block_diag(*precisions)
             found = laplace.mode(standard, self.y, np.concatenate(means), prior, coef)
             coef, previous = found.coef, sds
@@ -162,10 +161,10 @@ class StartingClass:
         return laplace.left_out(standard, self.y, found)
 
 
-def draw(log_probabilities: Array, rng: np.random.Generator) -> Array:
-    """Outcomes, whose probabilities run along the first axis."""
+def draw_codes(codes: Array, log_probabilities: Array, rng: np.random.Generator) -> Array:
+    """The codes of outcomes, whose probabilities run along the first axis."""
     below = np.exp(log_probabilities[:-1]).cumsum(axis=0)
-    return np.asarray((rng.uniform(size=log_probabilities.shape[1:]) > below).sum(axis=0))
+    return codes[(rng.uniform(size=log_probabilities.shape[1:]) > below).sum(axis=0)]
 
 
 class Response(Distribution):
@@ -191,14 +190,13 @@ class Response(Distribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         parts = zip(inputs[::2], inputs[1::2], self.fixed, strict=True)
-        return pt.stack(
-            [_density(coef, field, value, *own)[0][0] for coef, field, own in parts]
-        ).sum()
+        densities = [_density(coef, field, value, *own)[0][0] for coef, field, own in parts]
+        return pt.stack(densities).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         result = self.certain.copy()
         for origin, coef, field in zip(self.origins, inputs[::2], inputs[1::2], strict=True):
             predictors = coef @ origin.standard.T + (field[:, origin.node] if field.size else 0.0)
-            outcome = draw(multinomial_logit.log_probabilities(predictors), rng)
-            result[origin.rows] = self.codes[origin.outcomes[outcome]]
+            logs = multinomial_logit.log_probabilities(predictors)
+            result[origin.rows] = draw_codes(self.codes[origin.outcomes], logs, rng)
         return result

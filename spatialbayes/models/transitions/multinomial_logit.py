@@ -19,10 +19,8 @@ def log_probabilities(predictors: Array) -> Array:
 
 def in_blocks(matrix: Array) -> Array:
     """A design as (blocks, columns, rows). A large one is single, as memory limits the speed."""
-    padded = np.zeros(
-        (-(-len(matrix) // BLOCK) * BLOCK, matrix.shape[1]),
-        np.float32 if matrix.size > _SINGLE_ABOVE else float,
-    )
+    dtype = np.float32 if matrix.size > _SINGLE_ABOVE else float
+    padded = np.zeros((-(-len(matrix) // BLOCK) * BLOCK, matrix.shape[1]), dtype)
     padded[: len(matrix)] = matrix
     return np.ascontiguousarray(padded.reshape(-1, BLOCK, matrix.shape[1]).transpose(0, 2, 1))
 

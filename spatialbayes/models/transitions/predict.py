@@ -9,7 +9,7 @@ from spatialbayes.models.transitions import classification_skill, multinomial
 from spatialbayes.models.transitions.landscape import Start
 from spatialbayes.models.transitions.multinomial import StartingClass
 from spatialbayes.numerics import Array
-from spatialbayes.outputs.surfaces import Block, Draws, Units
+from spatialbayes.outputs.surfaces import Block, Draws, Units, draw_count
 
 _CHUNK = 2_000_000  # draws times cells, or entries of a design, held at once
 _DESIGNED = 50_000  # cells whose design is built together, as each call has a fixed cost
@@ -22,7 +22,7 @@ class Probabilities:
         self, models: Sequence[StartingClass], start: Start, node: Array, draws: Draws
     ) -> None:
         self.origins, self.start, self.node, self.draws = models, start, node, draws
-        self.count, self._held = len(next(iter(draws.values()))), dict[int, tuple[Array, Array]]()
+        self.count, self._held = draw_count(draws), dict[int, tuple[Array, Array]]()
 
     def _matrix(self, origin: StartingClass, units: Array) -> Array:
         """The design of these cells, built together with the next ones of their class."""
@@ -72,7 +72,7 @@ class Probabilities:
             blank,
             blank,
             blank,
-            lambda i, rng: codes[multinomial.draw(logs[..., i], rng)],
+            lambda i, rng: multinomial.draw_codes(codes, logs[..., i], rng),
             density=lambda y: logs[np.searchsorted(codes, y), :, cell].T,
         )
 

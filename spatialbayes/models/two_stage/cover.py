@@ -57,9 +57,8 @@ class Cover:
         self.design, self.lattice = seen.design, Lattice(data, GRID, seen.rows.index)
         self.pixel = np.searchsorted(cells.index, seen.rows.index)  # among the first stage's
         # Priors are scaled to plain area weighting, which needs no fit.
-        density = np.nan_to_num(
-            first.totals / first.sizes, nan=np.exp(first.regression.family.level())
-        )
+        typical = np.exp(first.regression.family.level())
+        density = np.nan_to_num(first.totals / first.sizes, nan=typical)
         self._even = even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
         matrix = designs.require_finite(self._matrix(even), self.design.terms, seen.rows.names)
         designs.require_full_rank(matrix[seen.observed], self.design.terms)
@@ -120,9 +119,8 @@ class Cover:
 
         def link(units: Units) -> Array:
             part = {name: values[units] for name, values in table.items()}
-            return self._link(
-                draws, matrix[units], part, node[units], imputed.pixels(pixel[units]).mean
-            )
+            people = imputed.pixels(pixel[units]).mean
+            return self._link(draws, matrix[units], part, node[units], people)
 
         return response_surface(rows, self.seen.response, link, self.family, size, draws)
 
@@ -138,10 +136,8 @@ class Cover:
     def simulate(
         self, values: dict[str, Any], people: Array, rng: np.random.Generator
     ) -> xr.DataArray:
-        drawn = self.regression.draw_response(
-            self._matrix(people) @ values["cover_coef"], values, rng
-        )
-        return self.seen.rows.keep(self.seen.observed).replaced(self.seen.response, drawn)
+        fixed = self._matrix(people) @ values["cover_coef"]
+        return self.seen.replaced(self.regression.draw_response(fixed, values, rng))
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         table, people = dict(self.seen.table), self.first.response
@@ -158,11 +154,8 @@ class Cover:
             "cover_field ~ intrinsic CAR over the pixels, with conditional sd cover_field_sd / "
             "√neighbours"
         )
-        return [
-            self.seen.equation(self.family),
-            f"η = {' + '.join(terms)}",
-            *[field] * len(self.effects),
-        ]
+        predictor = f"η = {' + '.join(terms)}"
+        return [self.seen.equation(self.family), predictor, *[field] * len(self.effects)]
 
     def checks(self, draws: Draws) -> list[Check]:
         graph = [graph_check("pixel graph", self.lattice, intrinsic=True)] if self.effects else []
@@ -180,9 +173,8 @@ class Cover:
         middle, step = link(people.mean), 1e-6 * (people.mean + 1e-6)
         added = ((link(people.mean + step) - middle) / step) ** 2 * people.variance
         means = {p.name: np.mean(draws[p.name], axis=0) for p in self.regression.parameters}
-        low, centre, high = self.family.log_density(
-            middle.mean(axis=0) + np.c_[[-0.01, 0, 0.01]], means
-        )
+        around = middle.mean(axis=0) + np.c_[[-0.01, 0, 0.01]]
+        low, centre, high = self.family.log_density(around, means)
         noise = 1e-4 / np.maximum(2 * centre - low - high, 1e-16)
         for effect in self.effects:
             noise += 1.0 / effect.field.precision(effect.field.weights(means)).diagonal()[observed]
@@ -207,7 +199,7 @@ class _ImputedCovariate(Support):
     """One pixel to an observation, with a covariate that the first stage's slopes move."""
 
     def __init__(self, cover: Cover) -> None:
-        super().__init__(cover.coefficients, cover.design.matrix[cover.seen.observed])
+        super().__init__(cover.coefficients, cover.seen.matrix)
         self.cover, self.observed, self.own = cover, cover.seen.observed, len(cover.design.terms)
 
     def prior(self) -> tuple[Array, Array]:
@@ -228,9 +220,8 @@ class _ImputedCovariate(Support):
         cover, own, observed = self.cover, self.own, self.observed
         moved = given.slopes - shared(pilot.coef[own:])
         drift = ops.times(moved, shared(_drift(pilot.coef_precision, own))) + guide.drift[:own]
-        coef, standard = self.coefficients.add(
-            Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
-        )
+        guide = Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
+        coef, standard = self.coefficients.add(guide)
         people = ops.gather(given.people, cover.pixel[observed], len(cover.first.pieces.cells))
         numbers = {name: v for name, v in cover.seen.table.items() if v.dtype.kind == "f"}
         table = {name: shared(values[observed]) for name, values in numbers.items()}

@@ -71,12 +71,9 @@ class Disaggregation(Specification):
         return self.stage.checks()
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        stage = self.stage
-        rates = stage.imputation(draws, self.data).log_rate - np.log(stage.sizes)
-        observed = stage.regression.observed
-        return leave_one_out.conditionals(
-            stage.regression, draws, lambda rows: rates[:, observed[rows]]
-        )
+        regression, observed = self.stage.regression, self.stage.regression.observed
+        rates = self.stage.imputation(draws, self.data).log_rate - np.log(self.stage.sizes)
+        return leave_one_out.conditionals(regression, draws, lambda rows: rates[:, observed[rows]])
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return self.stage.partial_effects(draws)

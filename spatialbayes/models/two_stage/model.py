@@ -69,17 +69,8 @@ def two_stage(
     >>> model.coords["cover_term"]
     ('Intercept', 'residents')
     """
-    return SpatialModel(
-        TwoStage(
-            data,
-            priors,
-            population=population,
-            cover=cover,
-            trials=trials,
-            cover_field=cover_field,
-            cover_family=cover_family,
-        )
-    )
+    options = {"trials": trials, "cover_field": cover_field, "cover_family": cover_family}
+    return SpatialModel(TwoStage(data, priors, population=population, cover=cover, **options))
 
 
 class TwoStage(Specification):
@@ -99,15 +90,11 @@ class TwoStage(Specification):
         choose("cover_field", cover_field, (True, False))
         self.first = Population(self.data, population, priors, "population_")
         family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
-        self.second = Cover(
-            self.first, cover, family, size_for(family, trials=trials), cover_field, priors
-        )
+        size = size_for(family, trials=trials)
+        self.second = Cover(self.first, cover, family, size, cover_field, priors)
         self.scored, self.ordinal = [self.second.seen.scored("cover")], family.ordinal
-        self.covariates = [
-            self.first.response,
-            *self.first.formula.covariates,
-            *self.second.seen.needed,
-        ]
+        first_stage = [self.first.response, *self.first.formula.covariates]
+        self.covariates = [*first_stage, *self.second.seen.needed]
         self.parameters = [*self.first.parameters, *self.second.parameters]
         self.effects = [self.first.effect, *self.second.effects]
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
@@ -130,19 +117,15 @@ class TwoStage(Specification):
         return [*self.first.checks(), *self.second.checks(draws)]
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
-        blocks = self.scored[0].blocks(self.surface("cover", self.data, draws))
-        return leave_one_out.conditionals(
-            self.second.regression, draws, lambda rows: blocks(rows).link
-        )
+        regression, blocks = self.second.regression, self.fitted_blocks(draws)
+        return leave_one_out.conditionals(regression, draws, lambda rows: blocks(rows).link)
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return [*self.first.partial_effects(draws), *self.second.partial_effects(draws)]
 
     def describe(self) -> Description:
-        people, fields = (
-            self.first.response,
-            "Both stages have" if self.second.effects else "The first stage has",
-        )
+        people = self.first.response
+        fields = "Both stages have" if self.second.effects else "The first stage has"
         return Description(
             [*self.first.equations(), *self.second.equations()],
             f"We shared each area's {people} among pixels by a Poisson regression, and in the same "

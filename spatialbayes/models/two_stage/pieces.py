@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from spatialbayes.data import columns
+from spatialbayes.data.constructors.overlaps import Overlaps
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
-from spatialbayes.data.constructors.overlaps import Overlaps
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array

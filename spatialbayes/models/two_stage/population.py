@@ -10,9 +10,8 @@ import xarray as xr
 from spatialbayes.backend import ops
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
-from spatialbayes.data import columns
+from spatialbayes.data import columns, validation
 from spatialbayes.data.constructors import overlaps
-from spatialbayes.data import validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
@@ -79,10 +78,8 @@ class Population:
         self.sums = AreaSums(
             self.coefficients, design.matrix, pieces.weight, pieces.starts, observed
         )
-        self.regression, self.effect = (
-            Regression([field], self.sums, family, observed),
-            field.effects[0],
-        )
+        self.regression = Regression([field], self.sums, family, observed)
+        self.effect = field.effects[0]
         self.parameters: list[Coefficients | Parameter] = [self.coefficients, sd]
 
     def _totals(self, pieces: Pieces) -> Array:
@@ -144,9 +141,8 @@ class Population:
             pieces = Pieces(scene, names, pieces.pixel_area)
             matrix = self.design.on(pieces.table, len(pieces), pieces.names)
             totals = self._totals(pieces)
-        return Imputation(
-            pieces, matrix, totals, draws[self.coefficients.name], draws[self.effect.name]
-        )
+        coef, field = draws[self.coefficients.name], draws[self.effect.name]
+        return Imputation(pieces, matrix, totals, coef, field)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         """``population`` by pixel, by ``overlaps``, as area ``totals``, or the field."""

@@ -39,7 +39,7 @@ class Coordinates:
     shares: Array  # (piece, coordinate): each piece's share of a coordinate's precision
     shift: Array  # (1 + loading + piece, coordinate)
 
-    def anticipating(self, forces: Array) -> "Coordinates":
+    def without_push(self, forces: Array) -> "Coordinates":
         """Take out of ``shift`` the part that ``push`` will supply, given as forces by node."""
         shift = self.shift.copy()
         for row, force in enumerate(np.ascontiguousarray(forces.T)):
@@ -49,7 +49,7 @@ class Coordinates:
     def whiten(self, field: Array) -> Array:
         return whitening.whiten(np.ascontiguousarray(field), *self.map)
 
-    def shortfall(self, mean: Array, loadings: Array, ratios: Array) -> Array:
+    def shift_residual(self, mean: Array, loadings: Array, ratios: Array) -> Array:
         """What must be added to ``shift @ ...`` for the field to have this mean there."""
         found = np.r_[loadings, contrast(ratios)] @ self.shift
         return np.asarray(self.whiten(mean) * (1.0 + (ratios - 1.0) @ self.shares) - found)
@@ -103,9 +103,8 @@ def near_data(field: Gmrf, weights: Array, information: Array, limit: Array) -> 
     vanishes. A first-order mean would miss it by ever more sds. Here ``shift`` gives it exactly,
     and whatever is added must fade with the noise.
     """
-    diagonals = np.array(
-        [w * piece.diagonal() for w, piece in zip(weights, field.pieces, strict=True)]
-    )
+    pairs = zip(weights, field.pieces, strict=True)
+    diagonals = np.array([weight * piece.diagonal() for weight, piece in pairs])
     shares = np.mean(diagonals / (diagonals.sum(axis=0) + information), axis=1)
     if information.min() == 0 or shares.sum() > 0.5:
         return None
@@ -114,9 +113,8 @@ def near_data(field: Gmrf, weights: Array, information: Array, limit: Array) -> 
     arrays, log_volume = whitening.build(order, blank, information / rest, field.constraints)
     rows = [rest * whitening.whiten(np.ascontiguousarray(column), *arrays) for column in limit.T]
     shift = np.vstack([rows, np.zeros((len(weights), field.rank))])
-    return Coordinates(
-        True, arrays, log_volume, weights, np.outer(shares, np.ones(field.rank)), shift
-    )
+    shares = np.outer(shares, np.ones(field.rank))
+    return Coordinates(True, arrays, log_volume, weights, shares, shift)
 
 
 @kernel

@@ -68,9 +68,8 @@ class Strength(Parameter):
             raise DataError(f"The prior on {NAME} must be Normal, not {prior.distribution}.")
         pairs = np.argwhere(np.triu(rule.column >= 0))
         labels = None if types is None else tuple(f"{types[i]}, {types[j]}" for i, j in pairs)
-        return cls(
-            NAME, prior, NAME, REAL, labels, upper_bounds=_upper_bounds(rule, types is not None)
-        )
+        bounds = _upper_bounds(rule, types is not None)
+        return cls(NAME, prior, NAME, REAL, labels, upper_bounds=bounds)
 
     @property
     def size(self) -> int:
