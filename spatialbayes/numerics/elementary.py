@@ -15,8 +15,6 @@ _ATANH_EVEN = tuple(2.0 / k for k in range(29, 0, -4))
 _ATANH_ODD = tuple(2.0 / k for k in range(31, 0, -4))
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06  # the first is exact in few bits
 
-FUSED = {"contract"}  # multiply-add only: the order of operations matters here
-
 
 @kernel(inline="always")
 def exp_below_zero(x: float) -> float:

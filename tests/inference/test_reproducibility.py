@@ -3,6 +3,7 @@
 import importlib
 import os
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,18 +37,24 @@ def test_one_seed_gives_the_same_draws_from_empty_and_from_full_caches(tmp_path)
     environment = os.environ | {
         "PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'}",
         "NUMBA_CACHE_DIR": str(tmp_path / "numba"),
+        "NUMBA_DUMP_FUNC_OPT": "1",
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
     }
 
     def draws(name):
-        subprocess.run([sys.executable, "-c", FIT, name], env=environment, cwd=tmp_path, check=True)
+        command = [sys.executable, "-c", FIT, name]
+        code = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)
         with np.load(tmp_path / name) as saved:
-            return dict(saved)
+            return dict(saved), code
 
-    cold = draws("cold.npz")
+    cold, code = draws("cold.npz")
+    # Fast-math changes the draws of some models only, so look for it in the code as well.
+    flags = set(re.findall(r"= f(?:add|sub|mul|div) ([a-z]+)", code))
+    assert "double" in flags
+    assert not flags & {"fast", "reassoc", "contract", "arcp", "afn", "nsz", "nnan", "ninf"}
     assert all(any((tmp_path / cache).rglob("*.nbc")) for cache in ("pytensor", "numba"))
     assert all(values.std(axis=1).any() for values in cold.values())
-    np.testing.assert_equal(draws("warm.npz"), cold)
+    np.testing.assert_equal(draws("warm.npz")[0], cold)
 
 
 def test_every_kernel_states_that_fast_math_is_off():
