@@ -18,9 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     fit = commands.add_parser("fit", help="fit the model that a TOML recipe describes")
     fit.add_argument("recipe", type=Path)
     for command, folder in ((demo, "demo"), (fit, "results")):
-        command.add_argument(
-            "--out", type=Path, default=folder, help=f"folder to write (default: {folder})"
-        )
+        purpose = f"folder to write (default: {folder})"
+        command.add_argument("--out", type=Path, default=folder, help=purpose)
         command.add_argument("--quiet", action="store_true", help="show no progress or summary")
     compare = commands.add_parser("compare", help="rank saved fits of the same data")
     compare.add_argument("fits", type=Path, nargs="+", metavar="FIT.nc")
@@ -54,13 +53,9 @@ def _compare(given: argparse.Namespace) -> None:
     fits = {name: sb.load(path) for name, path in zip(names, given.fits, strict=True)}
     if given.out:
         given.out.mkdir(parents=True, exist_ok=True)
-    table = sb.compare(
-        fits,
-        given.method,
-        folds=int(given.folds) if given.folds.isdecimal() else given.folds,
-        buffer=given.buffer,
-        report=None if given.method == "composite" else given.out and given.out / "comparison.html",
-    )
+    folds = int(given.folds) if given.folds.isdecimal() else given.folds
+    report = given.out / "comparison.html" if given.out and given.method != "composite" else None
+    table = sb.compare(fits, given.method, folds=folds, buffer=given.buffer, report=report)
     print(formatted(table).to_string())
     if given.out:
         sb.export(table, given.out / "comparison.csv")

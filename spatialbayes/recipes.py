@@ -45,18 +45,13 @@ def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
             f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and use "
             "forward slashes in paths."
         ) from error
-    _keys(
-        recipe,
-        "the recipe",
-        ("model", "data", "arguments", "priors", "sampling"),
-        ("model", "data"),
-    )
+    required = ("model", "data")
+    _keys(recipe, "the recipe", (*required, "arguments", "priors", "sampling"), required)
     factory = getattr(models, choose("model", recipe["model"], KINDS))
     arguments = _options(recipe.get("arguments", {}), "[arguments]", factory, "data", "priors")
     sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
-    return factory(
-        _dataset(recipe["data"], path.parent), **arguments, priors=recipe.get("priors")
-    ), sampling
+    dataset = _dataset(recipe["data"], path.parent)
+    return factory(dataset, **arguments, priors=recipe.get("priors")), sampling
 
 
 def _keys(
@@ -150,11 +145,9 @@ def _dataset(table: Any, folder: Path) -> xr.Dataset:
         parts = [data.join(parts[0], _file(options.pop("source"), folder), **options)]
     if "grid" in table:
         parts.append(_grid(table["grid"], folder))
-    return (
-        parts[0]
-        if len(parts) == 1
-        else data.overlay(parts[0], parts[1], table.get("rule", "fraction"))
-    )
+    if len(parts) == 1:
+        return parts[0]
+    return data.overlay(parts[0], parts[1], table.get("rule", "fraction"))
 
 
 def _pattern(table: dict[str, Any], folder: Path) -> xr.Dataset:
@@ -168,43 +161,26 @@ def _pattern(table: dict[str, Any], folder: Path) -> xr.Dataset:
 def _grid(table: Any, folder: Path) -> xr.Dataset:
     options = _options(table, "[data.grid]", data.grid)
     source, like = options.pop("source"), options.pop("like", None)
-    if like is not None and not (
-        isinstance(source, dict) and isinstance(like, str) and like in source
-    ):
+    names_a_layer = isinstance(source, dict) and isinstance(like, str) and like in source
+    if like is not None and not names_a_layer:
         like = _file(like, folder)
     if not isinstance(source, dict):
         return data.grid(_file(source, folder), like, **options)
-    distances = {
-        name: layer
-        for name, layer in source.items()
-        if isinstance(layer, dict) and "distance" in layer
-    }
-    layers = {
-        name: _layer(layer, folder) for name, layer in source.items() if name not in distances
-    }
+    distances = [key for key, own in source.items() if isinstance(own, dict) and "distance" in own]
+    layers = {name: _layer(source[name], folder) for name in source if name not in distances}
     grid = data.grid(layers, like, **options)
-    return grid.assign(
-        {name: _layer(layer, folder, like=grid) for name, layer in distances.items()}
-    )
+    return grid.assign({name: _layer(source[name], folder, like=grid) for name in distances})
 
 
 def _layer(layer: Any, folder: Path, **supplied: Any) -> Any:
     """A file's name, or ``{ function = layer, option = value }``."""
     if not isinstance(layer, dict):
         return _file(layer, folder)
-    name = choose(
-        "layer function",
-        next((key for key in layer if key in _LAYERS), next(iter(layer), "")),
-        _LAYERS,
-    )
+    named = next((key for key in layer if key in _LAYERS), next(iter(layer), ""))
+    name = choose("layer function", named, _LAYERS)
     function, rest = _LAYERS[name], {key: value for key, value in layer.items() if key != name}
-    options = _options(
-        rest,
-        f"a {name} layer",
-        function,
-        next(iter(inspect.signature(function).parameters)),
-        "like",
-    )
+    first_parameter = next(iter(inspect.signature(function).parameters))
+    options = _options(rest, f"a {name} layer", function, first_parameter, "like")
     if name == "distance" and not supplied:
         raise DataError("A distance layer cannot be the input of another. Give it its own name.")
     return function(_layer(layer[name], folder), **options, **supplied)

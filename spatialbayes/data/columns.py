@@ -83,9 +83,8 @@ def plain(column: pd.Series) -> Array:
         return np.asarray(numbers)
     if column.dtype.kind == "M":
         return np.asarray(column)
-    return np.array(
-        ["" if pd.isna(value) else str(value) for value in column.astype(object)], object
-    )
+    texts = ["" if pd.isna(value) else str(value) for value in column.astype(object)]
+    return np.array(texts, object)
 
 
 def mask_declared(layer: xr.DataArray) -> xr.DataArray:

@@ -44,15 +44,11 @@ class Rows:
         """Every position of a response."""
         values = columns.variable(data, name)
         rows = cls._spanning(data, set(map(str, values.dims)))
-        further = (
-            rows.dims if {"row", "area"} <= set(values.dims) else rows.dims[: -len(rows.place_dims)]
-        )
-        for dim in further:
+        joined = {"row", "area"} <= set(values.dims)
+        for dim in rows.dims if joined else rows.dims[: -len(rows.place_dims)]:
             if values.dtype.kind in "iuf" and values.sizes[dim] > 1 and values.max() > values.min():
-                repeated = (
-                    not (values.max(dim) > values.min(dim)).any() and (values.count(dim) > 1).any()
-                )
-                if repeated:
+                varies = (values.max(dim) > values.min(dim)).any()
+                if not varies and (values.count(dim) > 1).any():
                     raise DataError(
                         f"{name!r} repeats itself along {dim!r}, so each observation would count "
                         f"several times. Dataset.where spreads variables like this; select one "
@@ -63,11 +59,8 @@ class Rows:
     def alike(self, new: xr.Dataset, names: Iterable[str], places_only: bool = False) -> "Rows":
         """The rows of new data that has these variables, laid out like ours as far as it can be."""
         spanned = {str(dim) for name in names for dim in columns.variable(new, name).dims}
-        spanned |= {
-            dim
-            for dim in (*self.place_dims, *(() if places_only else self.dims))
-            if dim in new.dims
-        }
+        ours = self.place_dims if places_only else (*self.place_dims, *self.dims)
+        spanned |= {dim for dim in ours if dim in new.dims}
         if not spanned & {*GRID, *AREAS, *SITES, "row"}:  # points and grids predict each other
             spanned |= {dim for dim in (SITES if "site" in new.dims else GRID) if dim in new.dims}
         return self._spanning(new, spanned).inside()
@@ -214,9 +207,8 @@ class Rows:
         full = np.full((*values.shape[:-1], int(np.prod(self.shape))), np.nan)
         full[..., self.index] = values
         layout = lattice.layout_of(self.data, self.dims)
-        result = xr.DataArray(
-            full.reshape(values.shape[:-1] + self.shape), layout.coords, extra + self.dims
-        )
+        full = full.reshape(values.shape[:-1] + self.shape)
+        result = xr.DataArray(full, layout.coords, extra + self.dims)
         return projections.with_crs(result, projections.crs_of(layout))
 
     def replaced(self, name: str, values: Array) -> xr.DataArray:

@@ -32,9 +32,8 @@ def names(data: xr.Dataset | xr.DataArray) -> tuple[str, str]:
 def coordinates(rows: Rows, centroids: bool = False) -> Array:
     """x and y of each row, as (2, rows)."""
     if centroids and rows.place_dims == AREAS:
-        return shapely.get_coordinates(
-            shapely.centroid(vectors.shapes_of(rows.data))[rows.places]
-        ).T
+        centres = shapely.centroid(vectors.shapes_of(rows.data))
+        return shapely.get_coordinates(centres[rows.places]).T
     if rows.place_dims not in (SITES, GRID):
         raise DataError(
             "This needs points or a grid, not areas. Read the areas' centroids with sb.data.points."

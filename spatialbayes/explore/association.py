@@ -40,9 +40,8 @@ def log_odds_ratios(values: Raster, trials: int = 1, lags: int | None = None) ->
     for direction, (down, right) in enumerate(_STEPS.values()):
         for lag in range(1, lags + 1):
             top, left = lags + down * lag, lags + right * lag
-            table = np.einsum(
-                "aij,bij->ab", classes, padded[:, top : top + rows, left : left + across]
-            )
+            shifted = padded[:, top : top + rows, left : left + across]
+            table = np.einsum("aij,bij->ab", classes, shifted)
             if table.all():
                 ratios[direction, lag - 1] = np.sum(np.log(table) * [[1, -1], [-1, 1]])
     sides = np.mean(grid.steps(), axis=(1, 2)) / (1000 if grid.crs else 1)

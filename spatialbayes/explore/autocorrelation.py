@@ -68,12 +68,5 @@ def statistic(values: Array, links: sp.csr_array) -> pd.Series | None:
     if variance < 1e-12 / n:  # every permutation gives the same value
         return None
     score = (value - expectation) / np.sqrt(variance)
-    return pd.Series(
-        {
-            "I": value,
-            "expectation": expectation,
-            "variance": variance,
-            "z": score,
-            "p": stats.norm.sf(score),
-        }
-    )
+    moments = {"I": value, "expectation": expectation, "variance": variance}
+    return pd.Series(moments | {"z": score, "p": stats.norm.sf(score)})

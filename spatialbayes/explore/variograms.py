@@ -47,7 +47,7 @@ def variogram(
         raise DataError("A variogram needs one number per site or cell.")
     if np.isinf(first + second).any() or (known := ~np.isnan(first + second)).sum() < 2:
         raise DataError("A variogram needs finite values at two places or more. Check them.")
-    rows = rows.keep(known)
+    rows, first, second = rows.keep(known), first[known], second[known]
     frame, times = Space.of(rows), TimeScale.of(rows)
     points = np.vstack([frame.positions(rows), times.steps(rows) if times else np.zeros(len(rows))])
     if np.ndim(bins):
@@ -59,13 +59,8 @@ def variogram(
     if not (isinstance(tolerance, Real) and 0 < tolerance <= 90):
         raise DataError(f"tolerance must be above 0 and at most 90 degrees, not {tolerance!r}.")
     angles = [None] if directions is None else np.ravel(directions).astype(float).tolist()
-    table = np.stack(
-        [
-            semivariance.semivariogram(points, first[known], second[known], edges, a, tolerance)
-            for a in angles
-        ],
-        axis=1,
-    )
+    lines = [semivariance.semivariogram(points, first, second, edges, a, tolerance) for a in angles]
+    table = np.stack(lines, axis=1)
     dims = "direction", "bin"
     result = xr.Dataset(
         {
@@ -76,8 +71,6 @@ def variogram(
         {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])},
         {"long_name": "semivariance" if other is None else "cross semivariance"},
     )
-    return (
-        result.squeeze("direction")
-        if directions is None
-        else result.assign_coords(direction=angles)
-    )
+    if directions is None:
+        return result.squeeze("direction")
+    return result.assign_coords(direction=angles)

@@ -15,7 +15,6 @@ import xarray as xr
 from spatialbayes.data import columns, space
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
-from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples
 from spatialbayes.exporting import raster_writers
 from spatialbayes.files import Target, replacing, write_csv
@@ -105,25 +104,19 @@ def _layers(result: xr.Dataset, place: tuple[str, ...]) -> dict[str, xr.DataArra
             raise DataError(f"{name!r} does not lie along {place}. Drop it, or export it apart.")
         others = [dim for dim in layer.dims if dim not in place]
         for at in np.ndindex(*(layer.sizes[dim] for dim in others)):
-            label = "".join(
-                f"_{dim}_{layer[dim].values[k]}" for dim, k in zip(others, at, strict=True)
-            )
-            if f"{name}{label}" in layers:
-                raise DataError(
-                    f"Two layers would be named {name}{label}. Give each its own label."
-                )
-            layers[f"{name}{label}"] = layer.isel(dict(zip(others, at, strict=True))).transpose(
-                *place
-            )
+            position = dict(zip(others, at, strict=True))
+            label = str(name) + "".join(f"_{d}_{layer[d].values[k]}" for d, k in position.items())
+            if label in layers:
+                raise DataError(f"Two layers would be named {label}. Give each its own label.")
+            layers[label] = layer.isel(position).transpose(*place)
     return layers
 
 
 def _frame(result: xr.Dataset) -> pd.DataFrame:
     if "draw" in result.dims:
         place = tuple(str(dim) for dim in result["draws"].dims if dim != "draw")
-        result = xr.Dataset(
-            {k: v.drop_vars("draw", errors="ignore") for k, v in _layers(result, place).items()}
-        )
+        layers = _layers(result, place)
+        result = xr.Dataset({k: v.drop_vars("draw", errors="ignore") for k, v in layers.items()})
     table = result.drop_vars(["spatial_ref", "neighbours"], errors="ignore").to_dataframe()
     return table.dropna(how="all", subset=list(result.data_vars)) if "x" in result.dims else table
 
@@ -147,18 +140,13 @@ def _refuse_other_layers(path: Path) -> None:
 def _geopackage(result: xr.Dataset, path: Path) -> None:
     table = _frame(result).reset_index()
     if "geometry" in table:
-        shapes = vectors.shapes_of(
-            xr.Dataset(coords={"geometry": table.pop("geometry").to_numpy()})
-        )
+        shapes = shapely.from_wkb(table.pop("geometry").to_numpy(object))
     elif set(names := space.names(result)) <= set(table):
         shapes = shapely.points(table[list(names)].to_numpy())
     else:
         raise DataError(
             "These rows have no polygons or coordinates. Export to .csv, and join that by id."
         )
-    table = table.loc[
-        :, ~table.columns.str.casefold().duplicated()
-    ]  # as X and its alias x would be
-    gpd.GeoDataFrame(table, geometry=shapes, crs=projections.crs_of(result)).to_file(
-        path, driver="GPKG"
-    )
+    repeated = table.columns.str.casefold().duplicated()  # as X and its alias x would be
+    table, crs = table.loc[:, ~repeated], projections.crs_of(result)
+    gpd.GeoDataFrame(table, geometry=shapes, crs=crs).to_file(path, driver="GPKG")

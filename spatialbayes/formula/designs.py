@@ -24,6 +24,7 @@ type Table = Mapping[str, Array]
 
 MOST_BASIS, MOST_COLUMNS, MOST_ENTRIES = 100, 2000, 250_000_000
 
+_GROUPED = re.compile(r"\d{1,3}(\s\d{3})+([.,]\d+)?")  # as in 12 345,6
 _CONTEXT = syntax.functions() | {
     "I": lambda x: x * 1.0 if x.dtype.kind == "b" else x,
     "s": smooth_terms.columns,
@@ -80,7 +81,7 @@ class Design:
 
     def multipliers(self, table: Mapping[str, Any], xp: Any = np) -> dict[int, Any]:
         """By column, the product of its factors that depend on the latent covariate."""
-        values = {self.formula.alias(name): column for name, column in table.items()}
+        values = self.formula.aliased(table)
         result: dict[int, Any] = {}
         for column, expressions in self._moving.items():
             for expression in expressions:
@@ -108,10 +109,8 @@ class Design:
         return self.formula.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", text))
 
     def _build(self, table: Table, count: int) -> Any:
-        frame = pd.DataFrame(
-            {self.formula.alias(name): values for name, values in table.items()},
-            index=range(count),
-        ).assign(**dict.fromkeys(self._stand_ins, 1.0))
+        frame = pd.DataFrame(self.formula.aliased(table), index=range(count))
+        frame = frame.assign(**dict.fromkeys(self._stand_ins, 1.0))
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -144,7 +143,7 @@ def _require_room(rows: int, width: int, remedy: str) -> None:
 
 def _width(formula: Formula, table: Table) -> int:
     """A bound on the number of columns, found without building them."""
-    values = {formula.alias(name): column for name, column in table.items()}
+    values = formula.aliased(table)
     factors = {factor.expr for term in formula.terms for factor in term.factors}
     own = {text: _columns(ast.parse(text, mode="eval").body, values, formula) for text in factors}
     widths = {str(term): math.prod(own[f.expr] for f in term.factors) for term in formula.terms}
@@ -187,10 +186,8 @@ def _columns(node: ast.expr, values: Table, formula: Formula) -> int:
                 _refuse_text(side, values, formula)
             return max(_columns(left, values, formula), _columns(right, values, formula))
         case ast.Compare(left=left, comparators=[right]):
-            widths = [
-                _columns(s, values, formula) for s in (left, right) if type(s) is not ast.Name
-            ]
-            return max(widths, default=1)
+            sides = [side for side in (left, right) if type(side) is not ast.Name]
+            return max((_columns(side, values, formula) for side in sides), default=1)
     return 1
 
 
@@ -224,9 +221,7 @@ def _refuse_text(node: ast.expr, values: Table, formula: Formula) -> None:
 def _refuse_mistyped_numbers(values: Array, name: str) -> None:
     """One bad cell turns a column of numbers into text, which would pass for categories."""
     odd = np.isnan(pd.to_numeric(values, errors="coerce").astype(float))
-    grouped = np.array(
-        [bool(re.fullmatch(r"\d{1,3}(\s\d{3})+([.,]\d+)?", text)) for text in values]
-    )
+    grouped = np.array([bool(_GROUPED.fullmatch(text)) for text in values])
     if odd.any() and np.mean(~odd | grouped) > 0.5:
         raise DataError(
             f"{name!r} holds mostly numbers, but also {examples(pd.unique(values[odd]))}. Correct "

@@ -72,6 +72,9 @@ class Formula:
     def alias(self, name: str) -> str:
         return f"_v{self.covariates.index(name)}_"
 
+    def aliased(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        return {self.alias(name): column for name, column in table.items()}
+
     def restore(self, text: str) -> str:
         """Put the user's names back."""
         names = {self.alias(name): name for name in self.covariates}

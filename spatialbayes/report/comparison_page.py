@@ -33,38 +33,32 @@ def write(
         + (f" and a buffer of {buffer:g} around it" if buffer else "")
         + ". Standard errors treat folds, not observations, as independent.",
     }[method]
-    doubts = [
-        str(name) for name in table.index if results[name].warning or not fits[name].check().ok
-    ]
+    doubts = [str(n) for n in table.index if results[n].warning or not fits[n].check().ok]
     shown = table.drop(columns=["rank", "diag_diff", "diag_elpd"]).dropna(axis=1, how="all")
+    alert = f"The scores of {', '.join(doubts)} are in doubt; see below." if doubts else ""
+    last_column = "p is the effective number of parameters."
+    if method == "block":
+        last_column = "coverage is that of 95% intervals."
+    caption = "Differences from the best fit, with two standard errors."
     parts = [
-        html.paragraph(
-            f"The scores of {', '.join(doubts)} are in doubt; see below." * bool(doubts), "alert"
-        ),
+        html.paragraph(alert, "alert"),
         html.paragraph(f"The fits were scored on the same {units}. {_verdict(table)}"),
         tables.to_html(shown),
         html.paragraph(
             "elpd is the expected log predictive density: higher is better. elpd_diff is the "
             "shortfall from the best fit, dse its standard error, and p_worse the chance that "
             "the fit is really worse. weight is its share in the mixture that predicts best. "
-            + (
-                "coverage is that of 95% intervals."
-                if method == "block"
-                else "p is the effective number of parameters."
-            ),
+            + last_column,
             "aside",
         ),
-        html.image(
-            scores.differences(table), "Differences from the best fit, with two standard errors."
-        ),
+        html.image(scores.differences(table), caption),
     ]
     for name in table.index:
         fit, doubt = fits[name], table.loc[name, "diag_elpd"]
         failed = [f"{c.name}: {c.message}" for c in fit.check() if c.status in ("warn", "fail")]
         if results[name].warning:
-            failed.append(
-                f"Part of the score is unreliable: {doubt or 'a refit failed its checks'}."
-            )
+            reason = doubt or "a refit failed its checks"
+            failed.append(f"Part of the score is unreliable: {reason}.")
         parts += [
             f"<h2>{escape(str(name))}: {fit._specification.title}</h2>",
             descriptions.equations_html(fit._specification.describe()),
@@ -73,9 +67,7 @@ def write(
             "<h3>Priors</h3>" + descriptions.pairs_html(fit.priors),
             html.paragraph(page.sampling(fit), "aside"),
         ]
-    models = " ".join(
-        f"{name}: {fits[name]._specification.describe().method}" for name in table.index
-    )
+    models = " ".join(f"{n}: {fits[n]._specification.describe().method}" for n in table.index)
     sampler = "All were sampled by NUTS (Hoffman and Gelman 2014)."
     html.write(path, "Model comparison", [*parts, html.methods(f"{models} {sampler} {how}")])
 
@@ -83,11 +75,8 @@ def write(
 def _verdict(table: pd.DataFrame) -> str:
     best, second = table.index[:2]
     gap, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
-    clear = (
-        "which is clear"
-        if gap > 4 and table["p_worse"].iloc[1] > 0.975
-        else "which is too little to choose between them"
-    )
+    decisive = gap > 4 and table["p_worse"].iloc[1] > 0.975
+    clear = "which is clear" if decisive else "which is too little to choose between them"
     return (
         f"{best} predicts best. It leads {second} by {gap:.1f} with a standard error of "
         f"{error:.1f}, {clear}."

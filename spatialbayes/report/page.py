@@ -41,10 +41,8 @@ def figures(fit: Posterior) -> dict[str, Figure]:
         predicted = posterior.by_place(fit, fit.predict(target=target, scale="expected"))
         if maps.drawable(predicted):
             result[target] = posterior.map_figure(predicted)
-    for name, curves in (
-        ("effects", specification.partial_effects),
-        ("curves", specification.curves),
-    ):
+    sources = {"effects": specification.partial_effects, "curves": specification.curves}
+    for name, curves in sources.items():
         if found := curves(fit._draws):
             result[name] = posterior.curves_figure(found)
     if _is_scored(fit):
@@ -103,13 +101,11 @@ def write(fit: Posterior, path: Target, pictures: Mapping[str, Figure]) -> None:
         f"{description.method} The posterior was sampled by NUTS (Hoffman and Gelman 2014). "
         f"{sampling(fit)}"
     )
+    failure = "" if checks.ok else "This fit failed its checks. Do not rely on it."
+    doubt = f"An approximation is in doubt: {', '.join(doubts)}." if doubts else ""
     parts = [
-        html.paragraph(
-            "" if checks.ok else "This fit failed its checks. Do not rely on it.", "alert"
-        ),
-        html.paragraph(
-            f"An approximation is in doubt: {', '.join(doubts)}." if doubts else "", "alert"
-        ),
+        html.paragraph(failure, "alert"),
+        html.paragraph(doubt, "alert"),
         *(f"<h2>{title}</h2>" + "\n".join(own) for title, own in sections.items() if own),
         html.methods(f"{method} {LOO_METHOD}" if scored else method),
     ]
@@ -134,9 +130,8 @@ def _data(fit: Posterior) -> list[str]:
     crs = projections.crs_of(specification.data)
     described = {}
     distinct = replace(rows, index=np.unique(rows.index))
-    for name in dict.fromkeys(
-        [*(s.column for s in specification.scored), *specification.covariates]
-    ):
+    responses = [scored.column for scored in specification.scored]
+    for name in dict.fromkeys([*responses, *specification.covariates]):
         beside = name in rows.data.variables
         variable = columns.variable(rows.data if beside else specification.data, name)
         by_row = beside and set(variable.dims) <= set(rows.dims)
@@ -144,12 +139,8 @@ def _data(fit: Posterior) -> list[str]:
         described[name] = {"known": len(values), "distinct": values.nunique()}
         codes = specification.categories and values.isin(specification.categories.values()).all()
         if values.dtype.kind in "biuf" and not codes:
-            described[name] |= (
-                values.astype(float)
-                .agg(["mean", "std", "min", "max"])
-                .rename({"std": "sd"})
-                .to_dict()
-            )
+            statistics = values.astype(float).agg(["mean", "std", "min", "max"])
+            described[name] |= statistics.rename({"std": "sd"}).to_dict()
     simulated = " The response is simulated." * ("simulated_from" in specification.data.attrs)
     text = (
         f"{len(rows):,} observations, each {specification.unit}. Coordinates: "

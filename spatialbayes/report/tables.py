@@ -14,21 +14,15 @@ _POSTERIOR = ("mean", "sd", "median", "lower", "upper")
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """As text. A posterior summary keeps the digits that reach the second of its sd."""
     decimals = _DECIMALS | (_SCORE_DECIMALS if "elpd" in table else {})
-    result = pd.DataFrame(
-        {name: [_text(v, decimals.get(name)) for v in table[name]] for name in table}
-    )
+    texts = {name: [_text(v, decimals.get(name)) for v in table[name]] for name in table}
     if set(_POSTERIOR) <= set(table):
         with np.errstate(all="ignore"):
-            digits = 1 - np.floor(
-                np.log10(np.minimum(table["sd"], (table["upper"] - table["lower"]) / 3))
-            )
+            spread = np.minimum(table["sd"], (table["upper"] - table["lower"]) / 3)
+            digits = [max(0, int(d)) if d < 9 else None for d in 1 - np.floor(np.log10(spread))]
         for name in _POSTERIOR:
-            result[name] = [
-                _text(v, max(0, int(d)) if d < 9 else None)
-                for v, d in zip(table[name], digits, strict=True)
-            ]
+            texts[name] = [_text(v, d) for v, d in zip(table[name], digits, strict=True)]
     labels = [": ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in table.index]
-    return result.set_axis(pd.Index(labels, name=table.index.name))
+    return pd.DataFrame(texts).set_axis(pd.Index(labels, name=table.index.name))
 
 
 def _text(value: Any, decimals: int | None) -> str:

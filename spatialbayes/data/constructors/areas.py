@@ -53,7 +53,7 @@ def areas(
         raise DataError(f"snap must be a distance of zero or more, not {snap!r}.")
     tabular = isinstance(source, pd.DataFrame) or tables.is_table(source)
     frame = tables.read_table(source if tabular else vectors.read_vector(source, layer))
-    if frame.empty and not len(frame):
+    if not len(frame):
         raise DataError("There are no areas in the source. Check the file or the selection.")
     key = None if id is None else columns.find(id, [*frame.columns, frame.index.name])
     ids = _ids(frame[key] if key in frame else frame.index.to_series())
@@ -97,15 +97,13 @@ def _polygons(frame: gpd.GeoDataFrame, ids: Array) -> Array:
     if frame.crs is not None and frame.crs.is_geographic:
         longitudes = shapely.get_coordinates(shapes)[:, 0]
         centre = projections.central_longitude(longitudes)
-        if longitudes.size and np.ptp(
-            projections.near_longitude(longitudes, centre)
-        ) < 180 < np.ptp(longitudes):
+        recentred = projections.near_longitude(longitudes, centre)
+        if longitudes.size and np.ptp(recentred) < 180 < np.ptp(longitudes):
             shapes = projections.reproject(shapes, frame.crs, frame.crs, centre % 360)
     invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    for mixed in np.flatnonzero(
-        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
-    ):
+    collections = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    for mixed in np.flatnonzero(collections):
         parts = shapely.get_parts(shapes[mixed])
         shapes[mixed] = shapely.union_all(parts[shapely.area(parts) > 0])
     if (flat := ~(shapely.area(shapes) > 0)).any():

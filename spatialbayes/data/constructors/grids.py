@@ -55,11 +55,9 @@ def grid(
         raise DataError(f"{examples(reserved)} names a coordinate of the grid. Rename that layer.")
 
     def placed(layer: Any) -> Any:
-        return (
-            layer
-            if projections.crs_of(layer)
-            else projections.with_crs(layer, projections.parse_crs(crs))
-        )
+        if projections.crs_of(layer):
+            return layer
+        return projections.with_crs(layer, projections.parse_crs(crs))
 
     layers = {str(name): placed(rasters.read(layer, str(name))) for name, layer in source.items()}
     kinds = {
@@ -98,8 +96,9 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
         centres[axis] = found.start + found.step * np.arange(found.span)
         index[axis] = np.round((values - found.start) / found.step).astype(int)
         centres[axis][index[axis]] = values
+    shape = len(centres["y"]), len(centres["x"])
     cells.require_room(
-        len(centres["y"]) * len(centres["x"]),
+        shape[0] * shape[1],
         "The rectangle around the table's places",
         "Correct any stray coordinate, or read scattered places with sb.data.points.",
     )
@@ -114,11 +113,7 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
     for name in table.columns.difference([*names.values(), "geometry"], sort=False):
         values = columns.plain(table[name])
         blank = {"O": "", "M": np.datetime64("NaT", "s")}.get(values.dtype.kind, np.nan)
-        layer = np.full(
-            (len(centres["y"]), len(centres["x"])),
-            blank,
-            values.dtype if values.dtype.kind in "OM" else float,
-        )
+        layer = np.full(shape, blank, values.dtype if values.dtype.kind in "OM" else float)
         layer[index["y"], index["x"]] = values
         kept = columns.free_name(name, ("x", "y", "spatial_ref"), table)
         result[kept] = columns.mask_nodata(xr.DataArray(layer, dims=("y", "x")), name)

@@ -67,9 +67,8 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
     areas = areas.drop_vars({"coverage", "spatial_ref"} & set(areas.coords))
     taken = [*grid.variables, "coverage", "overlap"]
     areas = areas.rename({n: columns.free_name(str(n), taken, areas) for n in areas.data_vars})
-    merged = xr.merge(
-        [projections.with_crs(grid, None), areas], compat="no_conflicts"
-    ).assign_coords(
+    merged = xr.merge([projections.with_crs(grid, None), areas], compat="no_conflicts")
+    merged = merged.assign_coords(
         geometry=("area", vectors.encode(shapes)),
         coverage=("area", coverage),
         overlap_area=("overlap", ids[table["area"]]),
@@ -84,12 +83,9 @@ def _intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
     """The cells that a polygon overlaps, and the fraction of each that it covers."""
     left, bottom, right, top = shape.bounds
     x, y, half_x, half_y = cells.x.centres, cells.y.centres, cells.x.step / 2, cells.y.step / 2
-    block = np.meshgrid(
-        np.flatnonzero((y + half_y > bottom) & (y - half_y < top)),
-        np.flatnonzero((x + half_x > left) & (x - half_x < right)),
-        indexing="ij",
-    )
-    rows, across = (index.ravel() for index in block)
+    near_y = np.flatnonzero((y + half_y > bottom) & (y - half_y < top))
+    near_x = np.flatnonzero((x + half_x > left) & (x - half_x < right))
+    rows, across = (index.ravel() for index in np.meshgrid(near_y, near_x, indexing="ij"))
     boxes = shapely.box(x[across] - half_x, y[rows] - half_y, x[across] + half_x, y[rows] + half_y)
     shapely.prepare(shape)
     fraction = shapely.contains(shape, boxes).astype(float)
@@ -121,9 +117,8 @@ def _majority(table: pd.DataFrame, ids: Array) -> pd.DataFrame:
             "rule='fraction' avoids this."
         )
     whole = pd.DataFrame({"cell": list(owner), "fraction": 1.0, "area": list(owner.values())})
-    return (
-        pd.concat([whole, *shared]).astype({"cell": int, "area": int}).sort_values(["area", "cell"])
-    )
+    result = pd.concat([whole, *shared]).astype({"cell": int, "area": int})
+    return result.sort_values(["area", "cell"])
 
 
 @dataclass(frozen=True)
@@ -149,9 +144,8 @@ class Overlaps:
             pd.Index(data[a].values).get_indexer(data[f"overlap_{a}"].values) for a in "yx"
         )
         fraction = data["overlap_fraction"].values
-        whole = (
-            np.bincount(area[area >= 0], fraction[area >= 0], len(names)) / data["coverage"].values
-        )
+        on_grid = np.bincount(area[area >= 0], fraction[area >= 0], len(names))
+        whole = on_grid / data["coverage"].values
         kept = np.flatnonzero((area >= 0) & (rows >= 0) & (across >= 0))
         kept = kept[np.argsort(area[kept], kind="stable")]
         return cls(kept, area[kept], (rows * data.sizes["x"] + across)[kept], fraction[kept], whole)

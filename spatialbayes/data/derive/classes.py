@@ -203,9 +203,8 @@ def _kilometres(members: Array, grid: Cells) -> Array:
     latitude = np.clip(latitude, -np.pi / 2, np.pi / 2)
     normal = globe.a / np.sqrt(1 - globe.es * np.sin(latitude) ** 2)
     turn = distance_transform.turns(members, grid.x.step * unit)
-    chord, end = distance_transform.chords(
-        turn, normal * np.cos(latitude), normal * (1 - globe.es) * np.sin(latitude)
-    )
+    radius, height = normal * np.cos(latitude), normal * (1 - globe.es) * np.sin(latitude)
+    chord, end = distance_transform.chords(turn, radius, height)
     metres = 2 * globe.a * np.arcsin(np.minimum(chord / (2 * globe.a), 1))
     rows, columns = np.nonzero(chord > _SHORT_CHORD)
     ends = end[rows, columns]

@@ -97,9 +97,8 @@ def relief(elevation: Raster, cell: int | Raster | xr.Dataset) -> xr.DataArray:
             )
         ranges = (groups.max() - groups.min()).reindex(range(np.prod(target.shape))).to_numpy()
         coords = {axis: template[axis].values for axis in ("y", "x")}
-        result = projections.with_crs(
-            xr.DataArray(ranges.reshape(target.shape), coords, ("y", "x")), target.crs
-        )
+        result = xr.DataArray(ranges.reshape(target.shape), coords, ("y", "x"))
+        result = projections.with_crs(result, target.crs)
     return result.rename("relief")
 
 

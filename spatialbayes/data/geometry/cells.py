@@ -73,11 +73,8 @@ def like(data: xr.Dataset, axes: dict[str, str]) -> xr.Dataset:
     if not axes or not set(axes) <= set(data.dims):
         return data
     renamed = {old: new for old, new in axes.items() if old != new}
-    return (
-        data.transpose(..., *axes)
-        .drop_vars(list(renamed.values()), errors="ignore")
-        .rename(renamed)
-    )
+    ordered = data.transpose(..., *axes)
+    return ordered.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
 
 
 def require_same_coordinates(fitted: xr.Dataset, new: xr.Dataset, covariates: list[str]) -> None:

@@ -39,9 +39,8 @@ def area_labels(data: xr.Dataset) -> pd.Index:
 
 def layout_of(data: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
     """The coordinates, polygons and CRS that belong to these dimensions."""
-    kept = {
-        name: c.variable for name, c in data.coords.items() if c.dims and set(c.dims) <= set(dims)
-    }
+    wanted = set(dims)
+    kept = {name: c.variable for name, c in data.coords.items() if c.dims and set(c.dims) <= wanted}
     bare = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in kept}
     return projections.with_crs(xr.Dataset(coords=kept | bare), projections.crs_of(data))
 

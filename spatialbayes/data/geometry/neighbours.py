@@ -68,10 +68,8 @@ def from_weights(graph: Any, ids: Array, index: pd.Index) -> sp.csr_array:
     from libpysal.weights import W
 
     if isinstance(graph, Graph | W):
-        known = pd.Index(
-            columns.labels(graph.id_order if isinstance(graph, W) else graph.unique_ids)
-        )
-        wanted = columns.labels(ids)
+        own_ids = graph.id_order if isinstance(graph, W) else graph.unique_ids
+        known, wanted = pd.Index(columns.labels(own_ids)), columns.labels(ids)
         if set(known) != set(wanted) and set(known) == set(columns.labels(index)):
             wanted = columns.labels(index)  # built from the frame before an id was chosen
         absent, extra = pd.Index(wanted).difference(known), known.difference(wanted)

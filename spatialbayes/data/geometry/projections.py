@@ -80,9 +80,8 @@ def reproject(shapes: Array, source: Any, target: Any, centre: float | None = No
 
 def local_plane(crs: pyproj.CRS, longitudes: Array, latitudes: Array) -> pyproj.CRS:
     """An azimuthal equidistant projection in metres, centred on the data."""
-    conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(
-        float(np.mean(latitudes)), central_longitude(longitudes)
-    )
+    centre = float(np.mean(latitudes)), central_longitude(longitudes)
+    conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(*centre)
     return pyproj.crs.ProjectedCRS(conversion, geodetic_crs=crs.geodetic_crs)
 
 

@@ -22,6 +22,7 @@ from spatialbayes.errors import DataError, warn
 
 CELLS = 256
 _MOST_CELLS = 4096
+_NO_OVERLAP = "The covariates cover little or none of the window. Check their CRS and units."
 _VECTOR_FILES = {".shp", ".gpkg", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gdb", ".zip"}
 
 
@@ -104,10 +105,10 @@ def _extended(layers: xr.Dataset, window: Window) -> xr.Dataset:
         low, high = (np.array(window.bounds[k::2]) - axis.start) / axis.step + 0.5
         first, last = int(np.floor(low + 1e-6)), int(np.ceil(high - 1e-6))
         if last <= 0 or first >= axis.span:
-            raise _no_overlap_error()
+            raise DataError(_NO_OVERLAP)
         if first < 0 or last > axis.span or len(axis.position) < axis.span:
             if last - first > max(2 * axis.span, _MOST_CELLS):
-                raise _no_overlap_error()
+                raise DataError(_NO_OVERLAP)
             centres = axis.start + axis.step * np.arange(min(first, 0), max(last, axis.span))
             coords[name] = centres[:: -1 if axis.position[0] else 1]
     if not coords:
@@ -124,7 +125,7 @@ def _resampled(layers: xr.Dataset, window: Window, plane: pyproj.CRS | None) -> 
     ends = np.transpose(transformer.transform([x + grid.x.step, x], [y, y - grid.y.step]))
     count = np.ceil(window.sides.max() / np.hypot(*(ends - [middle.x, middle.y]).T).min())
     if not np.isfinite(count):
-        raise _no_overlap_error()
+        raise DataError(_NO_OVERLAP)
     if count > _MOST_CELLS:
         warn(
             f"The covariates were thinned from {count:.0f} to {_MOST_CELLS} cells across the "
@@ -140,7 +141,7 @@ def _nearest(layers: xr.Dataset, target: xr.Dataset, window: Window) -> xr.Datas
     inside = window.contains(np.column_stack([x.ravel(), y.ravel()]))
     lacking = np.sum(inside & (index.ravel() < 0))
     if lacking and lacking == inside.sum():
-        raise _no_overlap_error()
+        raise DataError(_NO_OVERLAP)
     if lacking:
         warn(
             f"The covariates miss {lacking} of the {inside.sum()} cells in the window, which are "
@@ -152,9 +153,3 @@ def _nearest(layers: xr.Dataset, target: xr.Dataset, window: Window) -> xr.Datas
         values[index < 0] = "" if text else np.nan
         target[name] = (("y", "x"), values, layer.attrs)
     return target
-
-
-def _no_overlap_error() -> DataError:
-    return DataError(
-        "The covariates cover little or none of the window. Check their CRS and units."
-    )

@@ -72,9 +72,8 @@ def pattern(
     shapes, window_crs = windows.read(window, crs)
     layers, features = read_covariates(covariates, crs)
     stated = [window_crs, None if layers is None else projections.crs_of(layers)]
-    if crs is None and (
-        crs := next(filter(None, stated + [f.crs for f in features.values()]), None)
-    ):
+    stated += [own.crs for own in features.values()]
+    if crs is None and (crs := next(filter(None, stated), None)):
         warn(f"The points state no CRS, so they are taken to be in {crs.name!r}. Set it with crs=.")
         xy, crs = _places(frame, x, y, crs)
         shapes, window_crs = windows.read(window, crs)

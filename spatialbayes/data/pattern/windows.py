@@ -1,5 +1,6 @@
 """The region in which a point pattern was observed."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from os import PathLike
@@ -11,12 +12,12 @@ import pyproj
 import shapely
 
 from spatialbayes.data.geometry import projections
-from spatialbayes.data.pattern import edge_distances
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, warn
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 
 LOCAL_PLANE = "Local equal-area plane"
+_BLOCK = 32  # consecutive edges lie close together, so one box can rule out many
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,7 @@ class Window:
     @cached_property
     def bounds(self) -> tuple[float, float, float, float]:
         """xmin, ymin, xmax, ymax."""
-        left, bottom, right, top = self.shape.bounds
-        return left, bottom, right, top
+        return self.shape.bounds
 
     @cached_property
     def sides(self) -> Array:
@@ -71,7 +71,10 @@ class Window:
         if self.rectangular:
             (left, bottom, right, top), x, y = self.bounds, xy[:, 0], xy[:, 1]
             return np.minimum(np.minimum(x - left, right - x), np.minimum(y - bottom, top - y))
-        return edge_distances.edge_distances(xy, self.edges)
+        edges, starts = self.edges, np.arange(0, len(self.edges), _BLOCK)
+        low = np.minimum.reduceat(np.minimum(edges[:, :2], edges[:, 2:]), starts)
+        high = np.maximum.reduceat(np.maximum(edges[:, :2], edges[:, 2:]), starts)
+        return np.asarray(_edge_distances(np.ascontiguousarray(xy, float), edges, low, high))
 
     def eroded(self, r: float) -> "Window":
         """The part at least ``r`` from the boundary. Arcs are chords, within 1e-4 r of them."""
@@ -104,6 +107,40 @@ class Window:
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.shape))
         areas = shapely.area(parts)
         return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3], areas / areas.sum()
+
+
+@kernel
+def _squared_gap(x: float, y: float, edges: Array, k: int) -> float:
+    ax, ay = edges[k, 0] - x, edges[k, 1] - y
+    dx, dy = edges[k, 2] - edges[k, 0], edges[k, 3] - edges[k, 1]
+    along, length = -(ax * dx + ay * dy), dx * dx + dy * dy
+    if along <= 0:
+        return float(ax * ax + ay * ay)
+    if along >= length:
+        return float((edges[k, 2] - x) ** 2 + (edges[k, 3] - y) ** 2)
+    if dx == 0 or dy == 0:  # no rounding beside an upright or level edge, so ties hold
+        return float(ax * ax if dx == 0 else ay * ay)
+    return float((ax * dy - ay * dx) ** 2 / length)
+
+
+@kernel
+def _edge_distances(xy: Array, edges: Array, low: Array, high: Array) -> Array:
+    """Distance from each location to the nearest edge."""
+    result, bounds = np.empty(len(xy)), np.empty(len(low))
+    for i in range(len(xy)):
+        x, y = xy[i, 0], xy[i, 1]
+        for block in range(len(low)):
+            dx = max(low[block, 0] - x, x - high[block, 0], 0.0)
+            dy = max(low[block, 1] - y, y - high[block, 1], 0.0)
+            bounds[block] = dx * dx + dy * dy
+        best, first = np.inf, int(np.argmin(bounds))
+        for step in range(len(low)):
+            block = (first + step) % len(low)
+            if bounds[block] < best:
+                for k in range(block * _BLOCK, min((block + 1) * _BLOCK, len(edges))):
+                    best = min(best, _squared_gap(x, y, edges, k))
+        result[i] = math.sqrt(best)
+    return result
 
 
 def read(source: Any, crs: pyproj.CRS | None) -> tuple[Array, pyproj.CRS | None]:
@@ -181,13 +218,11 @@ def project(shape: Any, source: pyproj.CRS | None, target: pyproj.CRS | None) ->
 def equal_area_plane(shape: Any, source: pyproj.CRS, geographic: pyproj.CRS) -> pyproj.CRS:
     """Lambert's azimuthal equal-area projection in km, centred on the shape."""
     middle = np.array([shape.envelope.centroid], dtype=object)
-    x, y = shapely.get_coordinates(projections.reproject(middle, source, geographic, 0.0))[0].round(
-        6
-    )
+    middle = projections.reproject(middle, source, geographic, 0.0)
+    x, y = shapely.get_coordinates(middle)[0].round(6)
     conversion = pyproj.crs.coordinate_operation.LambertAzimuthalEqualAreaConversion(y, x)
-    plane = pyproj.crs.ProjectedCRS(
-        conversion, LOCAL_PLANE, geodetic_crs=geographic.geodetic_crs
-    ).to_json_dict()
+    metric = pyproj.crs.ProjectedCRS(conversion, LOCAL_PLANE, geodetic_crs=geographic.geodetic_crs)
+    plane = metric.to_json_dict()
     for axis in plane["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
     return pyproj.CRS.from_json_dict(plane)

@@ -181,8 +181,7 @@ def _split(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]
     _refuse_repeats([cell for cell in header if cell], name)
     width = max(i for i, cell in enumerate(header) if cell) + 1
     body = [(line, row) for line, row in filled[start + 1 :] if row != header]
-    ragged = [line for line, row in body if len(row) < width or any(row[width:])]
-    if ragged:
+    if ragged := [line for line, row in body if len(row) < width or any(row[width:])]:
         raise DataError(
             f"{name}: lines {examples(ragged)} do not have the header's {width} fields. "
             "Remove notes, and quote values that contain the separator."
@@ -191,8 +190,7 @@ def _split(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]
 
 
 def _refuse_repeats(names: list[str], source: str) -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(
             f"{source} has more than one column named {examples(repeated)}. Rename them."
         )
@@ -251,10 +249,8 @@ def _warn_if_ambiguous(cells: list[str], mark: str, delimiter: str | None, where
     if (sign := doubtful[0][-4]) != mark:  # perhaps on the word of one mistyped decimal
         thin = len(telling) < len(doubtful) and not any(sign in cell for cell in telling)
     else:  # thousands would stand beside short whole numbers in just this way
-        whole = [cell for cell in cells if cell.isdigit()]
-        thin = (
-            not telling and (delimiter, mark) != (",", ".") and max(map(len, whole), default=0) == 3
-        )
+        longest_whole = max((len(cell) for cell in cells if cell.isdigit()), default=0)
+        thin = not telling and (delimiter, mark) != (",", ".") and longest_whole == 3
     if thin:
         reading = "a decimal" if sign == mark else "having a thousands separator"
         warn(

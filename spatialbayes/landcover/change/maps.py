@@ -5,7 +5,7 @@ probabilities along a last axis, with NaN for nodata.
 """
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,6 @@ def is_soft(source: Any) -> bool:
 
 def opened(source: Raster) -> xr.DataArray:
     return source if isinstance(source, xr.DataArray) else rasters.raster(source)
-
-
-def first_layer(source: xr.DataArray) -> xr.DataArray:
-    return rasters.raster(source.isel({"class": 0}) if is_soft(source) else source)
 
 
 def legend(sources: Sequence[xr.DataArray], named: Mapping[str, int] | None) -> Classes:
@@ -125,13 +121,9 @@ class Stack:
         if named is None and str(source.attrs.get("classes")).startswith("{"):
             named = json.loads(source.attrs["classes"])
         if named is None:
-            found = {code for i in self.indices for code in Classes.of([self.maps[i]]).codes}
+            found = {c for i in np.ndindex(self.shape) for c in Classes.of([self.maps[i]]).codes}
             named = {str(code): code for code in found}
         self.classes = Classes.of([], named)
-
-    @property
-    def indices(self) -> Iterable[tuple[int, ...]]:
-        return np.ndindex(self.shape)
 
     def __getitem__(self, index: tuple[int, ...]) -> Array:
         return north_up(self.grid, self.classes.positions(self.maps[index]))

@@ -138,10 +138,8 @@ class Scenario:
         for first in range(0, len(numbers), size):
             batch = numbers[first : first + size]
             draws = order[np.mod(batch, self.draws)]
-            rngs = [
-                np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-                for number in batch
-            ]
+            seeds = [np.random.SeedSequence(seed, spawn_key=(number,)) for number in batch]
+            rngs = [np.random.default_rng(own) for own in seeds]
             start = _hardened(self.start, rngs[0]) if soft else self.start
             for draw, chances, rng in zip(draws, self.chances(start, draws), rngs, strict=True):
                 yield int(draw), start, chances, rng

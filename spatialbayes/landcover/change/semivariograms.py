@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.read import rasters
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, choose, whole_number
 from spatialbayes.landcover.change import indicators, maps
@@ -23,9 +24,8 @@ class Lags:
         listed = [directions] if isinstance(directions, str) else list(directions)
         if not listed:
             raise DataError(f"directions is empty. Give at least one, as in {AXES}.")
-        self.directions = tuple(
-            dict.fromkeys(choose("direction", name, indicators.DIRECTIONS) for name in listed)
-        )
+        known = [choose("direction", name, indicators.DIRECTIONS) for name in listed]
+        self.directions = tuple(dict.fromkeys(known))
         self.offsets = indicators.offsets(self.directions, self.count)
 
     def curves(self, values: Array) -> Array:
@@ -43,15 +43,14 @@ class Lags:
         """Coordinates for curves. Where cells vary in size, distances are of the mean cell."""
         distance = np.hypot(*(self.offsets * [step.mean() for step in grid.steps()]).T)
         unit = {"units": "m" if grid.crs else "map units"}
-        return xr.Dataset(
-            coords={
-                "indicator": list(names),
-                "other": list(names),
-                "direction": list(self.directions),
-                "lag": np.arange(1, self.count + 1),
-                "distance": (CURVES[2:], distance.reshape(-1, self.count), unit),
-            }
-        )
+        coords = {
+            "indicator": list(names),
+            "other": list(names),
+            "direction": list(self.directions),
+            "lag": np.arange(1, self.count + 1),
+            "distance": (CURVES[2:], distance.reshape(-1, self.count), unit),
+        }
+        return xr.Dataset(coords=coords)
 
 
 def variograms(
@@ -94,11 +93,10 @@ def variograms(
     """
     separations = Lags(lags, directions)
     sources = [maps.opened(source) for source in (before, after) if source is not None]
-    grid, legend = Cells.of(maps.first_layer(sources[0])), maps.legend(sources, classes)
-    arrays = [
-        maps.read(source, grid, legend, name)
-        for source, name in zip(sources, ("before", "after"), strict=False)
-    ]
+    first = sources[0].isel({"class": 0}) if maps.is_soft(sources[0]) else sources[0]
+    grid, legend = Cells.of(rasters.raster(first)), maps.legend(sources, classes)
+    named = zip(sources, ("before", "after"), strict=False)
+    arrays = [maps.read(source, grid, legend, name) for source, name in named]
     count, kinds = len(legend.codes), None
     if all(array.ndim == 2 for array in arrays):
         labels = arrays[0]
@@ -119,9 +117,8 @@ def variograms(
 
     semivariances = indicators.semivariances(sums, pairs)
     models, fitted = separations.fit(semivariances, pairs)
-    result = separations.table(
-        grid, legend.names if kinds is None else maps.change_names(legend, kinds)
-    )
+    names = legend.names if kinds is None else maps.change_names(legend, kinds)
+    result = separations.table(grid, names)
     distance = result["distance"]
 
     def each(field: str) -> Array:

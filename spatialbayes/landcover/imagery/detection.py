@@ -158,9 +158,8 @@ def _forest(source: Any, grid: Cells, chunk_rows: int | None) -> tuple[Array, Ar
         shapes, crs = windows.read(source, grid.crs)
         projections.require_both_or_neither(crs, grid.crs, ("forest", "soil"))
         shapes = projections.reproject(shapes, crs, grid.crs, grid.middle)
-        return rasterio.features.geometry_mask(
-            shapes, grid.shape, grid.transform, invert=True
-        ), known
+        inside = rasterio.features.geometry_mask(shapes, grid.shape, grid.transform, invert=True)
+        return inside, known
     layer, forest = _layer(source, "forest", chunk_rows), np.empty(grid.shape, bool)
     if same_cells(layer.grid, grid):
         blocks: Any = layer.blocks()
@@ -212,9 +211,8 @@ def affected_area(
     crs = plane = projections.crs_of(data)
     sites, window = shapely.points(found.xy), np.array([found.window.shape], dtype=object)
     if crs is not None and crs.is_projected:
-        centre = projections.reproject(
-            shapely.centroid(shapely.envelope(window)), crs, crs.geodetic_crs
-        )
+        middle = shapely.centroid(shapely.envelope(window))
+        centre = projections.reproject(middle, crs, crs.geodetic_crs)
         plane = projections.local_plane(crs, *shapely.get_coordinates(centre).T)
         sites = projections.reproject(sites, crs, plane)
     if radius is None:

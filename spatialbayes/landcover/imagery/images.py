@@ -39,8 +39,7 @@ class _Part:
     axes: dict[str, str]
     labels: list[Any]
     read: Callable[[Array], tuple[Array, Array]]
-    scales: Sequence[float] = ()
-    offsets: Sequence[float] = ()
+    scaling: list[tuple[float, float]]  # the scale and offset of each band
 
 
 @contextmanager
@@ -75,10 +74,9 @@ def _file(path: Path) -> _Part:
             raise DataError(f"{path.name} is rotated. Warp it to a north-up grid first (gdalwarp).")
         y = place.f + place.e * (np.arange(file.height) + 0.5)
         x = place.c + place.a * (np.arange(file.width) + 0.5)
-        layout = projections.with_crs(
-            xr.Dataset(coords={"y": y, "x": x}), projections.parse_crs(file.crs)
-        )
-        labels, scales, offsets = list(file.descriptions), file.scales, file.offsets
+        bare = xr.Dataset(coords={"y": y, "x": x})
+        layout = projections.with_crs(bare, projections.parse_crs(file.crs))
+        labels, scaling = list(file.descriptions), list(zip(file.scales, file.offsets, strict=True))
 
     def read(rows: Array) -> tuple[Array, Array]:
         window = Window(0, rows.min(), len(x), len(rows))
@@ -92,7 +90,7 @@ def _file(path: Path) -> _Part:
         order = slice(None, None, 1 if rows[0] <= rows[-1] else -1)
         return values[:, order], gaps[order]
 
-    return _Part(path.name, layout, {"y": "y", "x": "x"}, labels, read, scales, offsets)
+    return _Part(path.name, layout, {"y": "y", "x": "x"}, labels, read, scaling)
 
 
 def _array(array: xr.DataArray) -> _Part:
@@ -117,7 +115,7 @@ def _array(array: xr.DataArray) -> _Part:
         values = part.transpose("band", axes["y"], axes["x"]).values
         return values, _equal(values, declared)
 
-    return _Part(name, layout, axes, labels, read)
+    return _Part(name, layout, axes, labels, read, [(1, 0)] * len(labels))
 
 
 def _parts(source: Bands) -> tuple[list[_Part], list[Any]]:
@@ -203,7 +201,7 @@ class Image:
         np.concatenate(stored, out=block)
         np.copyto(block, np.nan, where=missing)
         self._refuse_undeclared(block, rows)
-        scaling = [pair for p in self._parts for pair in _scaling(p)]
+        scaling = [pair for part in self._parts for pair in part.scaling]
         for band, (scale, offset) in zip(block, scaling, strict=True):
             if (scale, offset) != (1, 0):
                 band[:] = band * scale + offset
@@ -243,12 +241,9 @@ class Image:
         order = np.argsort(-self.grid.y.position)
         for rows, block in self.blocks():
             result[:, order[rows]] = function(block)[..., self.grid.x.position]
-        return self.wrap(result)
-
-    def wrap(self, values: Array) -> xr.DataArray:
-        """``(band, y, x)`` values in the image's own order, under the user's names for the axes."""
+        # The values are in the image's own order, and go under the user's names for the axes.
         first = self._parts[0]
-        layers = first.layout.assign(layers=(("band", "y", "x"), values))
+        layers = first.layout.assign(layers=(("band", "y", "x"), result))
         return cells.like(layers, first.axes)["layers"]
 
     def _stream(
@@ -272,10 +267,6 @@ class Image:
         assert isinstance(written, xr.DataArray)
         written.attrs = {}
         return written.drop_vars("band")
-
-
-def _scaling(part: _Part) -> list[tuple[float, float]]:
-    return list(zip(part.scales, part.offsets, strict=True)) or [(1, 0)] * len(part.labels)
 
 
 def same_cells(first: Cells, second: Cells) -> bool:

@@ -92,15 +92,13 @@ def noise_fractions(
     transform = Transform.of(bands).leading(components)
     numbers = np.arange(1, len(transform.loadings) + 1)
     scores = bands.apply(transform, [f"component_{k}" for k in numbers], path)
-    return xr.Dataset(
-        {
-            "score": scores.rename(band="component"),
-            "eigenvalue": ("component", transform.eigenvalues),
-            "loading": (("component", "band"), transform.loadings),
-            "centre": ("band", transform.mean),
-        },
-        {"component": numbers, "band": bands.bands},
-    )
+    variables = {
+        "score": scores.rename(band="component"),
+        "eigenvalue": ("component", transform.eigenvalues),
+        "loading": (("component", "band"), transform.loadings),
+        "centre": ("band", transform.mean),
+    }
+    return xr.Dataset(variables, {"component": numbers, "band": bands.bands})
 
 
 def purity(

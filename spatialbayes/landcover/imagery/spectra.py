@@ -125,8 +125,7 @@ class Extremes:
 
     def tally(self) -> tuple[Array, Array]:
         """Flat indices of the extreme pixels, and in how many directions each is extreme."""
-        pixels, counts = np.unique(self._pixels[self._pixels >= 0], return_counts=True)
-        return pixels, counts
+        return np.unique(self._pixels[self._pixels >= 0], return_counts=True)
 
 
 @kernel

@@ -55,7 +55,8 @@ def endmembers(
         As for `purity`.
     """
     bands = Image(image, background, chunk_rows)
-    if (red, infrared) != (None, None) and (members != 3 or red == infrared):
+    named = (red, infrared) != (None, None)
+    if named and (members != 3 or red == infrared):
         raise DataError(
             "red and infrared are two different bands that name three automatic endmembers. "
             "Leave them out, and name the rows with .rename(index=...)."
@@ -66,7 +67,6 @@ def endmembers(
     else:
         count, average = whole_number("members", members, 2), whole_number("average", average)
         _require_separable(count, len(bands.bands))
-        named = (red, infrared) != (None, None)
         pair = [bands.band("red", red), bands.band("infrared", infrared)] if named else []
         values = _found(bands, count, average, projections, seed)
         values = values[np.argsort(values.sum(axis=1))]
@@ -74,9 +74,8 @@ def endmembers(
         if named:
             names, values = ["shade", "vegetation", "soil"], _in_named_order(values, *pair)
     _require_distinct(names, values)
-    return pd.DataFrame(
-        values, pd.Index(names, name="endmember"), pd.Index(bands.bands, name="band")
-    )
+    index = pd.Index(names, name="endmember")
+    return pd.DataFrame(values, index, pd.Index(bands.bands, name="band"))
 
 
 def _found(image: Image, count: int, average: int, projections: int, seed: int) -> Array:
@@ -93,9 +92,8 @@ def _found(image: Image, count: int, average: int, projections: int, seed: int) 
         own[spectra.corners((own - space.mean) @ space.loadings.T, average)].mean(axis=1)
         for own, space in zip(groups, spaces, strict=True)
     ]
-    return simplex_least_squares.improved(
-        corners[0], corners[-1], sample[~np.isnan(sample[:, 0])].T.copy()
-    )
+    valid = sample[~np.isnan(sample[:, 0])]
+    return simplex_least_squares.improved(corners[0], corners[-1], valid.T.copy())
 
 
 def _in_named_order(values: Array, red: int, infrared: int) -> Array:

@@ -1,7 +1,7 @@
 """Sums over the points within a distance of each origin, one origin at a time.
 
 Memory is linear in the number of points. ``own`` gives each origin's index among the targets, so
-that it is not its own neighbour, or -1.
+that it is not its own neighbour, or -1. ``strips`` are the targets `in_strips` of the largest r.
 """
 
 import math
@@ -17,7 +17,7 @@ LARGEST_WEIGHT = 100.0  # a pair that could hardly have been seen would swamp th
 _GAUSSIAN_REACH = 7.0
 
 
-def _strips(targets: Array, reach: float) -> Strips:
+def in_strips(targets: Array, reach: float) -> Strips:
     """Targets in level strips at least ``reach`` high, each sorted by x."""
     x, y = targets.T
     height = float(max(reach * (1 + 1e-9), np.ptp(y) / len(y)) or 1.0)
@@ -48,7 +48,7 @@ def _near(
 
 def gaussian_sums(xy: Array, rows: Array, bandwidth: float) -> Array:
     """At each of ``xy[rows]``, the sum of exp(-d^2 / 2 bandwidth^2) over the other points."""
-    return np.asarray(_gaussians(xy, rows, _strips(xy, _GAUSSIAN_REACH * bandwidth), bandwidth))
+    return np.asarray(_gaussians(xy, rows, in_strips(xy, _GAUSSIAN_REACH * bandwidth), bandwidth))
 
 
 @kernel
@@ -61,17 +61,11 @@ def _gaussians(xy: Array, rows: Array, strips: Strips, bandwidth: float) -> Arra
     return sums
 
 
-def products(
-    origins: Array, own: Array, margins: Array, targets: Array, factors: Array, r: Array
-) -> Array:
-    """Sum, over origins with a margin of at least r, of the product of the factors within r."""
-    return np.asarray(_products(origins, own, margins, _strips(targets, r[-1]), factors, r))
-
-
 @kernel
-def _products(
+def products(
     origins: Array, own: Array, margins: Array, strips: Strips, factors: Array, r: Array
 ) -> Array:
+    """Sum, over origins with a margin of at least r, of the product of the factors within r."""
     sums, rings = np.zeros(len(r)), np.empty(len(r))
     found, gaps = np.empty(len(factors), np.int64), np.empty(len(factors))
     for i in range(len(origins)):
@@ -87,11 +81,13 @@ def _products(
     return sums
 
 
+@kernel
 def pair_sums(
     origins: Array,
     own: Array,
     margins: Array,
     targets: Array,
+    strips: Strips,
     weights: tuple[Array, Array],
     r: Array,
     correction: int,
@@ -103,25 +99,7 @@ def pair_sums(
     ``edges`` are as in `Window.edges`. ``overlap`` is a table of the share of the window that a
     shifted copy covers, by (y, x) shift with none in the middle, and the table's (x, y) steps.
     """
-    strips = _strips(targets, r[-1])
-    return _pairs(origins, own, margins, targets, strips, *weights, r, correction, edges, *overlap)
-
-
-@kernel
-def _pairs(
-    origins: Array,
-    own: Array,
-    margins: Array,
-    targets: Array,
-    strips: Strips,
-    first: Array,
-    second: Array,
-    r: Array,
-    correction: int,
-    edges: Array,
-    overlap: Array,
-    steps: Array,
-) -> Array:
+    (first, second), (shares, steps) = weights, overlap
     sums, rings, close = np.zeros(len(r)), np.empty(len(r)), np.empty((len(edges), 3))
     found, gaps = np.empty(len(targets), np.int64), np.empty(len(targets))
     for i in range(len(origins)):
@@ -136,7 +114,7 @@ def _pairs(
                 seen = (angle - _angle_within(close, count, gaps[k])) / (2 * math.pi)
             elif correction == TRANSLATION:
                 across, up = (targets[j, 0] - x) / steps[0], (targets[j, 1] - y) / steps[1]
-                seen = _bilinear(overlap, up, across)
+                seen = _bilinear(shares, up, across)
             rings[np.searchsorted(r, gaps[k])] += second[j] / max(seen, 1 / LARGEST_WEIGHT)
         total = 0.0
         for k in range(len(r)):

@@ -63,18 +63,16 @@ def directions(
     # Zar's approximation to the tail of Rayleigh's statistic
     p_value = np.exp(np.sqrt(1 + 4 * count + 4 * count**2 * (1 - length**2)) - 1 - 2 * count)
     units = {"units": "degrees"}
-    return xr.Dataset(
-        {
-            "bearing": ("step", degrees % 360 % 360, units),  # -1e-20 % 360 is 360
-            "count": ("sector", np.bincount(sectors, minlength=bins)),
-            "expected": ("sector", count * shares),
-            "mean_direction": ((), np.degrees(mean) % 360 % 360, units),
-            "resultant_length": length,
-            "concentration": concentration,
-            "p_value": p_value,
-        },
-        {"sector": ("sector", np.arange(bins) * width, units)},
-    )
+    variables = {
+        "bearing": ("step", degrees % 360 % 360, units),  # -1e-20 % 360 is 360
+        "count": ("sector", np.bincount(sectors, minlength=bins)),
+        "expected": ("sector", count * shares),
+        "mean_direction": ((), np.degrees(mean) % 360 % 360, units),
+        "resultant_length": length,
+        "concentration": concentration,
+        "p_value": p_value,
+    }
+    return xr.Dataset(variables, {"sector": ("sector", np.arange(bins) * width, units)})
 
 
 def _origin(origin: Any, places: Array) -> Array:
@@ -95,6 +93,5 @@ def _origin(origin: Any, places: Array) -> Array:
 def _concentration(length: float) -> float:
     if length > 1 - 1e-12:
         return np.inf
-    return float(
-        optimize.brentq(lambda k: special.i1e(k) / special.i0e(k) - length, 0, 1 / (1 - length))
-    )
+    most = 1 / (1 - length)
+    return float(optimize.brentq(lambda k: special.i1e(k) / special.i0e(k) - length, 0, most))

@@ -87,14 +87,14 @@ def envelope(
     if len(curves) < count:
         warn(f"{function.name} is undefined for {count - len(curves)} simulations, left out here.")
     ordered = np.where(np.isfinite(curves).all(axis=0), np.sort(curves, axis=0), np.nan)
-    return result.assign(
+    result = result.assign(
         mean=("r", curves.mean(axis=0)),
         lower=("r", ordered[rank - 1]),
         upper=("r", ordered[-rank]),
         p_value=tester(together[:, shared]),
-    ).assign_attrs(
-        null=null, simulations=len(curves), level=1 - 2 * rank / len(together), test=test
     )
+    level = 1 - 2 * rank / len(together)
+    return result.assign_attrs(null=null, simulations=len(curves), level=level, test=test)
 
 
 def _extreme_rank_length(curves: Array) -> float:

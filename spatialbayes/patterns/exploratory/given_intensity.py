@@ -109,9 +109,8 @@ class Trend:
         """The least value on a fine grid, or infinity if only the points' values are known."""
         if not self.surfaces:
             return np.inf
-        return float(
-            np.min(self._on_lattice.sum(axis=0) if kind is None else self._on_lattice[kind])
-        )
+        values = self._on_lattice.sum(axis=0) if kind is None else self._on_lattice[kind]
+        return float(values.min())
 
     def check_scale(self) -> None:
         """Catches a covariate, a density or another unit of area passed as an intensity."""

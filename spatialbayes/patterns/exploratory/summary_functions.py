@@ -11,14 +11,10 @@ from spatialbayes.data import columns
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, positive, warn
 from spatialbayes.numerics import Array
-from spatialbayes.patterns.estimators import censored_distances, masks, ripley
+from spatialbayes.patterns.estimators import masks, ripley
 from spatialbayes.patterns.exploratory.given_intensity import Trend
 
 _PAIRS = {"isotropic": ripley.ISOTROPIC, "translation": ripley.TRANSLATION, "border": ripley.BORDER}
-_NEAREST = {
-    "kaplan-meier": censored_distances.kaplan_meier,
-    "border": censored_distances.reduced_sample,
-}
 _ALIASES = {"km": "kaplan-meier", "rs": "border", "reduced-sample": "border"}
 _NO_OVERLAP = np.ones((3, 3)), np.ones(2)
 
@@ -155,9 +151,10 @@ class Statistic:
             distances = cKDTree(targets).query(origins, [2 if own[0] >= 0 else 1])[0][:, 0]
             return _NEAREST[self.correction](distances, margins, self.r)
         factors = 1 - self.rate / self.trend.at(pattern, rows, self.kinds[1])
-        sums = ripley.products(origins, own, margins, targets, factors, self.r)
+        strips = ripley.in_strips(targets, self.r[-1])
+        sums = ripley.products(origins, own, margins, strips, factors, self.r)
         with np.errstate(invalid="ignore"):
-            return np.asarray(1 - sums / censored_distances.at_least(margins, self.r))
+            return np.asarray(1 - sums / _at_least(margins, self.r))
 
     def _k(self, pattern: Pattern, first: Array, second: Array, own: Array) -> Array:
         window, origins, border = pattern.window, pattern.xy[first], self.correction == "border"
@@ -168,22 +165,17 @@ class Statistic:
         else:
             outer = 1 / self.trend.at(pattern, first, self.kinds[0])
             inner = 1 / self.trend.at(pattern, second, self.kinds[1])
-        margins = window.edge_distance(origins)
+        margins, targets = window.edge_distance(origins), pattern.xy[second]
+        strips, code = ripley.in_strips(targets, self.r[-1]), _PAIRS[self.correction]
+        overlap = masks.overlap(window) if self.correction == "translation" else _NO_OVERLAP
+        weights, edges = (outer, inner), window.edges
         sums = ripley.pair_sums(
-            origins,
-            own,
-            margins,
-            pattern.xy[second],
-            (outer, inner),
-            self.r,
-            _PAIRS[self.correction],
-            window.edges,
-            masks.overlap(window) if self.correction == "translation" else _NO_OVERLAP,
+            origins, own, margins, targets, strips, weights, self.r, code, edges, overlap
         )
         if not border:
             return sums / window.area
         deepest_first = np.append(np.nan, np.cumsum(outer[np.argsort(-margins)]))
-        return np.asarray(sums / deepest_first[censored_distances.at_least(margins, self.r)])
+        return np.asarray(sums / deepest_first[_at_least(margins, self.r)])
 
     def table(self) -> xr.Dataset:
         disc = np.pi * self.r**2
@@ -221,3 +213,28 @@ def _distances(r: Any) -> Array:
     if not usable or values[0] < 0 or (np.diff(values) <= 0).any():
         raise DataError("r must be increasing distances of 0 or more, as from np.linspace(0, 5).")
     return values
+
+
+def _at_least(values: Array, r: Array) -> Array:
+    """How many of the values reach each r."""
+    return np.asarray(len(values) - np.searchsorted(np.sort(values), r))
+
+
+def _reduced_sample(distances: Array, margins: Array, r: Array) -> Array:
+    """Among those with a margin of at least r, the share within r. NaN if there are none."""
+    seen = distances <= margins
+    reached = np.searchsorted(np.sort(distances[seen]), r, side="right")
+    expired = np.searchsorted(np.sort(margins[seen]), r)
+    with np.errstate(invalid="ignore"):
+        return np.asarray((reached - expired) / _at_least(margins, r))
+
+
+def _kaplan_meier(distances: Array, margins: Array, r: Array) -> Array:
+    """The product-limit estimate, without bins. A distance equal to its margin is observed."""
+    times, events = np.unique(distances[distances <= margins], return_counts=True)
+    survival = np.cumprod(1 - events / _at_least(np.minimum(distances, margins), times))
+    return np.asarray(1 - np.append(1.0, survival)[np.searchsorted(times, r, side="right")])
+
+
+# Estimators of the distribution of distances that are known only up to a margin.
+_NEAREST = {"kaplan-meier": _kaplan_meier, "border": _reduced_sample}

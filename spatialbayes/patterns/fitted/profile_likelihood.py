@@ -61,9 +61,8 @@ def profile(
                 warnings.simplefilter("ignore", DataWarning)
             model = specify(data, formula, own, border=border, quadrature=quadrature, priors=None)
             scores[k] = model.composite_score(border)
-        estimates = {
-            n: v for n, v in scores[k].estimates.items() if n not in model.spline_coefficients
-        }
+        splines = model.spline_coefficients
+        estimates = {n: v for n, v in scores[k].estimates.items() if n not in splines}
         details.append(_settings(own) | {"points": len(model.pseudo.rows)} | estimates)
         del model  # or two quadratures would be held at once
     ranked = composite.table(scores)
@@ -78,10 +77,8 @@ def profile(
 
 def _settings(interaction: Interaction | None) -> dict[str, Any]:
     found = {name: getattr(interaction, name, None) for name in ("r", "saturation")}
-    return {
-        name: own if isinstance(own, int | float | np.number) else np.nan
-        for name, own in found.items()
-    }
+    number = int | float | np.number
+    return {name: own if isinstance(own, number) else np.nan for name, own in found.items()}
 
 
 def table(fits: Mapping[Any, Fit]) -> pd.DataFrame:

@@ -55,19 +55,15 @@ def residuals(
     cells_across = max(own.quadrature.cells // 3, min(own.quadrature.cells, 256))
     with threadpool_limits(1):
         found, replicated = smoothed(own), []
-        for pattern in model.replicates(
-            fit._draws, whole_number("simulations", simulations, 0), rng
-        ):
+        count = whole_number("simulations", simulations, 0)
+        for pattern in model.replicates(fit._draws, count, rng):
             again = Pseudolikelihood(own.trend, own.rule, own.border, cells_across, pattern)
             replicated.append(np.nanquantile(smoothed(again), _PROBABILITIES))
     result = lattice.layout_of(model.data, GRID).assign(residual=(GRID, found))
     if replicated:
         lower, upper = np.quantile(replicated, [0.025, 0.975], axis=0, method="weibull")
-        columns = {
-            "quantile": np.nanquantile(found, _PROBABILITIES),
-            "expected": np.mean(replicated, axis=0),
-        }
-        for name, values in (columns | {"lower": lower, "upper": upper}).items():
-            result[name] = "probability", values
+        result["quantile"] = "probability", np.nanquantile(found, _PROBABILITIES)
+        result["expected"] = "probability", np.mean(replicated, axis=0)
+        result["lower"], result["upper"] = ("probability", lower), ("probability", upper)
         result.coords["probability"] = _PROBABILITIES
     return cells.like(result, model.axes).assign_attrs(bandwidth=float(bandwidth))

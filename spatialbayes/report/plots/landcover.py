@@ -43,9 +43,8 @@ def indicator_variograms(found: xr.Dataset, *, cross: bool = False) -> Figure:
             axes.plot(distance, curve["semivariance"], "o", c=f"C{colour}", ms=4, label=label)
             axes.plot(distance, curve[line], c=f"C{colour}", linewidth=1)
         axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.set_title(
-            name if name == other else f"{name}\nwith {other}", size=10, parse_math=False
-        )
+        title = name if name == other else f"{name}\nwith {other}"
+        axes.set_title(title, size=10, parse_math=False)
         axes.set_xlim(0, None)
     figure.axes[0].legend(frameon=False)
     figure.supxlabel(f"distance ({found['distance'].attrs['units']})", size=10)

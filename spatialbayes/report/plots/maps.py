@@ -41,35 +41,23 @@ def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -
     elif values.min() >= 0 and values.max() > 5 * np.quantile(values, 0.75):
         norm, label = PowerNorm(0.5, 0, values.max()), f"{label} (square-root scale)"
     colours = "RdBu_r" if diverging else "viridis"
+    degrees = crs is not None and crs.is_geographic
     if "area" in layer.dims:
         shapes = gpd.GeoDataFrame({"value": layer.values}, geometry=vectors.shapes_of(layer))
         shapes.plot("value", ax=axes, cmap=colours, norm=norm, edgecolor="0.5", linewidth=0.15)
     elif "site" in layer.dims:
         x, y = (layer[name].values for name in space.names(layer))
-        if crs is not None and crs.is_geographic:
+        if degrees:
             x = projections.near_longitude(x, projections.central_longitude(x))
         size = np.clip(8000 / len(x), 0.8, 45)
-        axes.scatter(
-            x,
-            y,
-            size,
-            layer.values,
-            cmap=colours,
-            norm=norm,
-            edgecolors="0.4",
-            linewidths=0.3 * (size > 9),
-        )
+        outline: dict[str, Any] = {"edgecolors": "0.4", "linewidths": 0.3 * (size > 9)}
+        axes.scatter(x, y, size, layer.values, cmap=colours, norm=norm, **outline)
     else:
         grid = Cells.of(layer)
         image, corner = grid.north_up(layer.transpose("y", "x").values), grid.transform
-        extent = (
-            corner.c,
-            corner.c + corner.a * image.shape[1],
-            corner.f + corner.e * image.shape[0],
-            corner.f,
-        )
+        right, bottom = corner.c + corner.a * grid.x.span, corner.f + corner.e * grid.y.span
+        extent = corner.c, right, bottom, corner.f
         axes.imshow(image, extent=extent, cmap=colours, norm=norm, interpolation="nearest")
-    degrees = crs is not None and crs.is_geographic
     axes.set_aspect(1 / np.cos(np.radians(np.mean(axes.get_ylim()))) if degrees else 1.0)
     unit = f" ({crs.axis_info[0].unit_name})" if crs is not None else ""
     axes.set_xlabel(("longitude" if degrees else "x") + unit)

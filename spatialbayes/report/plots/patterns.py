@@ -67,11 +67,8 @@ def _background(found: Pattern, layer: str | xr.DataArray) -> xr.DataArray:
     if isinstance(layer, xr.DataArray):
         layer = cells.standardise(layer)
         mappable = set(layer.dims) == {"y", "x"} and layer.dtype.kind in "biuf"
-        if (
-            mappable
-            and layer.notnull().any()
-            and projections.crs_of(layer) in (None, projections.crs_of(found.data))
-        ):
+        crs = projections.crs_of(found.data)
+        if mappable and layer.notnull().any() and projections.crs_of(layer) in (None, crs):
             return layer.astype(float)
     raise DataError(
         "values must hold numbers on a (y, x) grid in the pattern's CRS. Pick one type with "
@@ -145,9 +142,8 @@ def residuals(found: xr.Dataset) -> Figure:
     maps.draw(figure.add_subplot(1, panels, 1), layer, label, diverging=True)
     if "expected" in found:
         axes, x = figure.add_subplot(1, 2, 2), found["expected"]
-        axes.fill_between(
-            x, found["lower"], found["upper"], color="0.85", label="95% of simulations"
-        )
+        lower, upper = found["lower"], found["upper"]
+        axes.fill_between(x, lower, upper, color="0.85", label="95% of simulations")
         axes.plot(x, x, color="0.5", linewidth=0.8)
         axes.plot(x, found["quantile"], ".", label="data")
         axes.set(xlabel="mean quantile of simulated residuals", ylabel="quantile of residuals")

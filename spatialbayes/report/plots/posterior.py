@@ -15,6 +15,8 @@ from spatialbayes.outputs.surfaces import Curve
 from spatialbayes.report.plots import maps, scores
 from spatialbayes.report.plots.figures import Figure
 
+_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+
 
 class FitPlots:
     def __init__(self, fit: Posterior) -> None:
@@ -35,9 +37,9 @@ class FitPlots:
         """How the linear predictor changes with each covariate, the others at typical values."""
         specification, draws = self._fit._specification, self._fit._draws
         curves = specification.partial_effects(draws)
-        if not curves and not (
-            specification.covariates and (curves := specification.curves(draws))
-        ):
+        if not curves and specification.covariates:
+            curves = specification.curves(draws)
+        if not curves:
             raise DataError("This model has no covariate that can vary alone. See fit.summary().")
         return curves_figure(curves)
 
@@ -58,17 +60,11 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
     figure = Figure(figsize=(width * across, max(0.75 * width, 3.3) * down), layout="constrained")
     for position, curve in enumerate(curves, 1):
         axes = figure.add_subplot(down, across, position)
-        low, lower, middle, upper, high = np.quantile(
-            curve.values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
-        )
+        low, lower, middle, upper, high = np.quantile(curve.values, _LEVELS, axis=0)
         if curve.x.dtype.kind == "O":
             at, names = np.arange(len(curve.x)), [maps.literal(level) for level in curve.x]
-            axes.vlines(
-                np.tile(at, 2),
-                np.r_[low, lower],
-                np.r_[high, upper],
-                linewidths=np.repeat([1, 4], len(at)),
-            )
+            widths = np.repeat([1, 4], len(at))
+            axes.vlines(np.tile(at, 2), np.r_[low, lower], np.r_[high, upper], linewidths=widths)
             axes.plot(at, middle, "o", color="black", markersize=4)
             axes.set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 25))
         else:
@@ -99,22 +95,17 @@ def parameters(
     axes, last = figure.subplots(), dict[Any, Any]()
     for key, fit in fits.items():
         specification, region = fit._specification, key[0] if isinstance(key, tuple) else key
-        columns = np.column_stack(
-            [fit._draws[parameter.name] for parameter in specification.parameters]
-        )
+        columns = np.column_stack([fit._draws[own.name] for own in specification.parameters])
         labels = specification.parameter_labels
-        pair = columns[
-            :, [labels.index(choose(f"parameter of {key!r}:", name, labels)) for name in (x, y)]
-        ]
+        chosen = [labels.index(choose(f"parameter of {key!r}:", name, labels)) for name in (x, y)]
+        pair = columns[:, chosen]
         low, middle, high = np.quantile(pair, [0.025, 0.5, 0.975], axis=0)
         previous, last[region] = last.get(region), middle
         colour = f"C{list(last).index(region) % 10}"
-        axes.plot(
-            *pair[:: max(1, len(pair) // 300)].T, ".", color=colour, alpha=0.12, markeredgewidth=0
-        )
-        axes.plot(
-            [low[0], high[0]], [middle[1]] * 2, [middle[0]] * 2, [low[1], high[1]], color=colour
-        )
+        cloud = pair[:: max(1, len(pair) // 300)]
+        axes.plot(*cloud.T, ".", color=colour, alpha=0.12, markeredgewidth=0)
+        axes.plot([low[0], high[0]], [middle[1]] * 2, color=colour)
+        axes.plot([middle[0]] * 2, [low[1], high[1]], color=colour)
         name = " ".join(map(str, key)) if isinstance(key, tuple) else str(key)
         axes.annotate(maps.literal(name), middle, xytext=(5, 5), textcoords="offset points")
         if previous is not None:

@@ -17,18 +17,12 @@ def calibration(found: Pointwise) -> Figure:
     left.fill_between(levels, -band, band, color="0.88", label="95% by chance, if independent")
     left.plot(levels, excess, label="observed")
     left.axhline(0, color="0.5", linewidth=0.8)
-    left.set(
-        xlabel="LOO-PIT value",
-        ylabel="share at or below it, less that expected",
-        title="Calibration",
-    )
+    left.set(xlabel="LOO-PIT value", ylabel="share at or below it, less that expected")
+    left.set_title("Calibration")
     right.plot(found.k, ".", markersize=np.clip(200 / count**0.5, 1.5, 6), rasterized=True)
     right.axhline(found.good_k, color="C3", linewidth=1, label="reliable below")
-    right.set(
-        xlabel="observation, in the data's order",
-        ylabel="Pareto k",
-        title="Influence of each observation",
-    )
+    right.set(xlabel="observation, in the data's order", ylabel="Pareto k")
+    right.set_title("Influence of each observation")
     for axes in (left, right):
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)
     return figure
@@ -40,8 +34,6 @@ def differences(table: pd.DataFrame) -> Figure:
     axes.errorbar(table["elpd_diff"], rows, xerr=2 * table["dse"], fmt="o", capsize=3)
     axes.axvline(0, color="0.6", linewidth=0.8)
     axes.set_yticks(rows, [literal(str(name)) for name in table.index])
-    axes.set(
-        xlabel="expected log predictive density, less that of the best fit",
-        ylim=(rows[-1] - 0.6, 0.6),
-    )
+    axes.set_xlabel("expected log predictive density, less that of the best fit")
+    axes.set_ylim(rows[-1] - 0.6, 0.6)
     return figure
