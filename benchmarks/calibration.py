@@ -17,8 +17,8 @@ from scipy import stats
 
 import spatialbayes as sb
 from benchmarks.calibration_cases import CASES
-from spatialbayes.inference import sampling
-from spatialbayes.inference.compilation import compile_models
+from spatialbayes.inference.nuts import sampling
+from spatialbayes.inference.nuts.compilation import compile_models
 
 DRAWS, AT_ONCE, BINS = 500, 25, 10
 

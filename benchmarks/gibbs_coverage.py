@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import spatialbayes as sb
-from spatialbayes.inference import sampling
-from spatialbayes.inference.compilation import compile_models
+from spatialbayes.inference.nuts import sampling
+from spatialbayes.inference.nuts.compilation import compile_models
 
 PATTERNS, AT_ONCE = 200, 50
 # The interaction, log beta and log gamma, on the unit square.

@@ -4,7 +4,7 @@ import timeit
 
 import spatialbayes as sb
 from benchmarks import landscapes, measuring
-from spatialbayes.inference.compilation import compile_model
+from spatialbayes.inference.nuts.compilation import compile_model
 
 # A 1 km pixel holds a sixteenth of the people of a 4 km one.
 TRUTH = landscapes.TABLE_1 | {

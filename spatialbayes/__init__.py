@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from spatialbayes.fitting.batches import fit_all
     from spatialbayes.fitting.comparison import compare
     from spatialbayes.fitting.fits import Fit, fit, load
-    from spatialbayes.inference.blup import blup
-    from spatialbayes.inference.maximum_likelihood import mle
+    from spatialbayes.inference.plug_in.blup import blup
+    from spatialbayes.inference.plug_in.maximum_likelihood import mle
     from spatialbayes.inference.simulation import simulate
     from spatialbayes.parameters.priors import Prior
 
@@ -45,13 +45,13 @@ __all__ = [
 _HOMES = {
     "Fit": "fitting.fits",
     "Prior": "parameters.priors",
-    "blup": "inference.blup",
+    "blup": "inference.plug_in.blup",
     "compare": "fitting.comparison",
     "export": "exporting.formats",
     "fit": "fitting.fits",
     "fit_all": "fitting.batches",
     "load": "fitting.fits",
-    "mle": "inference.maximum_likelihood",
+    "mle": "inference.plug_in.maximum_likelihood",
     "simulate": "inference.simulation",
 }
 

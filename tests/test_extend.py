@@ -24,7 +24,7 @@ def test_the_examples_run(function):
 
 def test_an_added_term_enters_the_predictor_and_the_library_then_stands_back(towns, rng):
     model = sb.models.glmm(towns, "people ~ 1", field=None)
-    level = support.twin(model._specification.priors["coef_at_mean"])
+    level = support.to_scipy(model._specification.priors["coef_at_mean"])
     sb.extend.add_term(model, lambda column: pm.math.tanh(pm.Normal("gain") * column("height")))
     seen = towns.dropna("area")
 

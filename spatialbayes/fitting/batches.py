@@ -9,7 +9,7 @@ import xarray as xr
 
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
 from spatialbayes.fitting.fits import Fit, fit
-from spatialbayes.inference import sampling
+from spatialbayes.inference.nuts import sampling
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.models.base import SpatialModel, Specification

@@ -7,9 +7,11 @@ from spatialbayes.criticism.folds import Folds
 from spatialbayes.criticism.loo import Loo
 from spatialbayes.errors import FitWarning, choose, warn, whole_number
 from spatialbayes.files import Target
-from spatialbayes.inference import cross_validation, sampling, storage
-from spatialbayes.inference.compilation import compile_model
+from spatialbayes.fitting import storage
+from spatialbayes.inference import cross_validation
 from spatialbayes.inference.cross_validation import CrossValidation
+from spatialbayes.inference.nuts import sampling
+from spatialbayes.inference.nuts.compilation import compile_model
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior

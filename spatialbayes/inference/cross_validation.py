@@ -15,8 +15,8 @@ from scipy.special import logsumexp
 from spatialbayes.criticism.folds import Fold, Folds, divide
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
-from spatialbayes.inference import sampling
-from spatialbayes.inference.compilation import Compiled, compile_models
+from spatialbayes.inference.nuts import sampling
+from spatialbayes.inference.nuts.compilation import Compiled, compile_models
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior

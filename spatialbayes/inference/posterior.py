@@ -14,7 +14,7 @@ from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
-from spatialbayes.inference import traces
+from spatialbayes.inference.nuts import traces
 from spatialbayes.inference.prediction import Predictor
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.outputs.surfaces import Draws

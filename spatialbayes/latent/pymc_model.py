@@ -5,9 +5,9 @@ from typing import Any
 import pymc as pm
 
 from spatialbayes.backend.ops import Tensor
-from spatialbayes.latent.coordinates.fields import Reparameterisation
-from spatialbayes.latent.coordinates.gaussian_process import add_process
 from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation.fields import Reparameterisation
+from spatialbayes.latent.reparameterisation.gaussian_process import add_process
 from spatialbayes.latent.supports.base import FixedPart
 from spatialbayes.latent.terms.gaussian_process import GaussianProcess
 from spatialbayes.numerics import Array

@@ -11,7 +11,7 @@ from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent import leave_one_out
+from spatialbayes.latent import conditional_densities
 from spatialbayes.latent.families import user_defined
 from spatialbayes.latent.observations import Observations, Size, size_for
 from spatialbayes.latent.predict import response_surface, sum_of_terms
@@ -220,7 +220,9 @@ class Glmm(Specification):
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         blocks = self.fitted_blocks(draws)
-        return leave_one_out.conditionals(self.regression, draws, lambda rows: blocks(rows).link)
+        return conditional_densities.conditionals(
+            self.regression, draws, lambda rows: blocks(rows).link
+        )
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return self.seen.partial_effects(draws["coef"], self.family.link)

@@ -13,7 +13,8 @@ from scipy import stats
 import spatialbayes as sb
 from spatialbayes.cli import main
 from spatialbayes.criticism import alignment, folds
-from spatialbayes.inference import compilation, cross_validation
+from spatialbayes.inference import cross_validation
+from spatialbayes.inference.nuts import compilation
 from spatialbayes.models.car.model import CarRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The log density of .* WAIC is unreliable")

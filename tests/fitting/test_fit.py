@@ -17,7 +17,8 @@ from scipy import special, stats
 
 import spatialbayes as sb
 from spatialbayes.criticism import checks
-from spatialbayes.inference import sampling, storage, traces
+from spatialbayes.fitting import storage
+from spatialbayes.inference.nuts import sampling, traces
 
 NAME = "<b>x</b> $a/b$"
 

@@ -14,7 +14,7 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 import spatialbayes as sb
-from spatialbayes.inference.compilation import compile_model
+from spatialbayes.inference.nuts.compilation import compile_model
 from spatialbayes.numerics import dots, kernel, sparse_dot
 
 ROOT = Path(__file__).parents[2]

@@ -17,7 +17,7 @@ from affine import Affine
 import spatialbayes as sb
 from spatialbayes.formula.designs import Design
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.inference import sampling
+from spatialbayes.inference.nuts import sampling
 from spatialbayes.models.base import SpatialModel
 
 HEADROOM = 1_000_000_000  # bytes, beyond what the imports took

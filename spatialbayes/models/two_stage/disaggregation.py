@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from spatialbayes.latent import leave_one_out
+from spatialbayes.latent import conditional_densities
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
 from spatialbayes.models.two_stage.population import Population
 from spatialbayes.outputs.check_results import Check
@@ -73,7 +73,9 @@ class Disaggregation(Specification):
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         regression, observed = self.stage.regression, self.stage.regression.observed
         rates = self.stage.imputation(draws, self.data).log_rate - np.log(self.stage.sizes)
-        return leave_one_out.conditionals(regression, draws, lambda rows: rates[:, observed[rows]])
+        return conditional_densities.conditionals(
+            regression, draws, lambda rows: rates[:, observed[rows]]
+        )
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return self.stage.partial_effects(draws)

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes.errors import choose
-from spatialbayes.latent import leave_one_out
+from spatialbayes.latent import conditional_densities
 from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.latent.observations import Size, size_for
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
@@ -118,7 +118,7 @@ class TwoStage(Specification):
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         regression, blocks = self.second.regression, self.fitted_blocks(draws)
-        return leave_one_out.conditionals(regression, draws, lambda rows: blocks(rows).link)
+        return conditional_densities.conditionals(regression, draws, lambda rows: blocks(rows).link)
 
     def partial_effects(self, draws: Draws) -> list[Curve]:
         return [*self.first.partial_effects(draws), *self.second.partial_effects(draws)]

@@ -12,7 +12,7 @@ import spatialbayes as sb
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.point_pattern import Pattern, sample
 from spatialbayes.data.pattern.windows import Window
-from spatialbayes.inference import storage
+from spatialbayes.fitting import storage
 
 BOX = (0, 4, 0, 3)
 TABLE = pd.DataFrame({"x": [0, 1.5, 4], "y": [0, 1.0, 3], "tree size": [10, 2, 10], "other": 1})

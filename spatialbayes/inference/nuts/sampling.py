@@ -10,8 +10,8 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, whole_number
-from spatialbayes.inference import traces
-from spatialbayes.inference.compilation import Compiled
+from spatialbayes.inference.nuts import traces
+from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.parallel import locks
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import specification_of

@@ -19,7 +19,7 @@ from pytensor.graph import graph_replace, rewrite_graph
 
 from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference import templates
+from spatialbayes.inference.nuts import graph_templates
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Parameter
 
@@ -53,11 +53,11 @@ def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
     starts = [_starts(model) for model in models]
     graphs, families = list(map(_graph, models, starts)), defaultdict(list)
     for k, graph in enumerate(graphs):
-        families[templates.form(graph) if len(models) > 1 else None].append(k)
+        families[graph_templates.form(graph) if len(models) > 1 else None].append(k)
     compiled = {}
     for members in families.values():
         first, own = members[0], [graphs[k] for k in members]
-        graph, data = templates.merged(own) if len(own) > 1 else (own[0], {})
+        graph, data = graph_templates.merged(own) if len(own) > 1 else (own[0], {})
         with models[first], _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
             function, inputs = _function(graph, len(starts[first]))
         for version, k in enumerate(members):
@@ -77,7 +77,7 @@ def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
     return [compiled[k] for k in range(len(models))]
 
 
-def _graph(model: pm.Model, starts: dict[Any, tuple[Array, Array]]) -> templates.Graph:
+def _graph(model: pm.Model, starts: dict[Any, tuple[Array, Array]]) -> graph_templates.Graph:
     """The position, the unbounded variables, their pieces of it, the density, the variables."""
     position = pt.vector("position", shape=(sum(centre.size for centre, _ in starts.values()),))
     pieces, used = [], 0
@@ -89,7 +89,7 @@ def _graph(model: pm.Model, starts: dict[Any, tuple[Array, Array]]) -> templates
     return [position, *starts, *pieces, model.logp(), *variables]
 
 
-def _function(graph: templates.Graph, count: int) -> tuple[Any, list[Any]]:
+def _function(graph: graph_templates.Graph, count: int) -> tuple[Any, list[Any]]:
     """The numba function, and the shared variables whose values it takes after the position."""
     position, values, pieces = graph[0], graph[1 : 1 + count], graph[1 + count : 1 + 2 * count]
     density, *variables = graph[1 + 2 * count :]

@@ -11,7 +11,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.backends.arviz import find_observations
 
 from spatialbayes.backend.shared_data import TABLE
-from spatialbayes.inference.compilation import Compiled
+from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.numerics import Array
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable

@@ -11,7 +11,7 @@ from scipy import stats
 
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference.maximum_likelihood import mle, require_unpenalised
+from spatialbayes.inference.plug_in.maximum_likelihood import mle, require_unpenalised
 from spatialbayes.inference.simulation import values_from
 from spatialbayes.models.base import specification_of
 

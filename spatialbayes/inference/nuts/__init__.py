@@ -1,0 +1,1 @@
+"""Compiling a model, and sampling it with nutpie."""
