@@ -10,13 +10,14 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from spatialbayes.backend.shared_data import TABLE
 from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
-from spatialbayes.inference.nuts import traces
 from spatialbayes.inference.prediction import Predictor
 from spatialbayes.models.base import SpatialModel, Specification
+from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Draws
 from spatialbayes.parameters.priors import Prior
 
@@ -44,7 +45,7 @@ class Posterior:
         if self._model is None:
             self._model = SpatialModel(self._specification)
             # PyMC's forward sampling redraws whatever depends on data that it cannot find here.
-            self.idata["constant_data"] = xr.DataTree(traces.constants(self._model))
+            self.idata["constant_data"] = xr.DataTree(constants(self._model))
         return self._model
 
     @property
@@ -156,3 +157,19 @@ class Posterior:
         state = ", interrupted" if self._record["interrupted"] else ""
         draws = f"{sizes['chain']} x {sizes['draw']} draws{state}"
         return f"<{type(self).__name__} of {self._specification.kind}: {draws}>"
+
+
+def constants(model: pm.Model) -> xr.Dataset:
+    values = {v.name: v.get_value(borrow=v.name.startswith(TABLE)) for v in model.data_vars}
+    return labelled(model, values, {})
+
+
+def labelled(model: pm.Model, values: dict[str, Array], leading: dict[str, Array]) -> xr.Dataset:
+    variables = {}
+    for name, array in values.items():
+        given = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        variables[name] = [*leading, *dims], array
+    result = xr.Dataset(variables, leading)
+    coords = {dim: np.array(model.coords[dim]) for dim in result.dims if model.coords.get(dim)}
+    return result.assign_coords(coords)

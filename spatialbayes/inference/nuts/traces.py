@@ -10,8 +10,8 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.backends.arviz import find_observations
 
-from spatialbayes.backend.shared_data import TABLE
 from spatialbayes.inference.nuts.compilation import Compiled
+from spatialbayes.inference.posterior import constants, labelled
 from spatialbayes.numerics import Array
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
@@ -51,7 +51,7 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
     store.arrange(slots[order, 0].astype(int))
     numbering = {"chain": np.arange(len(whole)), "draw": np.arange(length)}
     complete = {name: v[: len(whole), :length] for name, v in store.values.items()}
-    posterior = _labelled(model, complete, numbering)
+    posterior = labelled(model, complete, numbering)
     stats, warmup = (
         _numeric(trace.children[name].to_dataset())
         for name in ("sample_stats", "warmup_sample_stats")
@@ -62,20 +62,15 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
         "sample_stats": _thinned(stats, thin).assign_coords(numbering),
         "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
         "constant_data": constants(model),
-        "observed_data": _labelled(model, find_observations(model), {}),
+        "observed_data": labelled(model, find_observations(model), {}),
     }
     spare = filled[order]
     spare[: len(whole), :length] = False
     if spare.any():
         chain, draw = np.nonzero(spare)
         values = {name: v[chain, draw] for name, v in store.values.items()}
-        groups["unfinished_posterior"] = _labelled(model, values, {"sample": np.arange(len(draw))})
+        groups["unfinished_posterior"] = labelled(model, values, {"sample": np.arange(len(draw))})
     return xr.DataTree.from_dict(groups)
-
-
-def constants(model: pm.Model) -> xr.Dataset:
-    values = {v.name: v.get_value(borrow=v.name.startswith(TABLE)) for v in model.data_vars}
-    return _labelled(model, values, {})
 
 
 def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
@@ -129,14 +124,3 @@ class _Store:
                 held[target], held[source] = slot, held[target]
                 for store in self.values.values():
                     store[[target, source]] = store[[source, target]]
-
-
-def _labelled(model: pm.Model, values: dict[str, Array], leading: dict[str, Array]) -> xr.Dataset:
-    variables = {}
-    for name, array in values.items():
-        given = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
-        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
-        variables[name] = [*leading, *dims], array
-    result = xr.Dataset(variables, leading)
-    coords = {dim: np.array(model.coords[dim]) for dim in result.dims if model.coords.get(dim)}
-    return result.assign_coords(coords)
