@@ -48,8 +48,27 @@ def two_stage():
 def disaggregation():
     priors = {"coef_at_mean": normal(2, 1), "coef": normal(0, 0.5)}
     priors |= {"field_sd": Prior("HalfNormal", sigma=1)}
-    make = partial(sb.models.disaggregation, formula="people ~ elevation + slope")
+    make = partial(sb.models.disaggregation, formula="people ~ elevation + slope", within=None)
     return landscapes.province(200, 25), make, priors
+
+
+def within():
+    """At the default priors on slopes and within_scale, with an exposure."""
+    priors = {"coef_at_mean": normal(1, 1), "field_sd": Prior("HalfNormal", sigma=1)}
+    data = landscapes.province(200, 25)
+    data["exposed"] = (
+        0 * data["slope"] + np.random.default_rng(0).poisson(3, data["slope"].shape) + 0.1
+    )
+    return (
+        data,
+        partial(sb.models.disaggregation, formula="people ~ elevation", exposure="exposed"),
+        priors,
+    )
+
+
+def two_stage_within():
+    data, make, priors = two_stage()
+    return data, partial(make, within="field"), priors
 
 
 def car_regression():
@@ -108,7 +127,8 @@ def point_process():
 CASES = {
     case.__name__: case
     for case in (
-        *(two_stage, disaggregation, car_regression, deforestation, kriging),
+        *(two_stage, two_stage_within, disaggregation, within),
+        *(car_regression, deforestation, kriging),
         *(cokriging, glmm, glmm_points, transitions, point_process),
     )
 }

@@ -19,7 +19,6 @@ from spatialbayes.latent.terms import graph_field
 from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.models.base import specification_of
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.gmrf import coordinates
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 __all__ = ["add_term", "field", "register_family"]
@@ -171,10 +170,8 @@ def field(
     }
     total = None
     for part, gmrf in graph_field.parts_of(kind, graph.linked(), "sd", "share").items():
-        weights = np.array(gmrf.weights({"sd": 0.5, "share": 0.5}), float)
-        chosen = coordinates.choose(gmrf, weights, precision, np.zeros((gmrf.size, 1)))
         effect = Effect(name + part, coords, gmrf, np.arange(gmrf.size))
-        own = effect.add(chosen, values, np.zeros(0), None, 1.0)
+        own = effect.add_near_prior(values, {"sd": 0.5, "share": 0.5}, precision)
         total = own if total is None else total + own
     if dims == AREAS:
         return pt.specify_shape(total, rows.shape)

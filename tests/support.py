@@ -15,6 +15,7 @@ from pytensor.graph.traversal import toposort
 from scipy import linalg, stats
 
 import spatialbayes as sb
+from spatialbayes.inference.posterior import Posterior
 from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.parameters.priors import to_scipy  # noqa: F401 - for the tests
 
@@ -135,7 +136,7 @@ class Density:
         values = self._values(*self._split(position))
         return {v.name: value for v, value in zip(self._variables, values, strict=True)}
 
-    def assert_equals(self, formula, position):
+    def assert_equals(self, formula, position, tolerance=1e-5):
         """``formula(values)`` is the density of the variables; the Jacobian is numerical."""
 
         def flat(at):
@@ -148,12 +149,12 @@ class Density:
 
         value, gradient = self._density(*self._split(position))
         np.testing.assert_allclose(self._inverse(*self._split(position)), position, atol=1e-6)
-        np.testing.assert_allclose(value, dense(position), rtol=1e-8, atol=1e-5)
+        np.testing.assert_allclose(value, dense(position), rtol=1e-8, atol=tolerance)
         own = numerical_jacobian(lambda at: self._density(*self._split(at))[0], position)
-        np.testing.assert_allclose(gradient, own, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(gradient, own, rtol=1e-5, atol=tolerance)
         direction = np.random.default_rng(1).normal(size=self.size) * 1e-4
         slope = (dense(position + direction) - dense(position - direction)) / 2
-        np.testing.assert_allclose(gradient @ direction, slope, rtol=1e-3, atol=1e-7)
+        np.testing.assert_allclose(gradient @ direction, slope, rtol=1e-3, atol=tolerance / 100)
 
 
 def quick_fit(model, **settings):
@@ -189,3 +190,18 @@ def scored_by(log_density):
         categories={},
         conditionals=lambda _: [Conditional(units, log_density, lambda _: log_density)],
     )
+
+
+def made_up(model, count=400, **values):
+    """A disaggregation whose draws all have these values."""
+    own = model._specification
+    draws = {
+        "coef": np.zeros(own.stage.coefficients.shape),
+        "field": np.zeros(own.data.sizes["area"]),
+    }
+    draws |= {"field_sd": 0.5, "within_scale": 2.5} | values
+    dims = {"coef": ["term"], "field": ["area"]}
+    posterior = {
+        n: (["chain", "draw", *dims.get(n, [])], np.array([[v] * count])) for n, v in draws.items()
+    }
+    return Posterior(xr.DataTree.from_dict({"posterior": xr.Dataset(posterior)}), own, {})

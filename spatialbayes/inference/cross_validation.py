@@ -22,6 +22,7 @@ from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.scores import crps
 from spatialbayes.outputs.predictive_densities import Scored, batches
 from spatialbayes.outputs.surfaces import draw_count
 
@@ -291,12 +292,11 @@ def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFram
         for batch in batches(len(y), count):
             block = blocks(batch)
             drawn = np.sort([block.draw(i, rng) for i in range(len(batch))], axis=1)
-            spread = drawn @ (2 * np.arange(count) + 1 - count) / count**2  # half the mean gap
             tail = int(0.025 * count)
             scores: tuple[Array, ...] = (
                 logsumexp(block.log_density(y[batch]), axis=0) - np.log(count),
                 block.mean.mean(axis=0),
-                np.abs(drawn - y[batch, None]).mean(axis=1) - spread,
+                crps(drawn.T, y[batch]),
                 (drawn[:, tail] <= y[batch]) & (y[batch] <= drawn[:, -1 - tail]),
             )
             if whole.categories:  # codes have no mean and no intervals

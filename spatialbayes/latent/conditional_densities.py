@@ -57,7 +57,7 @@ def _integrated(
     mean, variance = np.sum([line.shift(rows, predictor) for line in lines], axis=0)
 
     def integral(
-        kept: Array, few: slice = slice(None), nodes: int = quadrature.NODES
+        kept: Array, few: slice = slice(None), nodes: int = family.nodes
     ) -> quadrature.Integral:
         if not len(kept):
             return quadrature.Integral(np.zeros(mean.shape), mean, np.sqrt(variance))
@@ -74,7 +74,9 @@ def _integrated(
 
     every, few = np.arange(rows.shape[1]), slice(0, None, max(1, len(mean) // 10))
     whole, rests = integral(every).log_value, [integral(np.delete(every, k)) for k in every]
-    error = np.abs(integral(every, few, 41).log_value - whole[few]).mean(axis=0).max()
+    error = (
+        np.abs(integral(every, few, family.nodes + 30).log_value - whole[few]).mean(axis=0).max()
+    )
 
     def replicate(rng: np.random.Generator) -> Array:
         shifts = np.stack([rng.normal(rest.mode, rest.sd) for rest in rests], axis=-1)

@@ -11,13 +11,14 @@ from spatialbayes.latent.reparameterisation.gaussian_process import add_process
 from spatialbayes.latent.supports.base import FixedPart
 from spatialbayes.latent.terms.gaussian_process import GaussianProcess
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters.coefficients import Guide
 
 
 def add_regression(
     regression: Regression, response: tuple[str, str, Array] | None, given: Any = None
-) -> tuple[FixedPart, list[Tensor]]:
-    """Add every variable, and return the predictor's fixed part and each whole effect.
+) -> tuple[FixedPart, list[Tensor], Values]:
+    """Add every variable, and return the fixed part, each effect and the parameters.
 
     ``response`` is its name, dimension and labels, unless the model has a likelihood of its own.
     ``given`` goes to the support. A Gaussian process must be the first term.
@@ -36,4 +37,4 @@ def add_regression(
         name, dim, labels = response
         pm.modelcontext(None).add_coord(dim, labels)
         regression.family.observe(name, fixed.offset + total, sampled.values, dim)
-    return fixed, whole
+    return fixed, whole, sampled.values

@@ -50,6 +50,23 @@ class Regression:
             )
         )
 
+    def approximate_draws(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        """From the pilot, with the scales fixed. They serve checks, never reported estimates."""
+        pilot, fields = self.pilot, [effect.field for effect in self.effects]
+        root = np.linalg.cholesky(pilot.coef_precision).T
+        change = np.linalg.solve(root, rng.standard_normal((len(root), count)))
+        data = np.sqrt(pilot.weight)[:, None] * rng.standard_normal((len(pilot.weight), count))
+        prior = np.vstack(
+            [field.noise(field.weights(pilot.values), rng, count) for field in fields]
+        )
+        latent = pilot.response @ change + pilot.covariance(prior + pilot.loading.T @ data)
+        parts = np.split(pilot.latent + latent.T, np.cumsum([f.size for f in fields])[:-1], axis=1)
+        return (
+            {self.coefficients.name: (pilot.coef + change.T) @ self.coefficients.to_user.T}
+            | {name: np.full(count, value) for name, value in pilot.values.items()}
+            | {effect.name: part for effect, part in zip(self.effects, parts, strict=True)}
+        )
+
     def draw_effects(self, values: dict[str, Any], rng: np.random.Generator) -> Any:
         """The effects' sum by row, drawing those that ``values`` does not hold into it."""
         for effect in self.effects:

@@ -17,6 +17,12 @@ def from_edges(first: Array, second: Array, size: int) -> sp.csr_array:
     return matrix
 
 
+def from_links(links: sp.sparray) -> sp.csr_array:
+    """Adjacency wherever a square matrix has an entry."""
+    first, second = links.nonzero()
+    return from_edges(first, second, links.shape[0])
+
+
 def rook(rows: Array, columns: Array) -> sp.csr_array:
     """Adjacency of the grid cells at these non-negative integer positions."""
     width = columns.max() + 2  # the spare column keeps a row's end from the next row's start

@@ -53,12 +53,24 @@ type Joint = Callable[[Array, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
+class Parts:
+    """The amounts that make up some cells, each spread evenly over a cell's part in a polygon."""
+
+    data: xr.Dataset  # the grid, whose CRS the shapes have
+    cell: Array  # each part's flat position in it
+    polygon: Array  # each part's position in `shapes`
+    shapes: Array
+    joint: Mapping[str, Joint]  # by scale, "observation" or "expected": chosen draws of all parts
+
+
+@dataclass(frozen=True)
 class Surface:
     rows: Rows
     label: str
     block: Callable[[Units], Block]
     # By scale: chosen draws of all units at once, where they are dependent even given a draw.
     joint: Mapping[str, Joint] = field(default_factory=dict)
+    parts: Callable[[], Parts] | None = None  # where borders within a cell matter to totals
 
 
 @dataclass(frozen=True)

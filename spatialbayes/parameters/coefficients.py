@@ -1,12 +1,13 @@
 """Regression coefficients: reported in the user's units, standardised inside."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import betaln
 
 from spatialbayes.backend import ops
 from spatialbayes.backend.distributions import GuidedDistribution
@@ -20,6 +21,8 @@ from spatialbayes.parameters import penalties, smoothness
 from spatialbayes.parameters.priors import Prior, Priors
 
 PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
+_SHRUNK = 2.0, 0.1  # the degrees of freedom and scale of a shrunk slope, on the same scale
+_T_WIDTH = 3.0  # guides take a Student-t for a normal this much wider
 
 _transposed = ops.Kernel(penalties.penalise_transposed, (1, 1, 2, 1))
 _penalise = ops.Kernel(
@@ -42,17 +45,25 @@ class Guide:
 
 
 class Coefficients:
-    """Independent normal priors on the slopes and on the predictor at the mean covariates.
+    """Independent priors on the slopes and on the predictor at the mean covariates.
 
     A prior on the intercept itself replaces the latter. ``to_standard @ coef`` are the
-    coefficients of the centred and scaled columns.
+    coefficients of the centred and scaled columns. The default for ``shrunk`` columns is a narrow
+    Student-t, which holds a doubtful slope near zero and lets a clear one go.
 
     The spline coefficients of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see
     ``unit`` in its place, and the sampler's coordinates then follow the difference.
     """
 
     def __init__(
-        self, name: str, terms: list[str], matrix: Array, priors: Priors, level: float, unit: float
+        self,
+        name: str,
+        terms: list[str],
+        matrix: Array,
+        priors: Priors,
+        level: float,
+        unit: float,
+        shrunk: Container[int] = (),
     ) -> None:
         self.name, self.labels, self.dim = name, terms, name.removesuffix("coef") + "term"
         self.shape, self.intercept = (len(terms),), terms[0] == "Intercept"
@@ -82,11 +93,17 @@ class Coefficients:
             elif self.penalised[position]:
                 prior = Prior("Normal", mu=0.0, sigma=unit)
             else:
-                prior = priors.take(label, Prior("Normal", mu=0.0, sigma=width / scale), name)
-            if prior.distribution != "Normal":
-                raise DataError(f"The prior on {label} must be Normal, not {prior.distribution}.")
-            chosen.append(list(prior.parameters.values()))
-        self._mu, self._sigma = np.array(chosen).T
+                default = Prior("Normal", mu=0.0, sigma=width / scale)
+                if position in shrunk:
+                    default = Prior("StudentT", nu=_SHRUNK[0], mu=0.0, sigma=_SHRUNK[1] / scale)
+                prior = priors.take(label, default, name)
+            allowed = ["Normal"] + ["StudentT"] * (position >= self.intercept)
+            if prior.distribution not in allowed:
+                wanted = " or ".join(allowed)
+                raise DataError(f"The prior on {label} must be {wanted}, not {prior.distribution}.")
+            chosen.append([prior.parameters.get(key, np.inf) for key in ("mu", "sigma", "nu")])
+        self._mu, self._sigma, nu = np.array(chosen).T
+        self.heavy, self.nu = np.isfinite(nu), np.where(np.isfinite(nu), nu, 1.0)
 
     def standardise(self, matrix: Array) -> Array:
         return np.asarray((matrix - self.centres) / self.scales)
@@ -98,7 +115,7 @@ class Coefficients:
 
     def standard_prior_at(self, smooth_sd: Array) -> tuple[Array, Array]:
         sigma = self._sigma * (self.sd_ratio(smooth_sd) if self.smooth_sd else 1.0)
-        root = self._combine @ self.to_user / sigma[:, None]
+        root = self._combine @ self.to_user / np.where(self.heavy, _T_WIDTH * sigma, sigma)[:, None]
         return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
 
     def sd_ratio(self, smooth_sd: Any) -> Any:
@@ -115,12 +132,18 @@ class Coefficients:
 
     def sampled_prior(self, rng: np.random.Generator, count: int, factor: Any = 1.0) -> Array:
         combinations = rng.normal(self._mu, self._sigma * factor, (count, len(self._mu)))
+        if self.heavy.any():
+            tails = self._mu + self._sigma * rng.standard_t(self.nu, combinations.shape)
+            combinations = np.where(self.heavy, tails, combinations)
         return np.asarray(np.linalg.solve(self._combine, combinations.T).T)
 
     @property
     def standard_score(self) -> tuple[Array, Array, float]:
-        """``root @ coef - mean`` is standard normal; the third item is the density's constant."""
-        constant = -np.log(self._sigma * np.sqrt(2 * np.pi)).sum()
+        """``root @ coef - mean`` is standard; the third item is the density's constant."""
+        student = betaln(self.nu / 2, 0.5) + np.log(self.nu) / 2
+        constant = -np.sum(
+            np.log(self._sigma) + np.where(self.heavy, student, np.log(2 * np.pi) / 2)
+        )
         return self._combine / self._sigma[:, None], self._mu / self._sigma, constant
 
     def add(self, guide: Guide) -> tuple[Tensor, Tensor]:
@@ -189,7 +212,10 @@ class _Normal(GuidedDistribution):
         if self.smooth_sd:
             factor = self.coefficients.sd_ratio(inputs[-1])
             score, constant = score / factor, constant - pt.log(factor).sum()
-        return constant - 0.5 * (score**2).sum()
+        squares, heavy, nu = score**2, self.coefficients.heavy, self.coefficients.nu
+        if heavy.any():
+            squares = pt.switch(heavy, (nu + 1) * pt.log1p(squares / nu), squares)
+        return constant - 0.5 * squares.sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         sds = {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}

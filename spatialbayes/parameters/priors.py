@@ -18,6 +18,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 # Names and parameters are PyMC's; SciPy's version serves everything outside the graph.
 _SCIPY: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Normal": (("mu", "sigma"), stats.norm),
+    "StudentT": (("nu", "mu", "sigma"), stats.t),
     "HalfNormal": (("sigma",), lambda sigma: stats.halfnorm(scale=sigma)),
     "HalfCauchy": (("beta",), lambda beta: stats.halfcauchy(scale=beta)),
     "Exponential": (("lam",), lambda lam: stats.expon(scale=1 / lam)),
@@ -35,7 +36,8 @@ class Prior:
 
     ``Prior("InverseGamma", alpha=2, beta=0.23)`` may also be written as the dict
     ``{"distribution": "InverseGamma", "alpha": 2, "beta": 0.23}``. The distributions are
-    Normal, HalfNormal, HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal, Beta and Uniform.
+    Normal, StudentT, HalfNormal, HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal, Beta and
+    Uniform.
     """
 
     def __init__(self, /, distribution: str, **parameters: float) -> None:

@@ -95,7 +95,8 @@ CASES = {
     "glmm": (as_areas, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}", field="icar")),
     "glmm_grid": (as_grid, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}", field="icar")),
     "glmm_points": (as_points, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}")),
-    "disaggregation": (as_overlay, "cases", lambda d, t: m.disaggregation(d, f"cases ~ {t}")),
+    # The field within areas is drawn at random, so test_within.py compares its moments instead.
+    "disaggregation": (as_overlay, "cases", lambda d, t: m.disaggregation(d, f"cases ~ {t}", None)),
     "two_stage": (
         as_overlay,
         "trees",

@@ -44,7 +44,7 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
     grid = grid.drop_dims(["area", "overlap"], errors="ignore")
     shapes = projections.reproject(vectors.shapes_of(areas), crs, cells.crs, cells.middle)
     shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
-    table = pd.concat([_intersect(shape, cells).assign(area=i) for i, shape in enumerate(shapes)])
+    table = pd.concat([intersect(shape, cells).assign(area=i) for i, shape in enumerate(shapes)])
     ids = areas["area"].values
     on_grid = np.bincount(table["area"], table["fraction"], len(ids))
     coverage = np.minimum(on_grid * cells.x.step * cells.y.step / shapely.area(shapes), 1.0)
@@ -79,7 +79,7 @@ def overlay(areas: xr.Dataset, grid: xr.Dataset, rule: str = "fraction") -> xr.D
     return projections.with_crs(merged, cells.crs)
 
 
-def _intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
+def intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
     """The cells that a polygon overlaps, and the fraction of each that it covers."""
     left, bottom, right, top = shape.bounds
     x, y, half_x, half_y = cells.x.centres, cells.y.centres, cells.x.step / 2, cells.y.step / 2

@@ -18,7 +18,7 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.data import validation
 from spatialbayes.data.validation import Namer
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, quadrature
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.jit import kernel
 from spatialbayes.parameters.priors import Parameter, Priors
@@ -57,6 +57,7 @@ class Family:
     ordinal = False  # whether the classes that occur decide the parameters
     noise: str | None = None  # the name of the sd, if the family is Gaussian
     unit = 1.0  # a large effect on the link scale
+    nodes = quadrature.NODES  # that integrate it over a normal shift of the predictor
     longest_step = 1.5  # that Newton's method may take on that scale
 
     def __init__(self, y: Array, size: Array, priors: Priors, prefix: str) -> None:

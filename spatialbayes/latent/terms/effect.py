@@ -13,7 +13,7 @@ from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.numerics import Array, graphs
-from spatialbayes.numerics.gmrf.coordinates import Coordinates, contrast
+from spatialbayes.numerics.gmrf.coordinates import Coordinates, choose, contrast
 from spatialbayes.numerics.gmrf.precision import Gmrf, Values
 
 
@@ -41,6 +41,12 @@ class Effect:
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         return self.field.draw(self.field.weights(values), rng, 1).reshape(self.shape)
+
+    def add_near_prior(self, values: Values, typical: Values, information: Any = 0.0) -> Tensor:
+        """`add` without a pilot, for ``typical`` parameters and the data's precision by node."""
+        weights, size = np.array(self.field.weights(typical), float), self.field.size
+        chosen = choose(self.field, weights, information + np.zeros(size), np.zeros((size, 1)))
+        return self.add(chosen, values, np.zeros(0), None, 1.0)
 
     def add(
         self, coordinates: Coordinates, values: Values, change: Tensor, force: Tensor, trust: Tensor

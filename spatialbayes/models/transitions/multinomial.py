@@ -114,7 +114,7 @@ class StartingClass:
         """Add the parameters. Returns standardised coefficients, fields, and starting values."""
         coefs, fields, starts = [], list[Tensor](), dict[str, Any]()
         for transition in self.transitions:
-            fixed, whole = add_regression(transition.regression, None)
+            fixed, whole, _ = add_regression(transition.regression, None)
             coefs.append(fixed.standard)
             fields, starts = fields + whole, starts | transition.regression.pilot.values
         return pt.stack(coefs), pt.stack(fields) if fields else np.zeros((len(coefs), 0)), starts

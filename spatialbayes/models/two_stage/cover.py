@@ -58,7 +58,7 @@ class Cover:
         self.pixel = np.searchsorted(cells.index, seen.rows.index)  # among the first stage's
         # Priors are scaled to plain area weighting, which needs no fit.
         typical = np.exp(first.regression.family.level())
-        density = np.nan_to_num(first.totals / first.sizes, nan=typical)
+        density = np.nan_to_num(first.totals / first.regression.sizes, nan=typical)
         self._even = even = first.pieces.by_pixel(first.pieces.weight * density[first.pieces.area])
         matrix = designs.require_finite(self._matrix(even), self.design.terms, seen.rows.names)
         designs.require_full_rank(matrix[seen.observed], self.design.terms)
@@ -114,7 +114,7 @@ class Cover:
             label = f"pixel effect on logit {self.seen.response}"
             return surfaces.latent_surface(rows, label, draws[target], node)
         table, matrix, size = self.seen.at(rows)
-        imputed = self.first.imputation(draws, new if coincident else data)
+        imputed = self.first.imputation(draws, new if coincident else data, whole=False)
         pixel = np.searchsorted(imputed.pieces.cells.index, self.lattice.index[node])
 
         def link(units: Units) -> Array:
@@ -164,7 +164,7 @@ class Cover:
     def _spread_check(self, draws: Draws) -> Check:
         """The variance that integer counts would add to the predictor, against what it has."""
         observed = self.seen.observed
-        people = self.first.imputation(draws, self.first.data).pixels(self.pixel[observed])
+        people = self.first.imputation(draws, self.first.data, False).pixels(self.pixel[observed])
         table = {name: values[observed] for name, values in self.seen.table.items()}
 
         def link(count: Array) -> Array:
@@ -200,6 +200,7 @@ class _ImputedCovariate(Support):
 
     def __init__(self, cover: Cover) -> None:
         super().__init__(cover.coefficients, cover.seen.matrix)
+        self.curved = cover.first.varies  # the field within areas is no argument of the pilot's
         self.cover, self.observed, self.own = cover, cover.seen.observed, len(cover.design.terms)
 
     def prior(self) -> tuple[Array, Array]:

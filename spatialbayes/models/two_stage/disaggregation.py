@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from spatialbayes.latent import conditional_densities
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
+from spatialbayes.models.two_stage import second_layer
 from spatialbayes.models.two_stage.population import Population
+from spatialbayes.models.two_stage.predict import population_surface
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description
 from spatialbayes.outputs.predictive_densities import Conditional, Scored
@@ -17,12 +20,21 @@ from spatialbayes.outputs.surfaces import Curve, Draws, Surface
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
-def disaggregation(data: xr.Dataset, formula: str, *, priors: PriorMap | None = None) -> pm.Model:
+def disaggregation(
+    data: xr.Dataset,
+    formula: str,
+    within: str | None = "field",
+    exposure: str | None = None,
+    also: xr.Dataset | None = None,
+    *,
+    priors: PriorMap | None = None,
+) -> pm.Model:
     """Share counts known by area among pixels: the first stage of `two_stage`, alone.
 
     The count in the part of pixel j that lies in area i is Poisson with mean
-    ``size_ij * exp(x_ij @ coef + field_i)``, where size is in pixels and the field is an intrinsic
-    CAR over the areas. Only the areas' totals are observed.
+    ``size_ij * exp(x_ij @ coef + field_i + area_effect_i + within_ij)``, where size is in pixels
+    and the field is an intrinsic CAR over the areas. Only the areas' totals are observed, and every
+    draw adds up to them. ``fit.totals`` then counts the people in any other polygons.
 
     Parameters
     ----------
@@ -30,10 +42,18 @@ def disaggregation(data: xr.Dataset, formula: str, *, priors: PriorMap | None = 
         From ``sb.data.overlay``.
     formula
         ``"total ~ covariates"``. Covariates may be by pixel or by area.
+    within
+        ``"field"`` lets the rate vary inside areas, on a scale learnt from the differences between
+        them. None drops the last two terms, and then intervals by pixel are far too narrow.
+    exposure
+        A layer that replaces size, such as the people in each pixel when the totals are cases. A
+        pixel with none gets no count. Adds the target ``"rate"``.
+    also
+        Other polygons, as an overlay or areas, with totals of the same people under the same name.
+        Every draw adds up to those too.
     priors
-        By name: ``coef[term]``, ``coef`` (all slopes), ``coef_at_mean``, and ``field_sd`` or
-        ``field_variance``. The defaults are N(0, 2.5) per standard deviation of a covariate,
-        N(log of the mean count per pixel, 5) at the mean covariates, and HalfNormal(2.5).
+        By name: ``coef[term]``, ``coef`` (all slopes), ``coef_at_mean``, ``field_sd`` or
+        ``field_variance``, and ``within_scale``. The model's card lists the defaults.
 
     Examples
     --------
@@ -41,38 +61,51 @@ def disaggregation(data: xr.Dataset, formula: str, *, priors: PriorMap | None = 
     >>> model.coords["term"]
     ('Intercept', 'elevation')
     """
-    return SpatialModel(Disaggregation(data, priors, formula=formula))
+    options = {"within": within, "exposure": exposure, "also": also is not None}
+    data = second_layer.attach(data, also, formula)
+    return SpatialModel(Disaggregation(data, priors, formula=formula, **options))
 
 
 class Disaggregation(Specification):
     kind, title = "disaggregation", "Disaggregation regression"
-    targets = ("population", "overlaps", "totals", "field")
-    maps = ("population", "field")
     unit, discrete = "one area's total", True
 
-    def read(self, priors: Priors, formula: str) -> None:
-        self.stage = Population(self.data, formula, priors, "")
+    def read(
+        self,
+        priors: Priors,
+        formula: str,
+        within: str | None = None,
+        exposure: str | None = None,
+        also: bool = False,
+    ) -> None:
+        self.stage = Population(self.data, formula, priors, "", within, exposure, also)
+        self.maps = ["population", *["rate"] * bool(exposure), "field"]
+        self.targets = [*self.maps[:-1], "overlaps", "totals", "field"]
+        self.sampler = {"target_accept": 0.9} if within else {}
         self.parameters, self.effects = self.stage.parameters, [self.stage.effect]
         counted = self.stage.pieces.areas.keep(self.stage.regression.observed)
         self.scored = [Scored("totals", self.stage.response, counted)]
         self.covariates = self.stage.formula.covariates
 
     def build(self) -> dict[str, Start]:
-        self.stage.add("population", self.stage.slope_belief())
-        return starts_at(self.stage.pilot.values)
+        self.stage.add("population", self.stage.slope_belief(), people=False)
+        return starts_at(self.stage.starts)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
-        return self.stage.surface(target, new, draws)
+        return population_surface(self.stage, target, new, draws)
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
-        return self.data.assign({self.stage.response: self.stage.simulate(values, rng)[0]})
+        return self.data.assign(self.stage.simulate(values, rng)[0])
 
     def checks(self, draws: Draws) -> list[Check]:
-        return self.stage.checks()
+        return self.stage.checks("warn")
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        return self.stage.tables()
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         regression, observed = self.stage.regression, self.stage.regression.observed
-        rates = self.stage.imputation(draws, self.data).log_rate - np.log(self.stage.sizes)
+        rates = self.stage.imputation(draws, self.data).log_rate - np.log(regression.sizes)
         return conditional_densities.conditionals(
             regression, draws, lambda rows: rates[:, observed[rows]]
         )
@@ -84,5 +117,7 @@ class Disaggregation(Specification):
         return Description(
             self.stage.equations(),
             f"We shared each area's {self.stage.response} among pixels by a Poisson regression "
-            "(Agarwal et al. 2002) with an intrinsic CAR field over the areas (Besag et al. 1991).",
+            "(Agarwal et al. 2002) with an intrinsic CAR field over the areas (Besag et al. 1991)."
+            + " Rates also varied inside areas, on a scale that followed that field's."
+            * self.stage.varies,
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -12,8 +13,10 @@ from spatialbayes.latent import conditional_densities
 from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.latent.observations import Size, size_for
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
+from spatialbayes.models.two_stage import second_layer
 from spatialbayes.models.two_stage.cover import Cover
 from spatialbayes.models.two_stage.population import Population
+from spatialbayes.models.two_stage.predict import population_surface
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description
 from spatialbayes.outputs.predictive_densities import Conditional
@@ -29,6 +32,8 @@ def two_stage(
     cover_field: bool = True,
     *,
     cover_family: str = "binomial",
+    within: str | None = None,
+    also: xr.Dataset | None = None,
     priors: PriorMap | None = None,
 ) -> pm.Model:
     """Regress land cover in pixels on a population that was counted in areas.
@@ -56,6 +61,9 @@ def two_stage(
         True is the paper's model M2, and False its M1.
     cover_family
         ``"ordinal"`` is for ordered classes coded as whole numbers, with a cumulative logit link.
+    within, also
+        As in `disaggregation`. With ``within="field"``, cover sees the uncertainty in each pixel's
+        population. None is the paper's model.
     priors
         By name, for each of ``population_`` and ``cover_``: ``coef[term]``, ``coef`` (all slopes),
         ``coef_at_mean``, and ``field_sd`` or ``field_variance``. The defaults are N(0, 2.5) per
@@ -70,7 +78,10 @@ def two_stage(
     ('Intercept', 'residents')
     """
     options = {"trials": trials, "cover_field": cover_field, "cover_family": cover_family}
-    return SpatialModel(TwoStage(data, priors, population=population, cover=cover, **options))
+    stages = {"population": population, "cover": cover, "trials": trials}
+    options = {"cover_field": cover_field, "cover_family": cover_family, "within": within}
+    data = second_layer.attach(data, also, population)
+    return SpatialModel(TwoStage(data, priors, **stages, **options, also=also is not None))
 
 
 class TwoStage(Specification):
@@ -86,9 +97,11 @@ class TwoStage(Specification):
         trials: Size,
         cover_field: bool,
         cover_family: str,
+        within: str | None = None,
+        also: bool = False,
     ) -> None:
         choose("cover_field", cover_field, (True, False))
-        self.first = Population(self.data, population, priors, "population_")
+        self.first = Population(self.data, population, priors, "population_", within, also=also)
         family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
         size = size_for(family, trials=trials)
         self.second = Cover(self.first, cover, family, size, cover_field, priors)
@@ -99,22 +112,28 @@ class TwoStage(Specification):
         self.effects = [self.first.effect, *self.second.effects]
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
         self.targets = [*self.maps, "overlaps", "totals"]
+        self.effects += self.first.within_effects
+        self.sampler = {"target_accept": 0.9} if within else {}
 
     def build(self) -> dict[str, Start]:
         self.second.add(self.first.add("population", self.second.slope_belief()))
-        return starts_at(self.first.pilot.values | self.second.pilot.values)
+        return starts_at(self.first.starts | self.second.pilot.values)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
-        stage = self.second if target.startswith("cover") else self.first
-        return stage.surface(target, new, draws)
+        if target.startswith("cover"):
+            return self.second.surface(target, new, draws)
+        return population_surface(self.first, target, new, draws)
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         totals, people = self.first.simulate(values, rng)
-        cover = self.second.simulate(values, people, rng)
-        return self.data.assign({self.first.response: totals, self.second.seen.response: cover})
+        cover = self.second.simulate(values, self.first.pieces.by_pixel(people), rng)
+        return self.data.assign(totals | {self.second.seen.response: cover})
 
     def checks(self, draws: Draws) -> list[Check]:
-        return [*self.first.checks(), *self.second.checks(draws)]
+        return [*self.first.checks("note"), *self.second.checks(draws)]
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        return self.first.tables()
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         regression, blocks = self.second.regression, self.fitted_blocks(draws)

@@ -111,23 +111,38 @@ class Autoregressive(Gmrf):
         return self.steps * self.space.log_determinant(values, xp) + self.space.rank * time
 
 
-def scale_factors(adjacency: sp.csr_array) -> Array:
-    """By component, the geometric mean of the diagonal of its Laplacian's pseudo-inverse.
+class IcarCovariance:
+    """The pseudo-inverse of a graph's Laplacian, with a variance of 1 for an island.
 
-    One node of each is tied to zero, which makes the matrix invertible. Centring that inverse
-    gives the pseudo-inverse. An island's factor is 1.
+    One node of each component is tied to zero, which makes the matrix invertible. Centring that
+    inverse gives the pseudo-inverse.
     """
-    labels = graphs.components(adjacency)
-    sizes, tie = np.bincount(labels), np.zeros(len(labels))
-    tie[np.unique(labels, return_index=True)[1]] = 1.0
-    factor = Factor(sp.diags_array(adjacency.sum(axis=1) + tie) - adjacency)
-    lower, diagonal = factor.lower, np.empty(len(labels))
-    diagonal[factor.order] = _inverse_diagonal(
-        lower.indptr, lower.indices, lower.data, factor.pivots[factor.order]
-    )
-    means = factor.solve(np.ones(len(labels))) / sizes[labels]
-    centred = diagonal - 2.0 * means + (np.bincount(labels, means) / sizes)[labels]
-    return np.exp(np.bincount(labels, np.log(np.where(sizes[labels] > 1, centred, 1.0))) / sizes)
+
+    def __init__(self, adjacency: sp.csr_array) -> None:
+        self.labels = labels = graphs.components(adjacency)
+        self.sizes, tie = np.bincount(labels), np.zeros(len(labels))
+        tie[np.unique(labels, return_index=True)[1]] = 1.0
+        self._factor = Factor(sp.diags_array(adjacency.sum(axis=1) + tie) - adjacency)
+        members = graphs.selector(labels, len(self.sizes))
+        self._means = sp.csr_array(members.T * ((self.sizes > 1) / self.sizes)[:, None])
+
+    def times(self, right: Array) -> Array:
+        solved = self._factor.solve(right - (self._means @ right)[self.labels])
+        return np.asarray(solved - (self._means @ solved)[self.labels])
+
+    def diagonal(self) -> Array:
+        factor, lower, diagonal = self._factor, self._factor.lower, np.empty(len(self.labels))
+        diagonal[factor.order] = _inverse_diagonal(
+            lower.indptr, lower.indices, lower.data, factor.pivots[factor.order]
+        )
+        means = factor.solve(self._means.sum(axis=0))
+        return np.asarray(diagonal - 2.0 * means + (self._means @ means)[self.labels])
+
+
+def scale_factors(adjacency: sp.csr_array) -> Array:
+    """By component, the geometric mean of an ICAR's marginal variances."""
+    covariance = IcarCovariance(adjacency)
+    return np.exp(np.bincount(covariance.labels, np.log(covariance.diagonal())) / covariance.sizes)
 
 
 @kernel

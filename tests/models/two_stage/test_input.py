@@ -120,7 +120,7 @@ def test_simulation_keeps_the_layout_and_follows_its_seed(data):
 
 
 def test_simulated_totals_have_the_mean_of_the_formula(data):
-    model = sb.models.disaggregation(data, POPULATION)
+    model = sb.models.disaggregation(data, POPULATION, within=None)
     field = np.array([0.3, -0.3, 0.1, -0.1, 0.2, -0.2, 1.0])
     totals = sb.simulate(model, {"coef": {"Intercept": 12, "height": 0.01}, "field": field}, 1)[
         "people"
@@ -142,5 +142,6 @@ def test_masked_data_with_an_area_covariate_can_be_predicted(data):
     masked = data.assign(income=("area", np.arange(7.0))).where(data["height"] > 0)
     specification = sb.models.disaggregation(masked, "people ~ height + income")._specification
     draws = {"coef": np.zeros((2, 3)), "field": np.zeros((2, 7))}
+    draws |= dict.fromkeys(["field_sd", "within_scale"], np.ones(2))
     people = specification.surface("population", specification.data, draws).block(slice(None))
     np.testing.assert_allclose(people.mean.sum(axis=1), int(data["people"].sum()))

@@ -1,9 +1,8 @@
 import numpy as np
-import pytest
 import support
 
 import spatialbayes as sb
-from benchmarks import landscapes, madagascar
+from benchmarks import disaggregation, landscapes
 
 
 def test_the_papers_table_1_is_recovered_and_totals_are_kept():
@@ -20,9 +19,8 @@ def test_the_papers_table_1_is_recovered_and_totals_are_kept():
 
 
 def test_madagascar_converges_and_keeps_its_totals(shared_data):
-    data = madagascar.load(shared_data / "madagascar")
-    with pytest.warns(sb.DataWarning, match="113 of 29659 cells lack a covariate"):
-        model = sb.models.disaggregation(data, "population ~ elevation + evi + temperature")
+    data, (_, formula), _ = disaggregation.madagascar()
+    model = sb.models.disaggregation(data, formula)
     fit = support.converged_fit(model)
     assert "Islands: 3" in fit.check()["area graph"].message
     totals = fit.predict(target="totals", scale="expected")["mean"]

@@ -1,0 +1,152 @@
+"""Area totals that are Poisson around a log-normal effect with heavy tails.
+
+A town cut out of the countryside differs from its neighbours far more than a Gaussian field allows,
+and would inflate that field's sd everywhere. So each area has an effect of its own, from a mixture
+of three normals whose sds follow the field's. It is integrated out.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from spatialbayes.backend.ops import Tensor
+from spatialbayes.latent.families.base import LogDensity, blank, log_factorial
+from spatialbayes.latent.families.poisson import Poisson, poisson_draw
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.numerics.jit import kernel
+from spatialbayes.parameters.priors import Parameter, Priors
+
+CHANCES, MULTIPLES = np.array([0.8, 0.15, 0.05]), np.array([0.3, 1.2, 4.8])  # of the field's sd
+MOST_SD = 2.0  # beyond it, the mean of an unknown total would rest on a few wild draws
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_WEIGHTS = _WEIGHTS * np.exp(_NODES**2 / 2) / math.sqrt(2 * math.pi)
+
+
+def sds(field_sd: Array) -> Array:
+    """By component, along a new last axis."""
+    plain = field_sd[..., None] * MULTIPLES
+    return plain / (1.0 + (plain / MOST_SD) ** 2) ** 0.5
+
+
+@kernel
+def _mode(y: float, log_mean: float, variance: float) -> float:
+    """Of the effect given a count. From above, Newton's method cannot overshoot."""
+    effect = min(y * variance, max(0.0, math.log(y + 0.5) - log_mean))
+    for _ in range(100):
+        mean = math.exp(log_mean + effect)
+        step = (y - mean - effect / variance) / (mean + 1.0 / variance)
+        effect += step
+        if abs(step) < 1e-9:
+            break
+    return effect
+
+
+@kernel
+def _integral(y: float, log_mean: float, sd: float) -> tuple[float, float, float]:
+    """The log density less log y!, and its slopes in ``log_mean`` and ``sd``, by quadrature."""
+    variance = sd * sd
+    mode = _mode(y, log_mean, variance)
+    peak = math.exp(log_mean + mode)
+    width, strong = (peak + 1.0 / variance) ** -0.5, peak * variance > 1.0
+    total, first, second = 0.0, 0.0, 0.0
+    for k in range(len(_NODES)):
+        step = width * _NODES[k]
+        effect, growth = mode + step, math.expm1(step)
+        height = y * step - peak * growth - 0.5 * step * (effect + mode) / variance
+        weight, mean = _WEIGHTS[k] * math.exp(height), peak * (1.0 + growth)
+        # Each slope has two forms. This takes the one whose terms do not cancel.
+        slope = effect / variance if strong else y - mean
+        total, first = total + weight, first + weight * slope
+        second += weight * (slope * slope - (1.0 / variance if strong else mean))
+    top = y * (log_mean + mode) - peak - 0.5 * mode * mode / variance
+    return top + math.log(total * width / sd), first / total, sd * second / total
+
+
+@kernel
+def mixture(log_rate: Array, counts: Array, log_exposure: Array, shape: Array) -> LogDensity:
+    """``shape`` is the components' sds."""
+    density, score, by_shape = blank(log_rate, shape)
+    logs, slopes = np.empty(3), np.empty(3)
+    for i in range(log_rate.shape[0]):
+        y, top, total, slope = float(counts[i]), -np.inf, 0.0, 0.0
+        for k in range(3):
+            logs[k], slopes[k], by_shape[k, i] = _integral(
+                y, log_rate[i] + log_exposure[i], shape[k]
+            )
+            top = max(top, logs[k])
+        for k in range(3):
+            logs[k] = CHANCES[k] * math.exp(logs[k] - top)
+            total, slope = total + logs[k], slope + logs[k] * slopes[k]
+        for k in range(3):
+            by_shape[k, i] *= logs[k] / total
+        density[i], score[i] = top + math.log(total) - log_factorial(y), slope / total
+    return density, score, by_shape
+
+
+@kernel
+def _given_counts(log_mean: Array, counts: Array, sd: Array, rng: np.random.Generator) -> Array:
+    """Exact draws of the effects, by rejection under a tangent to the prior or the likelihood."""
+    effects, logs = np.empty(log_mean.shape), np.empty(3)
+    for draw, i in np.ndindex(log_mean.shape):
+        y, at = counts[i], log_mean[draw, i]
+        for k in range(3):
+            logs[k] = _integral(y, at, sd[draw, k])[0] + math.log(CHANCES[k] / rng.exponential())
+        own = sd[draw, np.argmax(logs)]
+        mode = _mode(y, at, own * own)
+        peak, loss = math.exp(at + mode), np.inf
+        while loss > rng.exponential():
+            if peak > 1.0 and peak * own * own > 1.0:
+                step = math.log(rng.standard_gamma(peak) / peak)
+                loss = 0.5 * (step / own) ** 2
+            else:
+                step = own * rng.standard_normal()
+                loss = peak * (math.expm1(step) - step)
+        effects[draw, i] = mode + step
+    return effects
+
+
+class NoisyPoisson(Poisson):
+    """It has no parameter of its own: ``shape`` follows the field's sd."""
+
+    label, kernel, nodes = "PoissonLogNormal", mixture, 41
+
+    def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:
+        self._sd = f"{prefix}field_sd"
+        return []
+
+    def shape(self, values: Values) -> Array:
+        return np.ascontiguousarray(sds(np.asarray(values[self._sd], float)).T)
+
+    def symbolic_shape(self, values: Values) -> Tensor:
+        return sds(pt.as_tensor(values[self._sd]))
+
+    def guess(self) -> tuple[Array, Array]:
+        predictor, weight = super().guess()
+        return predictor, weight / (1.0 + 0.05 * weight)
+
+    @staticmethod
+    def growth(shape: Any, power: int = 1, xp: Any = np) -> Any:
+        """The mean of ``exp(power * effect)``."""
+        return sum(CHANCES[k] * xp.exp((power * shape[k]) ** 2 / 2) for k in range(3))
+
+    def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
+        rate, growth = size * np.exp(predictor), self.growth(shape)
+        return rate * growth, rate * growth + rate**2 * (self.growth(shape, 2) - growth**2)
+
+    def effects(self, rng: np.random.Generator, size: tuple[int, ...], shape: Array) -> Array:
+        """From their prior."""
+        return np.choose(rng.choice(3, size, p=CHANCES), list(shape)) * rng.standard_normal(size)
+
+    def effects_given(
+        self, rng: np.random.Generator, log_mean: Array, y: Array, shape: Array
+    ) -> Array:
+        """From their posterior. ``log_mean`` is (draws, areas)."""
+        return _given_counts(np.ascontiguousarray(log_mean), y, np.ascontiguousarray(shape.T), rng)
+
+    def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
+        effects = self.effects(rng, np.shape(predictor), shape)
+        return poisson_draw(rng, size * np.exp(predictor + effects))
