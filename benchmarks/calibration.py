@@ -18,9 +18,9 @@ from scipy import stats
 import spatialbayes as sb
 from benchmarks.calibration_cases import CASES
 from spatialbayes.inference.nuts import sampling
-from spatialbayes.inference.nuts.compilation import compile_models
+from spatialbayes.inference.nuts.compilation import compile_model
 
-DRAWS, AT_ONCE, BINS = 500, 25, 10
+DRAWS, BINS = 500, 10
 
 
 def finished(path):
@@ -33,30 +33,23 @@ def run(name, count, path):
     source = make(data, priors=priors)
     priors = source._specification.priors  # the defaults would follow each new response
     wanted = sorted(set(range(count)) - {row["seed"] for row in finished(path)})
-    for first in range(0, len(wanted), AT_ONCE):
-        seeds = wanted[first : first + AT_ONCE]
-        simulated = [sb.simulate(source, seed=seed) for seed in seeds]
-        models = [make(own, priors=priors) for own in simulated]
-        for seed, own, model, compiled in zip(
-            seeds, simulated, models, compile_models(models), strict=True
-        ):
-            settings = sampling.settings_for(model, DRAWS, 1)
-            fit = sampling.sample(model, compiled, settings, seed, cores=1, retry=False)
-            truth, specification = json.loads(own.attrs["simulated_from"]), fit._specification
-            draws = np.column_stack([fit._draws[p.name] for p in specification.parameters])
-            below = dict(zip(truth, np.mean(draws < list(truth.values()), axis=0), strict=True))
-            row = {
-                "seed": seed,
-                "divergences": int(fit.idata["sample_stats"]["diverging"].sum()),
-                "ranks": [
-                    item
-                    for item in below.items()
-                    if item[0] not in specification.spline_coefficients
-                ],
-            }
-            with path.open("a") as file:
-                file.write("\n" + json.dumps(row))
-        print(f"{name}: {len(finished(path))} of {count}", flush=True)
+    for seed in wanted:
+        own = sb.simulate(source, seed=seed)
+        model = make(own, priors=priors)
+        settings = sampling.settings_for(model, DRAWS, 1)
+        fit = sampling.sample(model, compile_model(model), settings, seed, cores=1, retry=False)
+        truth, specification = json.loads(own.attrs["simulated_from"]), fit._specification
+        draws = np.column_stack([fit._draws[p.name] for p in specification.parameters])
+        below = dict(zip(truth, np.mean(draws < list(truth.values()), axis=0), strict=True))
+        row = {
+            "seed": seed,
+            "divergences": int(fit.idata["sample_stats"]["diverging"].sum()),
+            "ranks": [
+                item for item in below.items() if item[0] not in specification.spline_coefficients
+            ],
+        }
+        with path.open("a") as file:
+            file.write("\n" + json.dumps(row))
 
 
 def report(folder):

@@ -11,7 +11,7 @@ import pandas as pd
 
 import spatialbayes as sb
 from spatialbayes.inference.nuts import sampling
-from spatialbayes.inference.nuts.compilation import compile_models
+from spatialbayes.inference.nuts.compilation import compile_model
 
 PATTERNS, AT_ONCE = 200, 50
 # The interaction, log beta and log gamma, on the unit square.
@@ -32,9 +32,9 @@ def main(name):
             sb.simulate(source, {"coef": [level], "interaction": strength}, s) for s in seeds
         ]
         models = [sb.models.point_process(data, "~ 1", interaction) for data in patterns]
-        for seed, model, compiled in zip(seeds, models, compile_models(models), strict=True):
+        for seed, model in zip(seeds, models, strict=True):
             settings = sampling.settings_for(model, 500, 2) | {"tune": 150}
-            fit = sampling.sample(model, compiled, settings, seed, cores=1, retry=False)
+            fit = sampling.sample(model, compile_model(model), settings, seed, cores=1, retry=False)
             own = fit._specification
             draws, centre = own.standard(fit._draws), own.pseudo.centre
             raw = centre + (draws - centre) @ own.pseudo.adjustment.matrix.T

@@ -20,7 +20,9 @@ def make(data):
 def gradient_seconds(model):
     compiled = compile_model(model)
     position = compiled.start(0)
-    return min(timeit.repeat(lambda: compiled(position), number=20, repeat=20)) / 20
+    return (
+        min(timeit.repeat(lambda: compiled.density.gradient(position), number=20, repeat=20)) / 20
+    )
 
 
 if __name__ == "__main__":

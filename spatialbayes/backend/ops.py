@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
-from pytensor.graph import Apply, Op
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
@@ -197,3 +198,15 @@ def _rest_of_join(fgraph: Any, node: Apply) -> list[Tensor] | None:
     if source.owner is None or source.owner.op != join:
         return None
     return [source.owner.inputs[1]]
+
+
+def without_repeats(graph: Tensor) -> Tensor:
+    """PyMC copies a transform for each use. Once they are merged, the gradient has one path."""
+    whole = FunctionGraph(outputs=[graph], clone=True, copy_inputs=False)
+    for rewriter in (MergeOptimizer(), in2out(_rest_of_join), MergeOptimizer()):
+        rewriter.rewrite(whole)
+    return whole.outputs[0]
+
+
+def kernels_in(graph: Sequence[Tensor]) -> list[Any]:
+    return [node.op.function for node in toposort(graph) if isinstance(node.op, Kernel)]

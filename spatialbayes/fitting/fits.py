@@ -142,7 +142,9 @@ def fit(
     seed = sampling.seed_from(seed)
     cores = None if cores is None else whole_number("cores", cores)
     retry = tune is None and target_accept is None
-    drawn = sampling.sample(model, compile_model(model), settings, seed, cores, progress, retry)
+    drawn = sampling.sample(
+        model, compile_model(model, progress), settings, seed, cores, progress, retry
+    )
     result = Fit(drawn.idata, drawn._specification, drawn._record, model)
     vars(result).update(vars(drawn))  # keeps any checks that were run to decide on a second attempt
     try:

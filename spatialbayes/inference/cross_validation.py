@@ -16,7 +16,7 @@ from spatialbayes.criticism.folds import Fold, Folds, divide
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
 from spatialbayes.inference.nuts import sampling
-from spatialbayes.inference.nuts.compilation import Compiled, compile_models
+from spatialbayes.inference.nuts.compilation import compile_model
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior
@@ -26,7 +26,6 @@ from spatialbayes.numerics.scores import crps
 from spatialbayes.outputs.predictive_densities import Scored, batches
 from spatialbayes.outputs.surfaces import draw_count
 
-_AT_ONCE = 10  # models held in memory
 _SCORES = ("elpd", "mean", "crps", "covered")
 
 
@@ -178,11 +177,7 @@ def _each[T](
 
 
 class _Refits:
-    """The refits of one fit, any of which can be made in any process.
-
-    How a fold's density is rounded depends on the folds that it shares a template with. So a
-    process builds the fold's whole group, as a serial run does, even to sample only one of them.
-    """
+    """The refits of one fit, any of which can be made in any process."""
 
     def __init__(self, fit: Posterior, folds: Sequence[Fold], cores: int | None) -> None:
         self.whole, self.record = fit._specification, fit._record
@@ -191,30 +186,18 @@ class _Refits:
         if fit._model is not None:
             self.names |= {v.name for v in (*fit._model.potentials, *fit._model.observed_RVs)}
         self._reduced = {k: _without(self.whole, fold) for k, fold in enumerate(folds)}
-        self._group: dict[int, tuple[SpatialModel, Compiled]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_reduced": {}, "_group": {}}
-
-    def _prepared(self, k: int) -> tuple[SpatialModel, Compiled]:
-        if k not in self._group:
-            self._group = {}  # or two groups would be held at once
-            members = range(len(self.folds))[k - k % _AT_ONCE :][:_AT_ONCE]
-            models = [
-                SpatialModel(self._reduced.get(j) or _without(self.whole, self.folds[j]))
-                for j in members
-            ]
-            if added := self.names - set(models[0].named_vars):
-                raise DataError(
-                    f"A refit would lack {examples(sorted(added))}, which you added to the model. "
-                    "Use fit.loo()."
-                )
-            pairs = zip(models, compile_models(models), strict=True)
-            self._group = dict(zip(members, pairs, strict=True))
-        return self._group[k]
+        return vars(self) | {"_reduced": {}}
 
     def refit(self, k: int) -> Posterior:
-        (model, compiled), record = self._prepared(k), self.record
+        model = SpatialModel(self._reduced.get(k) or _without(self.whole, self.folds[k]))
+        if added := self.names - set(model.named_vars):
+            raise DataError(
+                f"A refit would lack {examples(sorted(added))}, which you added to the model. "
+                "Use fit.loo()."
+            )
+        compiled, record = compile_model(model), self.record
         settings = sampling.settings_for(model, record["draws"], record["chains"])
         for name, usual in (("tune", 0), ("target_accept", 0.8)):  # what the fit itself needed
             settings[name] = max(settings.get(name, usual), record.get(name, usual))

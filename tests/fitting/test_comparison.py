@@ -14,7 +14,6 @@ import spatialbayes as sb
 from spatialbayes.cli import main
 from spatialbayes.criticism import alignment, folds
 from spatialbayes.inference import cross_validation
-from spatialbayes.inference.nuts import compilation
 from spatialbayes.models.car.model import CarRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The log density of .* WAIC is unreliable")
@@ -40,20 +39,12 @@ def plain(counties):
     return support.quick_fit(sb.models.glmm(backwards, "SID74 ~ 1", field=None, exposure="BIR74"))
 
 
-@pytest.fixture
-def compilations(monkeypatch):
-    made, function = [], compilation._function
-    monkeypatch.setattr(compilation, "_function", lambda *given: made.append(1) or function(*given))
-    return made
-
-
-def test_loo_agrees_with_refits_that_share_one_compilation(spatial, compilations):
+def test_loo_agrees_with_refits(spatial):
     loo = spatial.loo()
     assert (loo.unit, loo.warning) == ("one area", False)
     units = np.argsort(loo.elpd_i.values)[[2, 30, 90]].tolist()
     exact = cross_validation.leave_out(spatial, units, progress=False)
     np.testing.assert_allclose(loo.elpd_i[units], [exact[unit] for unit in units], atol=0.1)
-    assert len(compilations) == 1
 
 
 def test_doubtful_units_warn_and_can_be_refitted(plain, monkeypatch):
@@ -98,10 +89,9 @@ def test_predictive_checks_expose_a_missing_field(spatial, plain):
     assert table["p_above"].between(0.02, 0.98).all()
 
 
-def test_blocks_score_what_a_fit_without_them_predicts(plain, compilations):
+def test_blocks_score_what_a_fit_without_them_predicts(plain):
     table = sb.compare({"a": plain, "b": plain}, "block", folds=3, progress=False)
     found = plain.cross_validate(3, progress=False)
-    assert len(compilations) == 1
     assert table.loc["a", ["elpd", "crps"]].tolist() == [found.elpd, found.crps]
     # Without a field or covariates, the rate's posterior is all but a gamma.
     rows = found.pointwise.assign(births=plain.data["BIR74"].values)
@@ -146,7 +136,7 @@ def test_a_fold_that_cannot_be_fitted_stops_all_before_any_sampling(plain, count
         kind=("area", np.repeat(["a", "b"], 50)), half=("area", np.arange(100) // 50)
     )
     specification = sb.models.glmm(data, "SID74 ~ kind", field=None)._specification
-    monkeypatch.setattr(cross_validation, "compile_models", None)
+    monkeypatch.setattr(cross_validation, "compile_model", None)
     fit = sb.Fit(plain.idata, specification, plain._record)
     with pytest.raises(sb.DataError, match="Without '0' the model cannot be fitted.*never varies"):
         fit.cross_validate("half")

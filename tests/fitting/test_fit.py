@@ -4,6 +4,7 @@ import _thread
 import json
 import signal
 import threading
+from functools import partial
 from pathlib import Path
 
 import arviz as az
@@ -230,6 +231,7 @@ def test_ctrl_c_keeps_the_draws_so_far_and_marks_them(model, monkeypatch, tmp_pa
         return counted
 
     monkeypatch.setattr(traces._Store, "recorder", interrupting)
+    monkeypatch.setattr(traces, "MOST_POSITIONS", 0)
     fit = support.quick_fit(model, draws=2400, tune=300)
     posterior = fit.idata["posterior"]
     assert (posterior.sizes["chain"], posterior.sizes["draw"]) == (1, 2400)
@@ -237,6 +239,21 @@ def test_ctrl_c_keeps_the_draws_so_far_and_marks_them(model, monkeypatch, tmp_pa
     assert (fit.idata["unfinished_posterior"]["cover_field_sd"] > 0).all()
     fit.save(tmp_path / "fit.nc")
     assert sb.load(tmp_path / "fit.nc").check()["interrupted"].status == "fail"
+
+
+def test_ctrl_c_keeps_draws_when_no_python_runs_in_the_chains(model, monkeypatch):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sample, sent = traces.nutpie.sample, []
+
+    def watch(chains):
+        if not sent and any(chain.finished_draws > 400 for chain in chains):
+            sent.append(_thread.interrupt_main())
+
+    monkeypatch.setattr(traces.nutpie, "sample", partial(sample, progress_callback=watch))
+    fit = support.quick_fit(model, draws=20_000, tune=300)
+    values = fit.idata["posterior"]["cover_field_sd"]
+    assert 100 <= values.size < 80_000 and (values > 0).all()
+    assert fit.check()["interrupted"].status == "fail"
 
 
 def test_a_job_past_the_size_limit_is_refused_at_once(model):

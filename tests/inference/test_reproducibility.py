@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from numba.core.dispatcher import Dispatcher
 
 import spatialbayes as sb
-from spatialbayes.inference.nuts.compilation import compile_model
+from spatialbayes.inference.nuts.compilation import PytensorDensity
 from spatialbayes.numerics import dots, kernel, sparse_dot
 
 ROOT = Path(__file__).parents[2]
@@ -52,7 +53,7 @@ def test_one_seed_gives_the_same_draws_from_empty_and_from_full_caches(tmp_path)
     flags = set(re.findall(r"= f(?:add|sub|mul|div) ([a-z]+)", code))
     assert "double" in flags
     assert not flags & {"fast", "reassoc", "contract", "arcp", "afn", "nsz", "nnan", "ninf"}
-    assert all(any((tmp_path / cache).rglob("*.nbc")) for cache in ("pytensor", "numba"))
+    assert any((tmp_path / "numba").rglob("*.nbc"))
     assert all(values.std(axis=1).any() for values in cold.values())
     np.testing.assert_equal(draws("warm.npz")[0], cold)
 
@@ -71,11 +72,11 @@ def test_every_kernel_states_that_fast_math_is_off():
 
 
 def test_compiling_leaves_the_users_fast_math_setting_alone():
-    model = sb.load(ROOT / "tests" / "fixtures" / "v1" / "car_regression.nc").model
+    x = pt.dvector()
     with pytensor.config.change_flags(numba__fastmath=True):
-        compiled = compile_model(model)
+        compiled = PytensorDensity({x: np.ones(2)}, [x.sum(), 2 * x])
         assert pytensor.config.numba__fastmath
-    assert compiled.function.targetoptions["fastmath"] is False
+    assert compiled._function.targetoptions["fastmath"] is False
 
 
 @kernel(cache=False)

@@ -1,11 +1,10 @@
-"""A PyMC model as one compiled function of the sampler's position.
+"""A PyMC model as compiled functions of the sampler's position.
 
-``nutpie.compile_pymc_model`` builds two functions and optimises both again on every call, which
-takes far longer than sampling a small model. One function loads straight from PyTensor's cache.
+`backend.native` translates the factories' models at once. A user's additions may hold operations
+that it lacks, and then PyTensor's own compiler takes the whole model, which is much slower.
 """
 
 import threading
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,94 +14,87 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph import graph_replace, rewrite_graph
+from pytensor.graph import rewrite_graph
 
+from spatialbayes.backend import ops
 from spatialbayes.backend.distributions import GuidedDistribution
+from spatialbayes.backend.native.density import NativeDensity
+from spatialbayes.backend.native.elementwise import Unsupported
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference.nuts import graph_templates
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Parameter
 
 _FLAGS = threading.RLock()  # PyTensor's belong to the whole process
 
 
+class PytensorDensity:
+    """Like `NativeDensity`, for any graph. `numerics.jit` says why fast-math is off."""
+
+    def __init__(self, inputs: dict[Any, Array], outputs: Sequence[Any]) -> None:
+        self._inputs, self._count = list(inputs.values()), 1 + len(inputs)
+        with _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
+            compiled = compile_graph(list(inputs), outputs, mode="NUMBA", on_unused_input="ignore")
+            self._function = compiled.vm.jit_fn
+            self._function.targetoptions["nogil"] = True  # chains are threads
+            self._data = [variable.get_value(borrow=True) for variable in compiled.get_shared()]
+            self._function(*self._inputs, *self._data)  # numba compiles on first use
+
+    def _outputs(self, position: Array) -> Any:
+        parts = np.split(np.array(position), np.cumsum([like.size for like in self._inputs]))
+        shaped = [part.reshape(like.shape) for part, like in zip(parts, self._inputs, strict=False)]
+        return self._function(*shaped, *self._data)
+
+    def gradient(self, position: Array) -> tuple[float, Array]:
+        value, *slopes = self._outputs(position)[: self._count]
+        return float(value), np.concatenate(slopes, axis=None)
+
+    def variables(self, positions: Array) -> list[Array]:
+        rows = [self._outputs(position)[self._count :] for position in positions]
+        return [np.array(values) for values in zip(*rows, strict=True)]
+
+
 @dataclass(frozen=True)
 class Compiled:
-    """``function(position, *data)`` gives the log density, its gradient, then each variable."""
+    """Chains start within ``spread`` of ``centre``. ``names`` are those of the variables."""
 
-    function: Any
-    data: list[Array]
+    density: NativeDensity | PytensorDensity
     names: list[str]
     centre: Array
     spread: Array
-
-    def __call__(self, position: Array) -> Any:
-        return self.function(position, *self.data)
 
     def start(self, seed: int) -> Array:
         jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
         return self.centre + self.spread * jitter
 
 
-def compile_model(model: pm.Model) -> Compiled:
-    return compile_models([model])[0]
+def compile_model(model: pm.Model, progress: bool = False) -> Compiled:
+    starts, named = _starts(model), [*model.free_RVs, *model.deterministics]
+    centre, spread = (
+        np.concatenate([start[k] for start in starts.values()], axis=None) for k in (0, 1)
+    )
+    # Not the centre, where many terms are zero and would agree whatever the code did with them.
+    rng = np.random.default_rng(0)
+    at = {value: np.array(c + s * rng.uniform(-1, 1, c.shape)) for value, (c, s) in starts.items()}
+    log_density, variables = model.logp(), model.replace_rvs_by_values(named)
+    if progress and not all(kernel.overloads for kernel in ops.kernels_in([log_density])):
+        print("Loading the model's kernels. On first use they are compiled, for every later fit.")
 
+    def outputs(density: Any) -> list[Any]:
+        return [density, *pt.grad(density, list(at)), *variables]
 
-def compile_models(models: Sequence[pm.Model]) -> list[Compiled]:
-    """Models of the same form share one function. `numerics.jit` says why fast-math is off."""
-    starts = [_starts(model) for model in models]
-    graphs, families = list(map(_graph, models, starts)), defaultdict(list)
-    for k, graph in enumerate(graphs):
-        families[graph_templates.form(graph) if len(models) > 1 else None].append(k)
-    compiled = {}
-    for members in families.values():
-        first, own = members[0], [graphs[k] for k in members]
-        graph, data = graph_templates.merged(own) if len(own) > 1 else (own[0], {})
-        with models[first], _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
-            function, inputs = _function(graph, len(starts[first]))
-        for version, k in enumerate(members):
-            centre, spread = (
-                np.concatenate([np.ravel(start[part]) for start in starts[k].values()])
-                for part in (0, 1)
-            )
-            values = [data[v][version] if data else v.get_value(borrow=True) for v in inputs]
-            names = [variable.name for variable in (*models[k].free_RVs, *models[k].deterministics)]
-            compiled[k] = Compiled(function, values, names, centre, spread)
+    density: NativeDensity | PytensorDensity
+    try:
+        density = NativeDensity(at, outputs(ops.without_repeats(log_density)))
+    except Unsupported as cause:
+        if progress:
+            print(f"Compiling with PyTensor, which may take a minute, because of: {cause}.")
+        for _ in range(2):
+            log_density = rewrite_graph(log_density, include=("merge", "canonicalize", "stabilize"))
+        density = PytensorDensity(at, outputs(log_density))
     # Freeing one large block makes glibc keep a gradient's scratch arrays between calls. Handing
     # them back to the system each time can cost more than the arithmetic.
     np.empty(30_000_000, np.uint8)
-    with _FLAGS, pytensor.config.change_flags(numba__fastmath=False):
-        for one in compiled.values():
-            one(one.centre)  # numba compiles on first use
-    return [compiled[k] for k in range(len(models))]
-
-
-def _graph(model: pm.Model, starts: dict[Any, tuple[Array, Array]]) -> graph_templates.Graph:
-    """The position, the unbounded variables, their pieces of it, the density, the variables."""
-    position = pt.vector("position", shape=(sum(centre.size for centre, _ in starts.values()),))
-    pieces, used = [], 0
-    for centre, _ in starts.values():
-        piece = position[used : used + centre.size] if centre.ndim else position[used]
-        pieces.append(piece.reshape(centre.shape) if centre.ndim > 1 else piece)
-        used += centre.size
-    variables = model.replace_rvs_by_values([*model.free_RVs, *model.deterministics])
-    return [position, *starts, *pieces, model.logp(), *variables]
-
-
-def _function(graph: graph_templates.Graph, count: int) -> tuple[Any, list[Any]]:
-    """The numba function, and the shared variables whose values it takes after the position."""
-    position, values, pieces = graph[0], graph[1 : 1 + count], graph[1 + count : 1 + 2 * count]
-    density, *variables = graph[1 + 2 * count :]
-    # PyMC copies a transform for each use. Two passes merge them, so the gradient has one path.
-    for _ in range(2):
-        density = rewrite_graph(density, include=("merge", "canonicalize", "stabilize"))
-    gradient = pt.concatenate([part.ravel() for part in pt.grad(density, values)])
-    placed = {v: v.type.filter_variable(piece) for v, piece in zip(values, pieces, strict=True)}
-    outputs = graph_replace([density, gradient, *variables], placed)
-    compiled = compile_graph([position], outputs, mode="NUMBA")
-    function = compiled.vm.jit_fn
-    function.targetoptions["nogil"] = True  # chains are threads
-    return function, compiled.get_shared()
+    return Compiled(density, [variable.name for variable in named], centre, spread)
 
 
 def _starts(model: pm.Model) -> dict[Any, tuple[Array, Array]]:

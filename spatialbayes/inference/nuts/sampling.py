@@ -1,7 +1,6 @@
 """NUTS sampling of a model from the zoo."""
 
 import time
-import timeit
 from contextlib import suppress
 from typing import Any
 
@@ -19,7 +18,6 @@ from spatialbayes.numerics.threads import available_cores
 
 TUNE = 400
 LARGE_FIELD = 30_000
-BRIEF_GRADIENT = 6e-5  # seconds; below it, threads lose more to Python's lock than they gain
 SECOND_RUN_BUDGET = 1_500_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
@@ -68,8 +66,6 @@ def sample(
 ) -> Posterior:
     chains, began = settings["chains"], (time.perf_counter(), time.process_time())
     threads = min(chains, cores or available_cores())
-    if min(timeit.repeat(lambda: compiled(compiled.centre), number=1, repeat=10)) < BRIEF_GRADIENT:
-        threads = 1
 
     def run(settings: dict[str, Any], attempt: int) -> Posterior:
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])

@@ -1,20 +1,25 @@
 """Running nutpie, and keeping its draws within memory."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
+from nutpie import _lib
 from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.sample import CompiledModel
 from pymc.backends.arviz import find_observations
 
+from spatialbayes.backend.native.density import NativeDensity
 from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.posterior import constants, labelled
 from spatialbayes.numerics import Array
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
+MOST_POSITIONS = 25_000_000  # coordinates of all iterations, for nutpie to hold them
 
 
 def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) -> xr.DataTree:
@@ -23,26 +28,16 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
     After Ctrl-C, they hold the largest complete block of chains and draws, and the group
     ``unfinished_posterior`` holds the other draws.
     """
-    store = _Store(compiled, settings["chains"], settings["tune"], settings["draws"], thin)
-    function, data = compiled.function, compiled.data
-
-    def log_density(position: Array) -> tuple[float, Array]:
-        value, gradient = function(position, *data)[:2]
-        return float(value), gradient
-
-    sampler = from_pyfunc(
-        len(compiled.centre),
-        lambda: log_density,
-        store.recorder,
-        [np.dtype(float)],
-        [(1,)],
-        ["slot"],
-        make_initial_point_fn=compiled.start,
-    )
-    trace = nutpie.sample(sampler, **settings | {"draws": settings["draws"] * thin})
+    chains, tune, draws = (settings[name] for name in ("chains", "tune", "draws"))
+    store = _Store(compiled, chains, tune, draws, thin)
+    small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
+    native = small and isinstance(compiled.density, NativeDensity)
+    sampler = _NativeModel(None, compiled) if native else store.sampler()
+    trace = nutpie.sample(sampler, **settings | {"draws": draws * thin})
     if trace["sample_stats"].sizes.get("draw", 0) < thin:
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
-    slots = trace["posterior"]["slot"].values[:, thin - 1 :: thin, 0]
+    kept = trace["posterior"]["position" if native else "slot"].values[:, thin - 1 :: thin]
+    slots = store.fill(kept) if native else kept[..., 0]
     filled = slots >= 0  # nutpie pads chains that were cut short with NaN
     made = filled.sum(axis=1)
     length = max(made, key=lambda length: length * np.sum(made >= length))
@@ -87,16 +82,66 @@ def _numeric(stats: xr.Dataset) -> xr.Dataset:
     return stats.drop_vars([name for name, values in stats.items() if values.dtype == object])
 
 
+@dataclass(frozen=True)
+class _NativeModel(CompiledModel):
+    """nutpie calls the machine code without Python, so chains never wait for its lock."""
+
+    compiled: Compiled
+
+    @property
+    def n_dim(self) -> int:
+        return len(self.compiled.centre)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {}
+
+    def _make_sampler(self, settings: Any, init_mean: Array, cores: int, *rest: Any) -> Any:
+        code, size = cast(NativeDensity, self.compiled.density), self.n_dim
+        model = _lib.PyMcModel(
+            _lib.LogpFunc(code.gradient_address, 0, self),
+            _lib.ExpandFunc(size, size, code.copy_address, 0, self),
+            _lib.PyVariable.new_variables(["position"], ["float64"], [(size,)], {}, {}),
+            size,
+            {},
+            {},
+            self.compiled.start,
+            None,
+        )
+        return _lib.PySampler.from_pymc(settings, cores, model, *rest)
+
+
 class _Store:
-    """nutpie would hold warm-up too, in double precision, and then copy it all."""
+    """The kept draws. nutpie would hold warm-up too, in double precision, and then copy it all."""
 
     def __init__(self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int) -> None:
         self.compiled, self.tune, self.values = compiled, tune, {}
         self.chains, self.thin, self._free = chains, thin, list(range(chains))
-        for name, value in zip(compiled.names, compiled(compiled.centre)[2:], strict=True):
+        examples = compiled.density.variables(compiled.centre[None])
+        for name, (value,) in zip(compiled.names, examples, strict=True):
             large = np.size(value) > SINGLE_PRECISION_ABOVE
             dtype = np.float32 if large else np.asarray(value).dtype
             self.values[name] = np.zeros((chains, draws, *np.shape(value)), dtype)
+
+    def _put(self, slot: int, first: int, positions: Array) -> None:
+        values = self.compiled.density.variables(positions)
+        for store, value in zip(self.values.values(), values, strict=True):
+            store[slot, first : first + len(value)] = value
+
+    def fill(self, positions: Array) -> Array:
+        """From nutpie's own trace. Gives each draw's slot, which is its chain, or NaN."""
+        made = ~np.isnan(positions[..., 0])
+        for chain, count in enumerate(made.sum(axis=1)):
+            self._put(chain, 0, positions[chain, :count])
+        return np.where(made, np.arange(len(made))[:, None], np.nan)
+
+    def sampler(self) -> Any:
+        """A model for nutpie that puts each draw here as it is made."""
+        compiled, kinds = self.compiled, ([np.dtype(float)], [(1,)], ["slot"])
+        functions = lambda: compiled.density.gradient, self.recorder
+        return from_pyfunc(
+            len(compiled.centre), *functions, *kinds, make_initial_point_fn=compiled.start
+        )
 
     def recorder(self, *seeds_and_chain: int) -> Callable[[Array], dict[str, Array]]:
         """nutpie calls every chain 0 here, so each takes the next slot and reports which."""
@@ -107,9 +152,7 @@ class _Store:
             if draw == 0:
                 slot = self._free.pop(0)
             if draw >= 0 and (draw + 1) % self.thin == 0:
-                values = self.compiled(position)[2:]
-                for store, value in zip(self.values.values(), values, strict=True):
-                    store[slot, draw // self.thin] = value
+                self._put(slot, draw // self.thin, position[None])
             draw += 1
             return {"slot": np.array([float(slot)])}
 
