@@ -159,8 +159,8 @@ class Deforestation(GaussianErrors):
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         def trend_at(rows: Rows) -> Trend:
-            (people, height), values = self._inputs(rows), self._as_columns(draws)
-            return lambda units: self.trend.at(values, people[units], height[units])
+            people, height = self._inputs(rows)
+            return lambda at: self.trend.at(self._as_columns(draws), people[at], height[at])
 
         rows = self.noise.seen.alike(new, self.layers)
         if new is self.data:
