@@ -98,12 +98,13 @@ class _NativeModel(CompiledModel):
 
     def _make_sampler(self, settings: Any, init_mean: Array, cores: int, *rest: Any) -> Any:
         code, size = cast(NativeDensity, self.compiled.density), self.n_dim
+        sizes, dims = {"coordinate": size}, {"position": ["coordinate"]}
         model = _lib.PyMcModel(
             _lib.LogpFunc(code.gradient_address, 0, self),
             _lib.ExpandFunc(size, size, code.copy_address, 0, self),
-            _lib.PyVariable.new_variables(["position"], ["float64"], [(size,)], {}, {}),
+            _lib.PyVariable.new_variables(["position"], ["float64"], [(size,)], sizes, dims),
             size,
-            {},
+            sizes,
             {},
             self.compiled.start,
             None,
