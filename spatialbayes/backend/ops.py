@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedType, grad_undefined
-from pytensor.graph import Apply, FunctionGraph, Op
-from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
+from pytensor.graph import Apply, Op
+from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor.rewriting.basic import register_canonicalize
@@ -188,11 +190,8 @@ join = Kernel(_join, (1,), lambda x, _, by: [by[0][:1], by[0][1:]])
 rest = Kernel(_rest, (1,), lambda x, _, by: [join(np.zeros(1), by[0])])
 
 
-@register_canonicalize
-@node_rewriter([rest])
-def _rest_of_join(fgraph: Any, node: Apply) -> list[Tensor] | None:
+def _slopes_of(source: Tensor) -> list[Tensor] | None:
     """Lets work on the slopes be shared between an intercept's transform and the predictor."""
-    source = node.inputs[0]
     while source.owner is not None and isinstance(source.owner.op, SpecifyShape):
         source = source.owner.inputs[0]
     if source.owner is None or source.owner.op != join:
@@ -200,12 +199,31 @@ def _rest_of_join(fgraph: Any, node: Apply) -> list[Tensor] | None:
     return [source.owner.inputs[1]]
 
 
+@register_canonicalize
+@node_rewriter([rest])
+def _rest_of_join(fgraph: Any, node: Apply) -> list[Tensor] | None:
+    return _slopes_of(node.inputs[0])
+
+
 def without_repeats(graph: Tensor) -> Tensor:
     """PyMC copies a transform for each use. Once they are merged, the gradient has one path."""
-    whole = FunctionGraph(outputs=[graph], clone=True, copy_inputs=False)
-    for rewriter in (MergeOptimizer(), in2out(_rest_of_join), MergeOptimizer()):
-        rewriter.rewrite(whole)
-    return whole.outputs[0]
+    same: dict[Any, Any] = {}
+    made: dict[Any, Any] = {}
+    for node in toposort([graph]):
+        inputs = [
+            made.setdefault(x.signature(), x) if isinstance(x, Constant) else same.get(x, x)
+            for x in node.inputs
+        ]
+        if type(node.op) in (ViewOp, SpecifyShape) or node.op == pt.tensor_copy:
+            outputs = [inputs[0]] if inputs[0].type == node.out.type else None
+        else:
+            outputs = _slopes_of(inputs[0]) if node.op == rest else None
+        if outputs is None:
+            if (key := (node.op, *inputs)) not in made:
+                made[key] = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs
+            outputs = made[key]
+        same.update(zip(node.outputs, outputs, strict=True))
+    return same.get(graph, graph)
 
 
 def kernels_in(graph: Sequence[Tensor]) -> list[Any]:

@@ -10,10 +10,10 @@ from arviz_stats.base import array_stats
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 
-_WORST_UNITS = 40
+_WORST_UNITS = 20
 
 
-def diagnostics(values: Array) -> dict[str, Array]:
+def diagnostics(values: Array, tail: bool = True) -> dict[str, Array]:
     """ArviZ's diagnostics of a (chain, draw, unit) array; NaN if it is too short."""
     chains, draws, units = values.shape
     values, blank = np.moveaxis(values, -1, 0).astype(float), np.full(units, np.nan)
@@ -22,7 +22,7 @@ def diagnostics(values: Array) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         return {
             "ess_bulk": array_stats.ess(values, method="bulk"),
-            "ess_tail": array_stats.ess(values, method="tail", prob=0.05),
+            "ess_tail": array_stats.ess(values, method="tail", prob=0.05) if tail else blank,
             "r_hat": array_stats.rhat(values) if chains > 1 else blank,
         }
 
@@ -58,7 +58,7 @@ def worst_units(field: xr.DataArray) -> dict[str, Array]:
     values = by_unit(field)
     chains, draws, units = values.shape
     if units <= 2 * _WORST_UNITS or draws < 20:
-        return diagnostics(values[..., : 2 * _WORST_UNITS])
+        return diagnostics(values[..., : 2 * _WORST_UNITS], tail=False)
     between = np.empty((2, units))
     for start in range(0, units, 1000):
         part = values[:, : draws // 20 * 20, start : start + 1000].astype(float)
@@ -66,4 +66,6 @@ def worst_units(field: xr.DataArray) -> dict[str, Array]:
         halves = means.reshape(chains, 2, 10, -1).mean(axis=2)
         spread = np.maximum(part.var(axis=(0, 1)), 1e-300)
         between[:, start : start + 1000] = [m.var(axis=(0, 1)) / spread for m in (means, halves)]
-    return diagnostics(values[..., np.unique(np.argsort(between, axis=1)[:, -_WORST_UNITS:])])
+    return diagnostics(
+        values[..., np.unique(np.argsort(between, axis=1)[:, -_WORST_UNITS:])], tail=False
+    )
