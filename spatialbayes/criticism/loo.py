@@ -1,6 +1,6 @@
 """LOO, WAIC and predictive checks, from one pass over each observation's conditional density."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +14,8 @@ from scipy.special import logsumexp
 from spatialbayes.errors import DataError, FitWarning, examples, warn
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
+from spatialbayes.numerics.threads import prefetched
+from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.outputs.surfaces import Draws, draw_count
 
 LEAST_DRAWS = 100
@@ -48,12 +50,24 @@ def waic_terms(log_density: Array) -> tuple[Array, Array]:
     return log_mean, log_density.var(axis=0, ddof=1)
 
 
+def untied(log_density: Array) -> Array:
+    """ArviZ cannot fit a tail of equal values, which rejected moves or rounding can give."""
+    return log_density + 1e-10 * np.linspace(0, 1, len(log_density))[:, None]
+
+
+def replicated(
+    specification: Specification, draws: Draws
+) -> Iterator[tuple[Conditional, Array, Array]]:
+    """Each part with its replicates and a uniform for each unit, the same on every call."""
+    rng = np.random.default_rng(0)
+    for part in prefetched(specification.conditionals(draws)):
+        yield part, part.replicate(rng), rng.uniform(size=len(part.units))
+
+
 def smoothed(log_density: Array) -> tuple[Array, Array]:
     """Pareto-smoothed log weights that leave each unit out, and the shapes k."""
-    # ArviZ cannot fit a tail of equal values, which rejected moves or rounding can give.
-    untied = log_density.T + 1e-10 * np.linspace(0, 1, len(log_density))
     with np.errstate(all="ignore"):
-        weights, shapes = array_stats.psislw(untied)
+        weights, shapes = array_stats.psislw(untied(log_density).T)
     return (weights - logsumexp(weights, axis=1, keepdims=True)).T, shapes
 
 
@@ -67,14 +81,14 @@ class Pointwise:
         sizes = [len(scored.rows) for scored in specification.scored]
         self._response = np.repeat(np.arange(len(sizes)), sizes)
         self._tallies = [_Tally(specification.categories) for _ in specification.scored]
-        rng, kept = np.random.default_rng(0), slice(0, None, max(1, self.count // _REPLICATES))
-        for part in specification.conditionals(draws):
-            at, y, drawn = part.units, self.y[part.units], part.replicate(rng)
+        kept = slice(0, None, max(1, self.count // _REPLICATES))
+        for part, drawn, uniform in replicated(specification, draws):
+            at, y = part.units, self.y[part.units]
             weights, self.k[at] = smoothed(part.log_density)
             self.elpd[at] = logsumexp(weights + part.log_density, axis=0)
             self.lppd[at], self.penalty[at] = waic_terms(part.log_density)
             # A tie counts at random, which makes the PIT of a count uniform too.
-            below = (drawn < y) + rng.uniform(size=len(y)) * (drawn == y)
+            below = (drawn < y) + uniform * (drawn == y)
             self.pit[at] = np.sum(np.exp(weights) * below, axis=0)
             for k in np.unique(self._response[at]):
                 self._tallies[k].add(np.vstack([y, drawn[kept]])[:, self._response[at] == k])

@@ -4,6 +4,7 @@ numba optimises a function again in every caller, and which copy runs depends on
 loading. Under fast-math the copies round differently, so fusing and reordering are spelled out.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,21 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from spatialbayes.numerics.kernel_cache import KernelCache
+
 LANES = 16
-# Left unstated, fastmath would be inherited from the first caller, and then cached.
-kernel = partial(numba.njit, cache=True, fastmath=False, error_model="numpy")
+
+
+def kernel(function: Any = None, *, cache: bool = True, **options: Any) -> Any:
+    """``numba.njit``, as a decorator with or without options."""
+    if function is None:
+        return partial(kernel, cache=cache, **options)
+    # Left unstated, fastmath would be inherited from the first caller, and then cached.
+    compiled = numba.njit(function, nogil=True, fastmath=False, error_model="numpy", **options)
+    if cache:
+        with suppress(RuntimeError):  # no folder can be written to
+            compiled._cache = KernelCache(function)
+    return compiled
 
 
 def _emit_fma(builder: Any, *values: Any) -> Any:

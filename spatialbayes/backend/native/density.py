@@ -79,7 +79,7 @@ class NativeDensity:
         )
         self._variables = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, _POINTER)(address)
         at = np.concatenate([value.ravel() for value in inputs.values()])
-        found = [*self.gradient(at), *(values[0] for values in self.variables(at[None]))]
+        found: list[Any] = [*self.gradient(at), *(values[0] for values in self.variables(at[None]))]
         expected = [
             density.number,
             np.concatenate([np.ravel(s.number) for s in slopes]),

@@ -116,7 +116,9 @@ class Lowering:
 
     def _lower(self, node: Any, values: list[Value], numbers: list[Any]) -> list[Lowered]:
         if isinstance(node.op, Kernel):
-            given = [np.require(np.atleast_1d(number), requirements="CW") for number in numbers]
+            given = [
+                np.require(np.atleast_1d(number), requirements=["C", "W"]) for number in numbers
+            ]
             results = _perform(node, given)
             found = self.program.kernel(node.op.function, values, given, results)
         else:

@@ -271,5 +271,5 @@ class Program:
                 lines.append(text)
                 needed.update(reads)
         body = "\n".join(filter(None, reversed(lines)))
-        start = f"define i32 {header} noinline optnone {{\n%error = alloca ptr"
-        return f"{start}\n{body}\n{ending}\nfailed:\nret i32 -1\n}}"
+        opening = f"define i32 {header} noinline optnone {{\n%error = alloca ptr"
+        return f"{opening}\n{body}\n{ending}\nfailed:\nret i32 -1\n}}"

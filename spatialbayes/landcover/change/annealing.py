@@ -107,7 +107,7 @@ def _count(labels: Array, strides: Array, excess: Array, place: int, step: int) 
                 excess[j, other, own] -= step
 
 
-@kernel(nogil=True)
+@kernel
 def visit(state: State, first: int, last: int, forced: int = -1) -> float:
     """Give each of a run of cells its best class in turn, and return the objective's change.
 
@@ -145,7 +145,7 @@ def visit(state: State, first: int, last: int, forced: int = -1) -> float:
     return total
 
 
-@kernel(nogil=True)
+@kernel
 def _draw(
     chances: Array, origins: Array, kind: Array, uniform: Array, count: int
 ) -> tuple[Array, Array, Array, Array]:

@@ -123,7 +123,7 @@ def _row(at: Array, others: Array, c: Any, values: Array, slopes: Array) -> None
             values[j] = correlation(gap[0], gap[1], gap[2], gap[3], c)[0]
 
 
-@kernel(nogil=True)
+@kernel
 def _between(
     points: Array,
     variable: Array,

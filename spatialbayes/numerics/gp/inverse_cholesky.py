@@ -79,7 +79,7 @@ def log_density(
     return np.array([total]), by_x, by_factor
 
 
-@kernel(nogil=True)
+@kernel
 def given_data(
     factor: Array, information: Array, order: Array, indptr: Array, indices: Array
 ) -> Array:

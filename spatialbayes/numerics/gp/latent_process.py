@@ -106,7 +106,7 @@ def posteriors(
     return found
 
 
-@kernel(nogil=True)
+@kernel
 def _means(
     columns: Array, information: Array, prior: Array, given: Array, *pattern: Array
 ) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def regress(sites: Sites, members: Array, covariance: Covariance) -> tuple[Array
     return weights, variances
 
 
-@kernel(nogil=True)
+@kernel
 def _regress(
     points: Array,
     variable: Array,

@@ -36,7 +36,7 @@ def _put(
     sufficient_statistics.insert(rule, points, at)
 
 
-@kernel(nogil=True)
+@kernel
 def _steps(
     rule: Rule,
     points: Points,

@@ -158,7 +158,7 @@ def statistic(
     return True
 
 
-@kernel(nogil=True)
+@kernel
 def _statistics(
     rule: Rule, points: Points, xy: Array, marks: Array, skip: Array, out: Array
 ) -> Array:
