@@ -12,10 +12,13 @@ import pymc as pm
 import xarray as xr
 
 from spatialbayes import data, datasets, models
-from spatialbayes.data.read import tables
+from spatialbayes.data import columns
+from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, choose
 from spatialbayes.fitting.fits import fit
-from spatialbayes.models.base import KINDS
+from spatialbayes.inference.posterior import Posterior
+from spatialbayes.inference.totals.request import Request
+from spatialbayes.models.base import KINDS, specification_of
 
 MOST_BYTES = 1_000_000
 
@@ -34,6 +37,37 @@ _TYPES = {str: "text", bool: "true or false", int: "a whole number", float: "a n
 
 def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
     """The recipe's model, and its arguments for ``sb.fit``."""
+    recipe, folder = _parsed(source)
+    factory = getattr(models, choose("model", recipe["model"], KINDS))
+    arguments = _arguments(recipe.get("arguments", {}), factory, folder)
+    sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
+    dataset = _dataset(recipe["data"], folder)
+    return factory(dataset, **arguments, priors=recipe.get("priors")), sampling
+
+
+def totals(source: tables.Source, model: pm.Model) -> dict[str, Any] | None:
+    """The recipe's arguments for ``fit.totals``, if any, checked before anything is sampled."""
+    recipe, folder = _parsed(source)
+    if "totals" not in recipe:
+        return None
+    known = [*list(inspect.signature(Posterior.totals).parameters)[1:], "layer"]
+    table, own = _keys(recipe["totals"], "[totals]", known), specification_of(model)
+    new, layer = table.pop("new", None), table.pop("layer", None)
+    options = _options(table, "[totals]", Posterior.totals, "self")
+    if new is not None:
+        options["new"] = _dataset(new, folder)
+    regions, names = options.get("regions"), [*own.data.variables, *options.get("new", ())]
+    named = isinstance(regions, str) and (columns.match(regions, names) or "." not in regions)
+    if regions is not None and not named:
+        options["regions"] = vectors.read_vector(_file(regions, folder), layer)
+    elif layer is not None:
+        raise DataError("layer = picks from a vector file. Name one as regions in [totals].")
+    Request(own, **options)
+    return options
+
+
+def _parsed(source: tables.Source) -> tuple[dict[str, Any], Path]:
+    """The recipe's tables, and the folder that its paths start from."""
     path = tables.existing(source)
     if not path.is_file() or path.stat().st_size > MOST_BYTES:
         raise DataError(f"{path.name} is a folder or too large for a recipe. Name the TOML file.")
@@ -46,12 +80,25 @@ def read(source: tables.Source) -> tuple[pm.Model, dict[str, Any]]:
             "forward slashes in paths."
         ) from error
     required = ("model", "data")
-    _keys(recipe, "the recipe", (*required, "arguments", "priors", "sampling"), required)
-    factory = getattr(models, choose("model", recipe["model"], KINDS))
-    arguments = _options(recipe.get("arguments", {}), "[arguments]", factory, "data", "priors")
-    sampling = _options(recipe.get("sampling", {}), "[sampling]", fit, "model", "progress")
-    dataset = _dataset(recipe["data"], path.parent)
-    return factory(dataset, **arguments, priors=recipe.get("priors")), sampling
+    _keys(recipe, "the recipe", (*required, "arguments", "priors", "sampling", "totals"), required)
+    return recipe, path.parent
+
+
+def _arguments(table: Any, factory: Any, folder: Path) -> dict[str, Any]:
+    known = inspect.signature(factory).parameters
+    table = _keys(table, "[arguments]", [key for key in known if key not in ("data", "priors")])
+    also = table.pop("also", None)
+    arguments = _options(table, "[arguments]", factory, "data", "priors")
+    for key, value in arguments.items():
+        # TOML has no None. Where that is the default, "none" can only be a column's name.
+        optional = type(None) in _alternatives(known[key].annotation)
+        if value in ("none", "None") and optional and known[key].default is not None:
+            arguments[key] = None
+    if also is not None:
+        also = also if isinstance(also, dict) else {"source": also}
+        options = _options(also, "also", data.areas, "graph")
+        arguments["also"] = data.areas(_file(options.pop("source"), folder), **options)
+    return arguments
 
 
 def _keys(

@@ -41,6 +41,7 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
         A table, such as ``fit.summary()``, goes to ``.csv`` in full precision, or rounded to
         ``.md`` or ``.tex`` (which needs booktabs). A prediction goes to ``.csv``, or with its CRS:
         a grid to ``.tif`` with a named band per variable, and points or areas to ``.gpkg``.
+        The result of ``fit.totals`` goes to ``.csv`` or ``.gpkg``, a row per region and time.
         Any of them goes to ``.zarr``. A lazy grid reaches ``.tif`` and ``.zarr`` chunk by chunk.
     """
     suffix = Path(path).suffix.lower()

@@ -20,6 +20,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, equations_html, pairs_html
 from spatialbayes.outputs.predictive_densities import Composite, Conditional, Scored
+from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, chunks
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, PriorMap, Priors
@@ -110,6 +111,19 @@ class Specification:
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         """``new`` is ``self.data`` itself when the fitted data are predicted."""
         raise NotImplementedError
+
+    def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
+        """The surface as totals need it. Its blocks must be joint unless it has ``joint``."""
+        surface, scored = self.surface(target, new, draws), self.scored[0]
+        refusal = (
+            f"{scored.column!r} holds the codes of classes, whose sum means nothing. Use "
+            "how='mean' for the mean code, or fit one class as a binomial response to count it."
+        )
+        return Summand(surface, refusal=refusal * (self.ordinal and target == scored.target))
+
+    def fitted_times(self) -> pd.Index | None:
+        """Of a model in time, named as their column."""
+        return None
 
     def cellwise(self, new: xr.Dataset) -> bool:
         """Whether a cell's prediction ignores the rest of this grid, so that it can be tiled."""

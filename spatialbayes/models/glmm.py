@@ -1,9 +1,11 @@
 """Generalised linear mixed models on areas, grids and points."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -29,6 +31,7 @@ from spatialbayes.outputs import surfaces
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
+from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface
 from spatialbayes.parameters import covariance_prior
 from spatialbayes.parameters.priors import PriorMap, Priors
@@ -197,6 +200,16 @@ class Glmm(Specification):
             draws,
             joint and (lambda keep, rng: coef[keep] @ matrix.T + joint(keep, rng)),
         )
+
+    def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
+        order = np.argsort(draws["lengthscale"], kind="stable") if "lengthscale" in draws else None
+        return replace(super().summand(target, new, draws), order=order)
+
+    def fitted_times(self) -> pd.Index | None:
+        if self._time is None:
+            return None
+        times = np.unique(self.seen.rows.column(self._time))
+        return pd.Index(times if np.any(times % 1) else times.astype(int), name=self._time)
 
     def _field(self, new: xr.Dataset, draws: Draws) -> Surface:
         time = [self._time] if self._time else []

@@ -56,10 +56,10 @@ def areas(
     if not len(frame):
         raise DataError("There are no areas in the source. Check the file or the selection.")
     key = None if id is None else columns.find(id, [*frame.columns, frame.index.name])
-    ids = _ids(frame[key] if key in frame else frame.index.to_series())
+    ids = unique_ids(frame[key] if key in frame else frame.index.to_series())
     result, crs = xr.Dataset(coords={"area": ids}), None
     if isinstance(frame, gpd.GeoDataFrame):
-        shapes, crs = _polygons(frame, ids), frame.crs
+        shapes, crs = valid_polygons(frame, ids), frame.crs
         result.coords["geometry"] = ("area", vectors.encode(shapes))
         frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
     elif graph is None:
@@ -78,7 +78,7 @@ def areas(
     return projections.with_crs(result, crs)
 
 
-def _ids(column: pd.Series) -> Array:
+def unique_ids(column: pd.Series) -> Array:
     ids = columns.plain(column)
     if (blank := columns.is_missing(ids)).any():
         raise DataError(f"Rows {examples(np.flatnonzero(blank))} have no id. Fill in or drop them.")
@@ -92,7 +92,7 @@ def _ids(column: pd.Series) -> Array:
     return ids
 
 
-def _polygons(frame: gpd.GeoDataFrame, ids: Array) -> Array:
+def valid_polygons(frame: gpd.GeoDataFrame, ids: Array) -> Array:
     shapes = np.array(frame.geometry.values, dtype=object)
     if frame.crs is not None and frame.crs.is_geographic:
         longitudes = shapely.get_coordinates(shapes)[:, 0]

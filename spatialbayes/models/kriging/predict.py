@@ -11,9 +11,10 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import solvers
 from spatialbayes.numerics.gp.covariances import Covariance, Sites
 from spatialbayes.outputs.predictive_densities import Conditional, batches
-from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals, kept_draws
+from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals
 
 _HELD = 10_000_000  # values of the representatives' predictions
+_SIMULATED = 2_000_000  # representatives times targets, when the whole field is simulated
 
 
 class RepresentativeDraws:
@@ -36,18 +37,24 @@ class RepresentativeDraws:
 class KrigingPredictor:
     """``targets`` carry a sample where other responses were measured, whose noise bears on them.
 
-    ``matrix`` is their standardised design, among the columns of all responses.
+    ``matrix`` is their standardised design, among the columns of all responses. If ``thrifty``,
+    many targets get fewer representatives, so a target's result depends on their number.
     """
 
-    def __init__(self, marginal: Marginal, draws: Draws, targets: Sites, matrix: Array) -> None:
+    def __init__(
+        self, marginal: Marginal, draws: Draws, targets: Sites, matrix: Array, thrifty: bool
+    ) -> None:
         self.marginal, self.targets, self.matrix = marginal, targets, matrix
         exact, count = marginal.solver.neighbours is None, marginal.count
         most = np.clip(4e7 / count**2, 16, 200) if exact else np.clip(2e5 / count, 8, 32)
+        if thrifty:
+            most = min(most, max(16, _SIMULATED // max(targets.size, 1)))
         self.chosen = RepresentativeDraws(marginal, draws, int(most))
         self.change = marginal.change(draws)
         self.noise_sd = draws[marginal.covariance.noise[targets.variable[:1].sum()].name]
         self._latent = targets._replace(sample=np.full(targets.size, -1))
         self._field = self._moments(self._latent)
+        self._simulators: dict[bool, solvers.Simulator] = {}  # by whether noise is shared
 
     def _moments(self, targets: Sites) -> Callable[[Units], tuple[Array, Array]]:
         """Mean and variance as (draws, units). Many chunks share one factorisation."""
@@ -91,12 +98,15 @@ class KrigingPredictor:
 
     def joint(self, keep: Array, rng: np.random.Generator, noisy: bool) -> Array:
         targets = self.targets if noisy else self._latent
-        moments = self._paired if (targets.sample >= 0).any() else self._field
-        values = kept_draws(lambda units: moments(units)[0], targets.size, keep)
-        errors = solvers.prediction_errors(self.marginal.solver, targets)
-        owner = self.chosen.owner[keep]
+        marginal, paired = self.marginal, bool((targets.sample >= 0).any())
+        if paired not in self._simulators:
+            self._simulators[paired] = solvers.Simulator(marginal.solver, targets)
+        change, owner = self.change[keep], self.chosen.owner[keep]
+        values = (marginal.origin + change) @ self.matrix.T
         for k in np.unique(owner):
-            values[owner == k] += errors(self.chosen.covariances[k], rng, int(np.sum(owner == k))).T
+            residuals = marginal.columns[:, -1:] - marginal.columns[:, :-1] @ change[owner == k].T
+            covariance = self.chosen.covariances[k]
+            values[owner == k] += self._simulators[paired].given(residuals, covariance, rng).T
         if noisy:
             values += rng.normal(0, self.noise_sd[keep, None] * (targets.sample < 0))
         return values

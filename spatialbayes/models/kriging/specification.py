@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy.linalg import block_diag
@@ -20,7 +21,7 @@ from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.latent.observations import Observations
 from spatialbayes.models.base import Maximum, Specification, Start
-from spatialbayes.models.kriging import checks, predict, variograms
+from spatialbayes.models.kriging import checks, covariance_checks, predict, variograms
 from spatialbayes.models.kriging.marginal_likelihood import TABULATED, Marginal
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
@@ -29,6 +30,7 @@ from spatialbayes.numerics.gp.covariances import Sites
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
+from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, common_normals, thinned
 from spatialbayes.parameters import covariance_prior
 from spatialbayes.parameters.coefficients import Coefficients
@@ -170,16 +172,28 @@ class Geostatistical(Specification):
         return common_normals(count)
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        return self._summand(target, new, draws, thrifty=False).surface
+
+    def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
+        return self._summand(target, new, draws, thrifty=True)
+
+    def fitted_times(self) -> pd.Index | None:
+        if self.times is None:
+            return None
+        return pd.Index(np.unique(self.data[self.times.name].values), name=self.times.name)
+
+    def _summand(self, target: str, new: xr.Dataset, draws: Draws, thrifty: bool) -> Summand:
         is_trend, which = divmod(list(self.targets).index(target), len(self.names))
         rows, targets, matrix = self._targets(which, new)
         if is_trend:
             standard = self.marginal.change(draws) + self.marginal.origin
             label = f"trend of {self.names[which]}"
-            return Surface(rows, label, lambda units: Block.certain(standard @ matrix[units].T))
-        found = predict.KrigingPredictor(self.marginal, draws, targets, matrix)
+            return Summand(Surface(rows, label, lambda u: Block.certain(standard @ matrix[u].T)))
+        found = predict.KrigingPredictor(self.marginal, draws, targets, matrix, thrifty)
         latent, noisy = partial(found.joint, noisy=False), partial(found.joint, noisy=True)
         joint = {"observation": noisy, "expected": latent, "link": latent}
-        return Surface(rows, self.names[which], found.block, joint)
+        surface = Surface(rows, self.names[which], found.block, joint)
+        return Summand(surface, order=np.concatenate(found.chosen.members))
 
     def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
         which = list(self.maps).index(choose("target", target, self.maps))
@@ -233,7 +247,11 @@ class Geostatistical(Specification):
         return variograms.curves(self.marginal, thinned(draws, 400), self.names, self.space.unit)
 
     def checks(self, draws: Draws) -> list[Check]:
+        # The median of each correlation need not make a valid matrix, but that of the point does.
+        values = self.covariance.values(np.median(self.covariance.point(draws), axis=0))[0]
+        values |= {c.name: draws[c.name].mean(axis=0) for c in self.marginal.coefficients}
         found = checks.approximations(self.marginal, draws)
+        found += covariance_checks.alternatives(self.marginal, values)
         if self.times is not None:
             message = f"time_correlation is per step of {self.times}."
             found.append(Check("time step", "pass", message))

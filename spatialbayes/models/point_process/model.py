@@ -36,6 +36,7 @@ from spatialbayes.outputs import marginal_effects
 from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Composite, Conditional, Scored
+from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface, thinned
 from spatialbayes.parameters.coefficients import Guide
 from spatialbayes.parameters.priors import PriorMap, Priors
@@ -217,6 +218,9 @@ class PointProcess(Specification):
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
         return predict.surface(self.pseudo.given, target, new, self.standard(draws))
+
+    def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
+        return predict.summand(self.pseudo.given, target, new, self.standard(draws))
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         return next(simulate.patterns(self.pseudo, [values], rng, whole=True)).data

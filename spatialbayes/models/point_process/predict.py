@@ -8,13 +8,15 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from spatialbayes.data import space
-from spatialbayes.data.geometry import projections
+from spatialbayes.data.geometry import projections, shares
+from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.rows import GRID, SITES, Rows
 from spatialbayes.errors import DataError, warn
 from spatialbayes.models.point_process.pseudolikelihood import ConditionalIntensity
 from spatialbayes.models.point_process.trend import Places
 from spatialbayes.numerics import Array
+from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Surface, Units
 
 _KINDS = ("intensity", "trend")
@@ -27,20 +29,30 @@ def targets(pattern: Pattern) -> list[str]:
     ]
 
 
-def surface(given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array) -> Surface:
-    """``standard`` holds draws of the pseudolikelihood's arguments."""
+def surface(
+    given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array, rim: bool = False
+) -> Surface:
+    """``standard`` holds draws of the pseudolikelihood's arguments.
+
+    With ``rim``, a cell whose centre is outside a pattern's window stands for its part inside.
+    """
     trend, fitted = given.trend, given.trend.pattern
     which, plain = divmod(targets(fitted).index(target), 2)
     interacting = bool(given.rule.search) and not plain
     rows = Rows.over(new, SITES if "site" in new.dims else GRID)
     rows = rows.complete(list(trend.layers), np.full(len(rows), False), "")
-    xy, crs = _in_plane(space.coordinates(rows).T, new, fitted), projections.crs_of(fitted.data)
-    pattern = Pattern.of(new) if "point" in new.dims else fitted
+    pattern, places = Pattern.of(new) if "point" in new.dims else fitted, space.coordinates(rows).T
+    inside = pattern.window.contains(places)
+    if rim:
+        cells, window = Cells.of(new), pattern.window.shape
+        touched = np.isin(rows.index, shares.of_cells(np.array([window]), cells).indices)
+        cut = shapely.intersection(shares.boxes(cells, rows.index[touched & ~inside]), window)
+        places[touched & ~inside] = shapely.get_coordinates(shapely.point_on_surface(cut))
+        inside = touched
+    xy, crs = _in_plane(places, new, fitted), projections.crs_of(fitted.data)
     if pattern is not fitted and new is not fitted.data and interacting:
         given = ConditionalIntensity(trend, given.rule, _like(pattern, fitted))
-    if "point" in new.dims:
-        inside = pattern.window.contains(space.coordinates(rows).T)
-    else:
+    if "point" not in new.dims:
         inside = fitted.window.contains(xy) | (not interacting)
         if not inside.all():
             warn(f"{np.sum(~inside)} {rows.noun} lie outside the window and are predicted as NaN.")
@@ -65,6 +77,40 @@ def surface(given: ConditionalIntensity, target: str, new: xr.Dataset, standard:
     unit = f"square {crs.axis_info[0].unit_name}" if crs else "unit area"
     name = target.replace("intensity", "conditional intensity") if interacting else target
     return Surface(rows, f"{name},\npoints per {unit}", block)
+
+
+def summand(given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array) -> Summand:
+    """An intensity integrates to an expected number, within the window if there is one."""
+    window = Pattern.of(new).window.shape if "point" in new.dims else None
+    found = surface(given, target, new, standard, rim=window is not None)
+    integral, caveat = "expected number of points", ""
+    if given.rule.search:
+        integral = f"integral of {found.label.partition(',')[0]}"
+        caveat = (
+            "These points interact, so the trend does not integrate to their expected number, and "
+            "the conditional intensity does so only roughly, given the pattern seen. Count the "
+            "points of patterns from sb.simulate instead."
+        )
+    elif (kind := targets(given.trend.pattern).index(target) // 2 - 1) >= 0:
+        integral += f" of type {given.trend.pattern.types[kind]}"
+    if found.rows.dims == SITES:
+        refusal = (
+            "An intensity is per unit of area, and points have none. Pass a grid as new=, or the "
+            "area that each point stands for as weights=."
+        )
+        return Summand(found, integral=integral, refusal=refusal, caveat=caveat)
+    area = _cell_areas(found.rows, given.trend.pattern)
+    return Summand(found, window=window, area=area, integral=integral, caveat=caveat)
+
+
+def _cell_areas(rows: Rows, fitted: Pattern) -> Array:
+    """In the fitted plane, whose units the intensity has."""
+    cells, centres = Cells.of(rows.data), space.coordinates(rows).T
+    across, up = (
+        _in_plane(centres + half, rows.data, fitted) - _in_plane(centres - half, rows.data, fitted)
+        for half in np.diag([cells.x.step, cells.y.step]) / 2
+    )
+    return np.asarray(np.abs(across[:, 0] * up[:, 1] - across[:, 1] * up[:, 0]))
 
 
 def _in_plane(xy: Array, source: xr.Dataset, fitted: Pattern) -> Array:

@@ -6,6 +6,8 @@ from scipy.spatial import KDTree
 
 from spatialbayes.numerics import Array, graphs
 
+_QUERIED = 30_000  # points whose candidate neighbours are held at once
+
 
 def distinct(points: Array) -> tuple[Array, Array]:
     """The first of the rows at each place, in their order, and the place of every row."""
@@ -43,19 +45,21 @@ def coarse_to_fine(points: Array) -> Array:
 
 def earlier_neighbours(points: Array, count: int, eligible: Array) -> Array:
     """For each point, the nearest eligible ones before it, padded with -1."""
-    result, end = np.full((len(points), count), -1), len(points)
+    result, end = np.full((len(points), count), -1, np.int32), len(points)
     while end > 1:
         start, pool = end // 2, np.flatnonzero(eligible[:end])
-        rows, asked, tree = np.arange(start, end), 2 * count + 1, KDTree(points[pool])
-        while len(rows) and len(pool):
-            asked = min(asked, len(pool))
-            found = pool[tree.query(points[rows], range(1, asked + 1), workers=-1)[1]]
-            before = found < rows[:, None]
-            first = np.argsort(~before, axis=1, kind="stable")[:, :count]
-            kept = np.take_along_axis(np.where(before, found, -1), first, axis=1)
-            result[rows, : kept.shape[1]] = kept
-            rows = rows[(before.sum(axis=1) < count) & (asked < len(pool))]
-            asked *= 2
+        tree = KDTree(points[pool])
+        for batch in range(start, end, _QUERIED):
+            rows, asked = np.arange(batch, min(batch + _QUERIED, end)), 2 * count + 1
+            while len(rows) and len(pool):
+                asked = min(asked, len(pool))
+                found = pool[tree.query(points[rows], range(1, asked + 1), workers=-1)[1]]
+                before = found < rows[:, None]
+                first = np.argsort(~before, axis=1, kind="stable")[:, :count]
+                kept = np.take_along_axis(np.where(before, found, -1), first, axis=1)
+                result[rows, : kept.shape[1]] = kept
+                rows = rows[(before.sum(axis=1) < count) & (asked < len(pool))]
+                asked *= 2
         end = start
     return result
 

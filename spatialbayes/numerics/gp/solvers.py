@@ -143,8 +143,8 @@ class Vecchia(Solver):
             ordering.earlier_neighbours(points, min(count, own.sum()), own)
             for own in (variable == label for label in self._variables)
         ]
-        members = np.column_stack([*earlier, np.arange(len(order))])
-        return np.where(members < 0, -1, order[members]).astype(np.int32)
+        members = np.column_stack([*earlier, np.arange(len(order), dtype=np.int32)])
+        return np.asarray(np.append(order, -1).astype(np.int32)[members])
 
     @cached_property
     def _linked(self) -> Array:
@@ -157,8 +157,14 @@ class Vecchia(Solver):
         return Pattern(*(part.astype(np.uint32) for part in parts))
 
     def factor(self, covariance: Covariance) -> Array:
-        weights, variances = regress(self.sites, self._members, covariance)
-        return np.r_[weights[self._linked], 0.5 * np.log(variances)]
+        starts, size = self.pattern.indptr, self.sites.size
+        result = np.empty(int(starts[-1]) + size)
+        for first in range(0, size, _MOST_TARGETS):  # so that the weights are held only once
+            rows = slice(first, min(first + _MOST_TARGETS, size))
+            weights, variances = regress(self.sites, self._members[rows], covariance)
+            result[starts[first] : starts[rows.stop]] = weights[self._linked[rows]]
+            result[starts[-1] :][rows] = 0.5 * np.log(variances)
+        return result
 
     def whiten(self, covariance: Covariance, columns: Array) -> tuple[float, Array]:
         weights, variances = regress(self.sites, self._members, covariance)
@@ -211,23 +217,33 @@ def _weighted(weights: Array, members: Array, columns: Array) -> Array:
     return np.asarray(sp.csr_array(parts, (len(weights), len(columns))) @ columns)
 
 
+class Simulator:
+    """Joint draws at targets: a simulated field, plus the prediction of what it got wrong."""
+
+    def __init__(self, solver: Solver, targets: Sites) -> None:
+        both, self._known = solver.sites.joined(targets), solver.sites.size
+        first, self._place = ordering.distinct(np.vstack([both.points, both.variable]).T)
+        # Noise would blur what a site passes on to its neighbours, so it is added afterwards.
+        places = both.take(first)._replace(sample=np.full(len(first), -1))
+        small = places.size <= MOST_EXACT // 2
+        self._field = Exact(places) if small else Vecchia(places, NEIGHBOURS)
+        self._predict, self._noisy = solver.predictor(targets), both.sample >= 0
+        self._samples, sample = np.unique(both.sample[self._noisy], return_inverse=True)
+        self._noise_at = sample, both.variable[self._noisy]
+
+    def given(self, known: Array, covariance: Covariance, rng: np.random.Generator) -> Array:
+        """One draw for each column of values at the solver's sites."""
+        values = self._field.draw(covariance, rng, known.shape[1])[self._place]
+        root = np.linalg.cholesky(covariance.noise + JITTER * np.diag(np.diag(covariance.field)))
+        noise = root @ rng.standard_normal((len(self._samples), len(root), known.shape[1]))
+        values[self._noisy] += noise[self._noise_at]
+        values[self._known :] += self._predict(covariance, known - values[: self._known])[0]
+        return np.asarray(values[self._known :])
+
+
 def prediction_errors(
     solver: Solver, targets: Sites
 ) -> Callable[[Covariance, np.random.Generator, int], Array]:
-    """Joint draws of what the predictor misses: a simulated field less its own prediction."""
-    both, known = solver.sites.joined(targets), solver.sites.size
-    first, place = ordering.distinct(np.vstack([both.points, both.variable]).T)
-    # Noise would blur what a site passes on to its neighbours, so it is added afterwards.
-    places = both.take(first)._replace(sample=np.full(len(first), -1))
-    field = Exact(places) if places.size <= MOST_EXACT // 2 else Vecchia(places, NEIGHBOURS)
-    predict, noisy = solver.predictor(targets), both.sample >= 0
-    samples, sample = np.unique(both.sample[noisy], return_inverse=True)
-
-    def draw(covariance: Covariance, rng: np.random.Generator, count: int) -> Array:
-        values = field.draw(covariance, rng, count)[place]
-        root = np.linalg.cholesky(covariance.noise + JITTER * np.diag(np.diag(covariance.field)))
-        noise = root @ rng.standard_normal((len(samples), len(root), count))
-        values[noisy] += noise[sample, both.variable[noisy]]
-        return np.asarray(values[known:] - predict(covariance, values[:known])[0])
-
-    return draw
+    """Joint draws of what the predictor misses."""
+    simulator, size = Simulator(solver, targets), solver.sites.size
+    return lambda covariance, rng, count: simulator.given(np.zeros((size, count)), covariance, rng)

@@ -30,8 +30,14 @@ def drawable(layer: xr.DataArray | xr.Dataset) -> bool:
     )
 
 
-def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -> None:
-    """A map with true aspect, labelled axes and a colour bar."""
+def draw(
+    axes: Axes,
+    layer: xr.DataArray,
+    label: str,
+    diverging: bool = False,
+    missing: dict[str, Any] | None = None,
+) -> None:
+    """A map with true aspect, labelled axes and a colour bar. ``missing`` styles empty areas."""
     if not drawable(layer):
         raise DataError("Only points, a grid, or areas with polygons, can be mapped.")
     values, crs = layer.values[np.isfinite(layer.values)], projections.crs_of(layer)
@@ -44,7 +50,8 @@ def draw(axes: Axes, layer: xr.DataArray, label: str, diverging: bool = False) -
     degrees = crs is not None and crs.is_geographic
     if "area" in layer.dims:
         shapes = gpd.GeoDataFrame({"value": layer.values}, geometry=vectors.shapes_of(layer))
-        shapes.plot("value", ax=axes, cmap=colours, norm=norm, edgecolor="0.5", linewidth=0.15)
+        style = {"edgecolor": "0.5", "linewidth": 0.15}
+        shapes.plot("value", ax=axes, cmap=colours, norm=norm, missing_kwds=missing, **style)
     elif "site" in layer.dims:
         x, y = (layer[name].values for name in space.names(layer))
         if degrees:

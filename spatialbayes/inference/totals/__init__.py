@@ -1,0 +1,1 @@
+"""Sums and means of joint draws over regions."""

@@ -1,0 +1,21 @@
+"""What a model hands over to be added up over regions."""
+
+from dataclasses import dataclass
+
+import shapely
+
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.surfaces import Surface
+
+
+@dataclass(frozen=True)
+class Summand:
+    """A surface, with what only its model knows about sums of it."""
+
+    surface: Surface
+    order: Array | None = None  # of the draws, with those that share a factorisation together
+    window: shapely.Geometry | None = None  # outside which nothing counts, in the rows' CRS
+    area: Array | None = None  # of each row's cell, if the values are per unit of area
+    integral: str = ""  # if they are, what they add up to
+    refusal: str = ""  # why a plain sum makes no sense, and the remedy
+    caveat: str = ""  # why a sum may not be what it seems
