@@ -61,12 +61,24 @@ def _compare(given: argparse.Namespace) -> None:
         sb.export(table, given.out / "comparison.csv")
 
 
+def _write_totals(totals: Any, folder: Path) -> str:
+    from spatialbayes import files
+
+    sb.export(totals, folder / "totals.csv")
+    if "geometry" not in totals.coords or totals["mean"].isnull().all():
+        return ", totals.csv"
+    sb.export(totals, folder / "totals.gpkg")
+    with files.replacing(folder / "totals.png") as scratch:
+        sb.plot.totals(totals).savefig(scratch, dpi=150)
+    return ", totals.csv, totals.gpkg, totals.png"
+
+
 def _run(given: argparse.Namespace) -> None:
     # Imported here so that --help answers at once.
     from spatialbayes import files, recipes
     from spatialbayes.report import page
 
-    extra = {}
+    extra, wanted = {}, None
     if given.command == "demo":
         data, sampling = sb.datasets.load("olinda"), {"seed": 1}
         formulas = "residents ~ elevation + slope", "vegetated ~ elevation + slope + residents"
@@ -75,6 +87,7 @@ def _run(given: argparse.Namespace) -> None:
         extra["log_odds_ratios"] = sb.plot.log_odds_ratios(ratios)
     else:
         model, sampling = recipes.read(given.recipe)
+        wanted = recipes.totals(given.recipe, model)
     given.out.mkdir(parents=True, exist_ok=True)
     if not given.quiet:
         print("Compiling and sampling; the first run of a model takes longest.", file=sys.stderr)
@@ -86,8 +99,11 @@ def _run(given: argparse.Namespace) -> None:
         with files.replacing(given.out / f"{name}.png") as scratch:
             figure.savefig(scratch, dpi=150)
     page.write(fit, given.out / "report.html", figures)
+    written = "fit.nc, summary.csv, report.html"
+    if wanted is not None:  # last, so that a failure here loses nothing else
+        written += _write_totals(fit.totals(**wanted), given.out)
     if not given.quiet:
         print(fit.summary().to_string(float_format="{:.4g}".format), fit.check(), sep="\n\n")
-        print(f"\nWrote fit.nc, summary.csv, report.html and {len(figures)} figures to {given.out}")
+        print(f"\nWrote {written} and {len(figures)} figures to {given.out}")
     if fit._record["interrupted"]:
         raise KeyboardInterrupt("The draws made so far were written, marked as incomplete.")

@@ -16,6 +16,7 @@ from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
 from spatialbayes.inference.prediction import Predictor
+from spatialbayes.inference.totals.request import Request
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Draws
@@ -111,6 +112,63 @@ class Posterior:
         target = target or self._specification.targets[0]
         predictor = Predictor(self._specification, self._draws, target, scale, exceed, seed)
         return predictor.predict(new, draws)
+
+    def totals(
+        self,
+        regions: Any = None,
+        new: xr.Dataset | None = None,
+        id: str | None = None,
+        weights: str | float | None = None,
+        how: str = "sum",
+        scale: str = "observation",
+        draws: int = 0,
+        target: str | None = None,
+        *,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Sums or means over regions: ``mean``, ``sd``, ``lower`` and ``upper`` (95%) by region.
+
+        Each joint draw of the map is added up, so the intervals hold the dependence between
+        places, which a sum of the intervals of `predict` does not. A model with time adds a
+        dimension named as its time column. A region that holds nothing predicted is NaN.
+
+        Parameters
+        ----------
+        regions
+            Polygons in any CRS, which may overlap: a vector file, a GeoDataFrame or GeoSeries, or
+            ``sb.data.areas``; or shapely geometry in the data's CRS. A cell or area counts for its
+            share inside. Or the name of a layer or column whose values are the regions. Default:
+            one region, ``"all"``.
+        new
+            As in `predict`. Data without the model's time column serve every fitted time.
+        id
+            The column that labels the polygons. Default: their index.
+        weights
+            A layer, column or number that multiplies each value, such as the cell area that turns
+            a density into an amount. By default it is 1, or a cell's true area in a mean and in
+            the sum of a point process's intensity. Weights that you give take that area's place.
+        how
+            ``"sum"``, or ``"mean"``, which divides by the sum of the shares times the weights.
+        scale
+            ``"observation"`` adds up a new observation of every unit, each with its own noise:
+            what a full count would find. ``"expected"`` adds up their expectations: the underlying
+            amount, such as biomass or a block-kriging mean. ``"link"`` adds up the linear
+            predictor, which is not the link of the total. A point process gives expected numbers
+            of points on both of the first two.
+        draws
+            Adds the variable ``draws``, with this many joint draws of all the totals.
+        target
+            As in `predict`.
+        seed
+            For the observation noise, and for fields between the fitted places.
+
+        Notes
+        -----
+        The coordinate ``coverage`` is the share of each region that was predicted. Large maps use
+        an even subset of at least 400 draws, whose size is the attribute ``posterior_draws``.
+        """
+        options = id, weights, how, scale, draws, target, seed
+        return Request(self._specification, regions, new, *options).totals(self._draws)
 
     def residuals(self) -> xr.DataArray:
         """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""
