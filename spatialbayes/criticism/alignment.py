@@ -52,6 +52,12 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     return {name: table.index.to_numpy() for name, table in tables.items()}
 
 
+def standard_order(specification: Specification) -> Array:
+    """The order that `align` gives a fit among others with its CRS and times."""
+    timed = bool(space.axis(specification.data, "T"))
+    return np.asarray(_keys(specification, True, timed).index)
+
+
 def _keys(specification: Specification, one_crs: bool, timed: bool) -> pd.DataFrame:
     """Where and when each observation lies and then its value, sorted by those and its label."""
     rows, scored = observed_rows(specification), specification.scored

@@ -15,6 +15,7 @@ from spatialbayes.criticism import checks, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
+from spatialbayes.inference import arviz_tree
 from spatialbayes.inference.prediction import Predictor
 from spatialbayes.inference.totals.request import Request
 from spatialbayes.models.base import SpatialModel, Specification
@@ -78,7 +79,9 @@ class Posterior:
 
     @cached_property
     def _checks(self) -> Checks:
-        return checks.run(self.idata, self._specification, self._draws, self._record)
+        # On small matrices, BLAS threads wait for a busy core far longer than the work takes.
+        with threadpool_limits(1):
+            return checks.run(self.idata, self._specification, self._draws, self._record)
 
     def predict(
         self,
@@ -198,6 +201,25 @@ class Posterior:
         coords["observation"] = labels
         by_chain = values.reshape(sizes["chain"], sizes["draw"], -1)
         return xr.Dataset({"response": (list(coords), by_chain)}, coords)
+
+    def to_arviz(self, *, thin: int = 1) -> xr.DataTree:
+        """A new DataTree for ``az.loo``, ``az.compare``, ``az.loo_pit`` and predictive plots.
+
+        Beside ``posterior`` and ``sample_stats`` it has ``log_likelihood``,
+        ``posterior_predictive`` and ``observed_data``, each with ``response`` along
+        ``observation``. Densities and replicates are those of each observation given the others,
+        as in `loo`. A Gibbs process has none, and gets only the first two groups.
+
+        Observations are sorted by area id or by place and time, since ``az.compare`` pairs them by
+        position. Match them to the data by their labels.
+
+        Parameters
+        ----------
+        thin
+            Keeps one draw in this many. The tree takes 16 bytes per draw and observation.
+        """
+        with threadpool_limits(1):
+            return arviz_tree.build(self.idata, self._specification, self._draws, thin)
 
     def loo_pit(self) -> xr.DataArray:
         """Where each observation falls in its prediction from the others: uniform if calibrated."""
