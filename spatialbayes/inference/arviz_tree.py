@@ -32,14 +32,17 @@ def build(idata: xr.DataTree, specification: Specification, draws: Draws, thin: 
     densities, replicates = _pointwise(
         specification, {name: values[picked] for name, values in draws.items()}, order
     )
-    # ArviZ tells counts by their type. Replicates too large for an integer stay as they are.
-    if specification.discrete and max(replicates.max(), -replicates.min()) < 2.0**63:
+    if _whole(y) and all(map(_whole, replicates)):  # ArviZ tells counts by their type
         y, replicates = y.astype(np.int64), replicates.astype(np.int64)
     for name, values in (("log_likelihood", densities), ("posterior_predictive", replicates)):
         by_chain = [*samples, DIM], values.reshape(len(samples["chain"]), -1, len(y))
         groups[name] = xr.Dataset({NAME: by_chain}, samples | units, {"sample_dims": [*samples]})
     groups["observed_data"] = xr.Dataset({NAME: (DIM, y)}, units)
     return xr.DataTree.from_dict(groups)
+
+
+def _whole(values: Array) -> bool:
+    return bool(np.all((values == np.round(values)) & (np.abs(values) < 2.0**63)))
 
 
 def _pointwise(specification: Specification, draws: Draws, order: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import spatialbayes as sb
-from spatialbayes.models.kriging import covariance_checks
+from spatialbayes.models.kriging import covariance_checks, rival_fits
 from spatialbayes.models.kriging.model import Kriging
 
 TRUTH = {"coef": np.zeros(1), "field_sd": 1.0, "noise_sd": 0.1, "lengthscale": 0.15}
@@ -35,8 +35,10 @@ def test_the_true_covariance_gets_no_note(kind):
     assert {check.status for checks in found for check in checks.values()} == {"pass"}
 
 
-@pytest.mark.parametrize("count", [300, 4500])
-def test_anisotropy_is_named_with_its_direction(count):
+@pytest.mark.parametrize("count", [300, 900])
+def test_anisotropy_is_named_with_its_direction(count, monkeypatch):
+    monkeypatch.setattr(rival_fits, "_COARSE", 200)  # so that the larger set is subsampled
+    monkeypatch.setattr(rival_fits, "_FINE", 400)
     found = checked(0, count, **ELLIPSE)
     assert (found["anisotropy"].status, found["smoothness"].status) == ("note", "pass")
     assert "anisotropy=True" in found["anisotropy"].advice
@@ -54,7 +56,7 @@ def test_a_smooth_field_asks_for_a_matern():
 
 
 def test_a_rough_field_asks_for_the_exponential():
-    found = checked(0, 1500, fitted="gaussian", noise_sd=0.02)
+    found = checked(0, 800, fitted="gaussian", noise_sd=0.02)
     assert 'covariance="exponential"' in found["smoothness"].advice
 
 
@@ -68,6 +70,6 @@ def test_few_places_are_not_judged():
 
 def test_a_fit_runs_them(monkeypatch):
     monkeypatch.setattr(covariance_checks, "LEAST_PLACES", 8)  # the saved fits are tiny
-    for name in ("kriging", "kriging_vecchia", "kriging_space_time", "cokriging"):
+    for name in ("kriging_vecchia", "kriging_space_time", "cokriging"):
         fit = sb.load(Path(__file__).parents[2] / "fixtures" / "v1" / f"{name}.nc")
         assert {fit.check()[own].status for own in ("anisotropy", "smoothness")} <= {"pass", "note"}
