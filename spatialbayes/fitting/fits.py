@@ -122,8 +122,8 @@ def fit(
 ) -> Fit:
     """Sample a model's posterior with nutpie's NUTS, and warn if the result fails a check.
 
-    If a small model fails its checks at the default settings, it is sampled once more with
-    thinning and shorter steps.
+    If a small model fails its checks at the default settings, its chains are extended and thinned.
+    After a divergence it is sampled afresh instead, with shorter steps.
 
     Ctrl-C stops early and returns the draws made so far, marked as interrupted.
 

@@ -169,13 +169,14 @@ class Parameter:
     def _sampling(self) -> dict[str, Any]:
         return {}
 
-    def add(self, others: Values | None = None) -> Tensor:
-        """Add the parameter to the PyMC model in context."""
+    def add(self, others: Values | None = None, transform: Any = None) -> Tensor:
+        """Add the parameter to the PyMC model in context, perhaps with a ``transform`` to use."""
+        sampling = self._sampling() if transform is None else {"default_transform": transform}
         dims = None if self.labels is None else f"{self.name}_index"
         if dims is not None:
             pm.modelcontext(None).add_coord(dims, self.labels)
         variable = getattr(pm, self.prior.distribution)(
-            self.sampled, **self.prior.parameters, dims=dims, **self._sampling()
+            self.sampled, **self.prior.parameters, dims=dims, **sampling
         )
         if self.sampled == self.name:
             return variable

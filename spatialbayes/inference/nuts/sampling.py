@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.errors import DataError, whole_number
@@ -14,6 +15,7 @@ from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.parallel import locks
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import specification_of
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.threads import available_cores
 
 TUNE = 400
@@ -67,12 +69,11 @@ def sample(
     chains, began = settings["chains"], (time.perf_counter(), time.process_time())
     threads = min(chains, cores or available_cores())
 
-    def run(settings: dict[str, Any], attempt: int) -> Posterior:
-        stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
-        with threadpool_limits(1), locks.released():
-            idata = traces.sample(
-                model, compiled, seed=stream, cores=threads, progress_bar=progress, **settings
-            )
+    def stream(attempt: int) -> dict[str, Any]:
+        state = np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)
+        return {"seed": int(state[0]), "cores": threads}
+
+    def recorded(idata: xr.DataTree, settings: dict[str, Any], attempt: int) -> Posterior:
         sizes = idata["posterior"].sizes
         record = settings | {
             "seed": seed,
@@ -83,29 +84,49 @@ def sample(
         }
         return Posterior(idata, specification_of(model), record, model)
 
-    result = run(settings, 1)
+    def run(settings: dict[str, Any], attempt: int) -> tuple[Posterior, Array]:
+        with threadpool_limits(1), locks.released():
+            idata, ends = traces.sample(
+                model, compiled, progress_bar=progress, **settings, **stream(attempt)
+            )
+        return recorded(idata, settings, attempt), ends
+
+    def second_effort(first: Posterior, ends: Array, factor: int) -> Posterior:
+        longer, attempt = settings | {"thin": factor * settings["thin"], "maxdepth": 8}, 2
+        if not _diverged(first.idata):
+            if progress:
+                print(f"The draws failed a check, so the chains go on to {factor} times as long.")
+            # A longer run reaches further into the tails, where it needs shorter steps.
+            longer["target_accept"] = max(settings.get("target_accept", 0.8), 0.95)
+            own = longer | stream(attempt) | {"tune": settings["tune"] // 2}
+            with threadpool_limits(1), locks.released():
+                idata = traces.extend(model, compiled, first.idata, ends, factor, **own)
+            if not _diverged(idata):
+                return recorded(idata, longer | {"extended": True}, attempt)
+            attempt += 1
+        if progress:
+            print("Some draws diverged, so sampling starts again with shorter steps.")
+        again, _ = run(longer | {"tune": 2 * settings["tune"], "target_accept": 0.99}, attempt)
+        return first if again._record["interrupted"] else again
+
+    result, ends = run(settings, 1)
     at_defaults = retry and settings["draws"] >= 1000 and chains >= 4
     with suppress(KeyboardInterrupt):  # the first run's draws are still worth having
-        if at_defaults and (effort := _retry_settings(result, len(compiled.centre))):
-            if progress:
-                print("The draws failed a check, so sampling starts again with more effort.")
-            second = run(settings | effort, 2)
-            result = result if second._record["interrupted"] else second
+        if at_defaults and (factor := _lengthening(result, len(compiled.centre))) > 1:
+            result = second_effort(result, ends, factor)
     return result
 
 
-def _retry_settings(first: Posterior, dimension: int) -> dict[str, Any]:
-    """Settings for a second run if the first failed and was cheap, judged without the clock."""
+def _diverged(idata: xr.DataTree) -> bool:
+    return bool(idata["sample_stats"]["diverging"].any())
+
+
+def _lengthening(first: Posterior, dimension: int) -> int:
+    """How many times as long to sample if a run failed and was cheap, judged without the clock."""
     if first._record["interrupted"] or first.check().ok:
-        return {}
+        return 1
     stats, table = first.idata["sample_stats"], first.summary()
     observations = sum(values.size for values in first.idata["observed_data"].data_vars.values())
     cost = int(stats["n_steps"].sum()) * (dimension + observations + 2000)
     wanted = np.ceil(1200 / max(1.0, table[["ess_bulk", "ess_tail"]].min(axis=None)))
-    thin = int(min(max(wanted, 2), 10, SECOND_RUN_BUDGET // cost))
-    if thin < 2:
-        return {}
-    # A longer run reaches further into the tails, where it needs shorter steps.
-    accept = 0.99 if stats["diverging"].any() else 0.97
-    thin, tune = thin * first._record["thin"], 2 * first._record["tune"]
-    return {"thin": thin, "tune": tune, "target_accept": accept, "maxdepth": 8}
+    return int(min(max(wanted, 2), 10, SECOND_RUN_BUDGET // cost))

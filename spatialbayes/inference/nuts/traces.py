@@ -1,7 +1,8 @@
 """Running nutpie, and keeping its draws within memory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -22,18 +23,75 @@ SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 MOST_POSITIONS = 25_000_000  # coordinates of all iterations, for nutpie to hold them
 
 
-def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) -> xr.DataTree:
-    """Groups ``posterior``, ``sample_stats``, ``warmup_sample_stats`` and the two of data.
+def sample(
+    model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any
+) -> tuple[xr.DataTree, Array]:
+    """The draws, and by chain the position of the last one.
 
+    The groups are ``posterior``, ``sample_stats``, ``warmup_sample_stats`` and the two of data.
     After Ctrl-C, they hold the largest complete block of chains and draws, and the group
     ``unfinished_posterior`` holds the other draws.
     """
+    return _collect(model, *_run(compiled, thin, **settings))
+
+
+def extend(
+    model: pm.Model,
+    compiled: Compiled,
+    first: xr.DataTree,
+    ends: Array,
+    factor: int,
+    *,
+    seed: int,
+    cores: int,
+    thin: int,
+    **settings: Any,
+) -> xr.DataTree:
+    """Run the chains on from ``ends`` to ``factor`` times their length, and thin them by as much.
+
+    ``thin`` is that of the whole. nutpie can neither resume nor tell chains apart at their start,
+    so each gets a sampler of its own, whose warm-up is discarded. Ctrl-C discards all that is new.
+    """
+    draws, chains = settings["draws"], len(ends)
+    own = settings | {"draws": draws - draws // factor, "chains": 1, "cores": 1}
+    own |= {"blocking": False, "progress_bar": False}
+    seeds = np.random.SeedSequence(seed).generate_state(chains, np.uint64).tolist()
+    running, added = list[tuple[_Store, Any]](), list[xr.DataTree]()
+    try:
+        while len(added) < chains:
+            for chain in range(len(added) + len(running), min(len(added) + cores, chains)):
+                resumed = replace(compiled, centre=ends[chain], spread=np.zeros(ends.shape[1]))
+                running.append(_run(resumed, thin, seed=seeds[chain], **own))
+            store, sampler = running[0]
+            added.append(_collect(model, store, sampler.wait())[0])
+            del running[0]
+    finally:
+        for _, sampler in running:
+            with suppress(ValueError):  # it has just finished
+                sampler.cancel()
+    groups = {name: group.to_dataset() for name, group in first.children.items()}
+    for name in ("posterior", "sample_stats"):
+        old = groups[name].isel(draw=slice(draws % factor, None))
+        kept = slice(factor - 1, None, factor)
+        old = _thinned(old, factor) if name == "sample_stats" else old.isel(draw=kept)
+        new = xr.concat([tree.children[name].to_dataset() for tree in added], "chain")
+        both = xr.concat([old, new.assign_coords(chain=old["chain"])], "draw")
+        groups[name] = both.assign_coords(draw=np.arange(draws))
+    return xr.DataTree.from_dict(groups)
+
+
+def _run(compiled: Compiled, thin: int, **settings: Any) -> tuple["_Store", Any]:
+    """With nutpie's trace, or its running sampler if ``blocking`` is false."""
     chains, tune, draws = (settings[name] for name in ("chains", "tune", "draws"))
     store = _Store(compiled, chains, tune, draws, thin)
     small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
     native = small and isinstance(compiled.density, NativeDensity)
     sampler = _NativeModel(None, compiled) if native else store.sampler()
-    trace = nutpie.sample(sampler, **settings | {"draws": draws * thin})
+    return store, nutpie.sample(sampler, **settings | {"draws": draws * thin})
+
+
+def _collect(model: pm.Model, store: "_Store", trace: Any) -> tuple[xr.DataTree, Array]:
+    thin, native = store.thin, "position" in trace["posterior"]
     if trace["sample_stats"].sizes.get("draw", 0) < thin:
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
     kept = trace["posterior"]["position" if native else "slot"].values[:, thin - 1 :: thin]
@@ -65,7 +123,7 @@ def sample(model: pm.Model, compiled: Compiled, thin: int = 1, **settings: Any) 
         chain, draw = np.nonzero(spare)
         values = {name: v[chain, draw] for name, v in store.values.items()}
         groups["unfinished_posterior"] = labelled(model, values, {"sample": np.arange(len(draw))})
-    return xr.DataTree.from_dict(groups)
+    return xr.DataTree.from_dict(groups), store.ends
 
 
 def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
@@ -118,6 +176,7 @@ class _Store:
     def __init__(self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int) -> None:
         self.compiled, self.tune, self.values = compiled, tune, {}
         self.chains, self.thin, self._free = chains, thin, list(range(chains))
+        self.ends = np.zeros((chains, len(compiled.centre)))
         examples = compiled.density.variables(compiled.centre[None])
         for name, (value,) in zip(compiled.names, examples, strict=True):
             large = np.size(value) > SINGLE_PRECISION_ABOVE
@@ -128,6 +187,8 @@ class _Store:
         values = self.compiled.density.variables(positions)
         for store, value in zip(self.values.values(), values, strict=True):
             store[slot, first : first + len(value)] = value
+        if len(positions):
+            self.ends[slot] = positions[-1]
 
     def fill(self, positions: Array) -> Array:
         """From nutpie's own trace. Gives each draw's slot, which is its chain, or NaN."""
@@ -166,5 +227,5 @@ class _Store:
             source = held.index(slot)
             if source != target:
                 held[target], held[source] = slot, held[target]
-                for store in self.values.values():
+                for store in (*self.values.values(), self.ends):
                     store[[target, source]] = store[[source, target]]

@@ -12,11 +12,14 @@ from spatialbayes.backend import ops
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation.scales import transform_for
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import coordinates
 from spatialbayes.numerics.gmrf.coordinates import Coordinates, contrast
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters.priors import UNIT
+
+_FEW = 5  # levels; the sd of so few has two long tails, which its logarithm suits best
 
 
 class Reparameterisation:
@@ -26,7 +29,12 @@ class Reparameterisation:
         self.regression, self.family = regression, regression.family
         self.pilot = pilot = regression.pilot
         self.values = dict(added or {})
-        self.values |= {p.name: p.add() for p in regression.parameters if p.name not in self.values}
+        small = [t for t in regression.terms if all(e.field.rank <= _FEW for e in t.effects)]
+        usual = {p.name for term in small for p in term.parameters}
+        for p in regression.parameters:
+            if p.name not in self.values:
+                transform = None if p.name in usual else transform_for(p, pilot.values[p.name])
+                self.values[p.name] = p.add(transform=transform)
         # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
         self.progress = []
         for parameter, nudged in zip(regression.parameters, pilot.nudged, strict=False):
@@ -136,26 +144,32 @@ class Reparameterisation:
         chosen = coordinates.near_data(effect.field, usual.weights, sums @ pilot.weight, limit)
         if chosen is None:
             return None
-        shares, level = chosen.shares[:, 0] / chosen.shares[:, 0].sum(), np.ones(len(usual.weights))
+        shares, level = chosen.shares[:, 0], np.ones(len(usual.weights))
 
-        def fade(ratios: Any) -> Any:
-            """1 at the pilot, and in proportion to the noise's variance as that vanishes."""
-            return 1.0 + contrast((shares * ratios).sum()) / 2
+        def fade(ratios: Any) -> tuple[Any, Any]:
+            """The prior's share of the precision over the pilot's, and each piece's, less 1.
+
+            The first vanishes with the noise's variance, and the mean is a power series in it.
+            """
+            own = ratios / (1.0 + (shares * (ratios - 1.0)).sum())
+            return (shares * own).sum() / shares.sum(), own - 1.0
 
         units = np.eye(limit.shape[1])
         columns = np.c_[pilot.latent, pilot.response].T
         chosen = chosen.extended(
             [chosen.shift_residual(c, unit, level) for c, unit in zip(columns, units, strict=True)]
         )
-        rows = []
+        residuals, moves = [], []
         for nudged in pilot.nudged:
             ratios = self._ratios(chosen, nudged.values)
-            linear = np.r_[1.0, nudged.coef - pilot.coef]
-            loadings = np.r_[linear, fade(ratios) * linear]
-            rows.append(chosen.shift_residual(nudged.latent, loadings, ratios) / fade(ratios))
-        fading = pt.concatenate([np.ones(1), change, pt.stack(self.progress)])
-        faded = fade(self._ratios(chosen, self.values, pt)) * fading
-        return chosen.extended(rows), pt.concatenate([change, faded])
+            linear, (faded, moved) = np.r_[1.0, nudged.coef - pilot.coef], fade(ratios)
+            loadings = np.r_[linear, faded * linear]
+            residuals.append(chosen.shift_residual(nudged.latent, loadings, ratios) / faded)
+            moves.append(moved)
+        rows = np.linalg.lstsq(np.array(moves), np.array(residuals))[0]
+        faded, moved = fade(self._ratios(chosen, self.values, pt))
+        fading = faded * pt.concatenate([np.ones(1), change, moved])
+        return chosen.extended(list(rows)), pt.concatenate([change, fading])
 
 
 def row_weights(regression: Regression, position: int, values: Values) -> tuple[Array, Any]:
