@@ -74,6 +74,7 @@ class Specification:
     reach: float | None = None  # the least border for `composite_score`, if there is one
     observed_area = 0.0  # the area in which the absence of points counts as data
     additive: str | None = None  # the observed variable whose first input is its linear predictor
+    user_code = False  # whether the density holds expressions of the user's
     refittable = True  # whether observations can be hidden
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary

@@ -114,7 +114,8 @@ class Glmm(Specification):
         neighbours: Any = "auto",
     ) -> None:
         kind, self.arguments["family"] = user_defined.find(family)
-        self._family = kind.label if isinstance(self.arguments["family"], dict) else family
+        self.user_code = isinstance(self.arguments["family"], dict)
+        self._family = kind.label if self.user_code else family
         parsed = Formula(formula, self.data.variables)
         choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
         groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
@@ -143,8 +144,9 @@ class Glmm(Specification):
         self.discrete, self.ordinal = self.family.discrete, self.family.ordinal
         # Small maps leave scales uncertain, which needs shorter steps. The data say little about
         # how BYM2's two parts share the work over time, so that mixes slowly.
+        plain = field in FIELDS and family in ("poisson", "gaussian") and not (time or groups)
         self.sampler = {
-            "target_accept": 0.9 if len(seen.y) < 1000 else 0.8,
+            "target_accept": 0.9 if len(seen.y) < (250 if plain else 1000) else 0.8,
             "thin": 4 if field == "bym2" and time else 1,
         }
 

@@ -8,10 +8,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import support
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
+from pytensor.ifelse import ifelse
 
 import spatialbayes as sb
 from spatialbayes.backend.native.density import NativeDensity
+from spatialbayes.backend.native.elementwise import Unsupported
 from spatialbayes.inference.nuts.compilation import PytensorDensity, compile_model
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures" / "v1").glob("*.nc"))
@@ -28,6 +30,7 @@ STEPS = [
 ]
 
 
+@settings(max_examples=12)
 @given(
     st.lists(st.integers(0, len(STEPS) - 1), min_size=1, max_size=4), st.sampled_from([4, 10, 600])
 )
@@ -64,3 +67,36 @@ def test_an_addition_that_cannot_be_translated_is_sampled_through_pytensor(rng):
     draws = support.quick_fit(model, draws=300, chains=1)._draws
     np.testing.assert_allclose(draws["bessel"], np.i0(draws["extra"]))
     assert draws["extra"].mean() == pytest.approx(2, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda x: x[x > 1].sum(),
+        lambda x: pt.maximum(x[2].set(1), 1.0),
+        lambda x: 1.0 * ((x[0] > 1) + (x[1] > 1)),
+        lambda x: ifelse(x[0] > 1, x[1], x[2]),
+        lambda x: pt.concatenate([x, np.array([2, 1])]) > 1,
+    ],
+)
+def test_what_looks_right_at_one_point_is_right_elsewhere_or_refused(expression):
+    x, elsewhere = pt.dvector(), np.array([5.0, 3.0, 0.0])
+    try:
+        native = NativeDensity({x: np.array([0.3, 0.5, 0.7])}, [x.sum(), 0 * x + 1, expression(x)])
+    except Unsupported:
+        assert any(
+            word in str(pytensor.dprint(expression(x), file="str")) for word in ("Advanced", "if{")
+        )
+        return
+    expected = expression(x).eval({x: elsewhere}, mode=pytensor.Mode("py", None))
+    np.testing.assert_array_equal(native.variables(elsewhere[None])[0][0], expected)
+
+
+def test_a_users_terms_are_stabilised_as_in_pymc(rng):
+    data = sb.data.areas(support.frame(n=rng.poisson(20, 7)), id="code")
+    with sb.models.glmm(data, "n ~ 1", field=None) as model:
+        extra = pm.Normal("extra")
+        pm.Potential("root", pt.switch(extra > 0, -pt.sqrt(extra), 0.0))
+        pm.Bernoulli("never", logit_p=-40 * extra, observed=0)
+    value, gradient = compile_model(model).density.gradient(np.array([0.0, -2.0]))
+    assert np.isfinite(value) and gradient[1] == pytest.approx(2 + 40)

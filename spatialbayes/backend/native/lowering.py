@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.subtensor import unflatten_index_variables
 
@@ -21,7 +22,7 @@ from spatialbayes.backend.native.program import Program, Value, View, rearranged
 from spatialbayes.backend.ops import Kernel
 from spatialbayes.numerics import Array
 
-# These only move the entries of their floating inputs.
+# These only move entries.
 _MOVES = {
     *("DimShuffle", "Reshape", "Alloc", "Join", "Split", "ExtractDiag", "JoinDims", "SplitDims"),
     *("Subtensor", "AdvancedSubtensor"),
@@ -39,7 +40,10 @@ class Lowered(NamedTuple):
 
 def _perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, storage)
+    try:
+        node.op.perform(node, inputs, storage)
+    except (NotImplementedError, MethodNotDefined) as error:
+        raise Unsupported(str(node.op)) from error
     return [slot[0] for slot in storage]
 
 
@@ -123,22 +127,25 @@ class Lowering:
             found = self.program.kernel(node.op.function, values, given, results)
         else:
             results = self._evaluate(node, numbers)
-            empty = not any(np.size(result) for result in results)
-            found = results if empty else self._tensor(node, values, numbers, results[0])
+            found = self._tensor(node, values, numbers, results[0])
         return [*map(Lowered, found, results)]
 
     def _tensor(
         self, node: Any, values: list[Value], numbers: list[Any], result: Array
     ) -> list[Value]:
         kind, name, first = type(node.op).__name__, _operation(node), values[0]
-        if kind in _UPDATES and any(isinstance(value, View) for value in values[2:]):
+        indices = values[2:] if kind in _UPDATES else values[1:] * (kind in _MOVES - {"Join"})
+        if any(isinstance(value, View) for value in indices):
             raise Unsupported("an index that depends on a parameter")
+        if kind in ("Elemwise", "Sum", *_UPDATES) and not np.size(result):
+            return [result]
         if kind in _SAME:
             return [first]
         if kind == "Elemwise":
             if name == "Cast":
                 to, of = (np.dtype(variable.dtype) for variable in (node.out, node.inputs[0]))
                 name = "Identity" if np.can_cast(of, to) else f"Cast to {to}"
+            name = "OR" if name == "Add" and result.dtype == bool else name
             whole = result.dtype.kind in "iu" and name in ("AND", "OR", "Invert")
             return [self._map(f"bitwise {name}" if whole else name, values, result)]
         if kind == "MakeVector":
@@ -210,14 +217,11 @@ class Lowering:
     def _move(self, node: Any, values: list[Value], numbers: list[Any]) -> list[Value]:
         """Number the entries from 1, and see where the operation puts the numbers."""
         sources, coded, start = [], list(numbers), 1
-        for k, (value, variable) in enumerate(zip(values, node.inputs, strict=True)):
-            floating = getattr(variable.type, "dtype", None) == "float64"
-            if isinstance(value, View) and k and not floating:
-                raise Unsupported("an index that depends on a parameter")
-            if floating or isinstance(value, View):
-                coded[k] = start + np.arange(float(np.size(numbers[k]))).reshape(shape_of(value))
-                sources.append((start, start + coded[k].size, value))
-                start += coded[k].size
+        kind = type(node.op).__name__
+        for k, value in enumerate(values if kind == "Join" else values[: 1 + (kind in _UPDATES)]):
+            coded[k] = start + np.arange(float(np.size(numbers[k]))).reshape(shape_of(value))
+            sources.append((start, start + coded[k].size, value))
+            start += coded[k].size
 
         def placed(codes: Array) -> Value:
             codes, parts = np.asarray(codes).astype(int), []

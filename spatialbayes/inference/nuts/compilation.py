@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph import rewrite_graph
+from pytensor.graph import FunctionGraph, rewrite_graph
 
 from spatialbayes.backend import ops
 from spatialbayes.backend.distributions import GuidedDistribution
@@ -79,22 +79,31 @@ def compile_model(model: pm.Model, progress: bool = False) -> Compiled:
     if progress and not all(kernel.overloads for kernel in ops.kernels_in([log_density])):
         print("Loading the model's kernels. On first use they are compiled, for every later fit.")
 
-    def outputs(density: Any) -> list[Any]:
-        return [density, *pt.grad(density, list(at)), *variables]
+    def outputs(rewrite: bool) -> list[Any]:
+        density = ops.without_repeats(log_density)
+        density = _stabilised([density])[0] if rewrite else density
+        found = [density, *pt.grad(density, list(at)), *variables]
+        return _stabilised(found) if rewrite else found
 
     density: NativeDensity | PytensorDensity
     try:
-        density = NativeDensity(at, outputs(ops.without_repeats(log_density)))
+        density = NativeDensity(
+            at, outputs(bool(model._additions) or model._specification.user_code)
+        )
     except Unsupported as cause:
         if progress:
             print(f"Compiling with PyTensor, which may take a minute, because of: {cause}.")
-        for _ in range(2):
-            log_density = rewrite_graph(log_density, include=("merge", "canonicalize", "stabilize"))
-        density = PytensorDensity(at, outputs(log_density))
+        density = PytensorDensity(at, outputs(True))
     # Freeing one large block makes glibc keep a gradient's scratch arrays between calls. Handing
     # them back to the system each time can cost more than the arithmetic.
     np.empty(30_000_000, np.uint8)
     return Compiled(density, [variable.name for variable in named], centre, spread)
+
+
+def _stabilised(graph: list[Any]) -> list[Any]:
+    """A user's expressions count on PyTensor to avoid overflow. The library's own need no help."""
+    copies = FunctionGraph(outputs=graph, clone=True, copy_inputs=False).outputs
+    return list(rewrite_graph(copies, include=("merge", "canonicalize", "stabilize")))
 
 
 def _starts(model: pm.Model) -> dict[Any, tuple[Array, Array]]:

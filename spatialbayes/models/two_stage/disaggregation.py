@@ -47,7 +47,7 @@ def disaggregation(
         them. None drops the last two terms, and then intervals by pixel are far too narrow.
     exposure
         A layer that replaces size, such as the people in each pixel when the totals are cases. A
-        pixel with none gets no count. Adds the target ``"rate"``.
+        pixel with none gets no count. Without ``also``, it adds the target ``"rate"``.
     also
         Other polygons, as an overlay or areas, with totals of the same people under the same name.
         Every draw adds up to those too.
@@ -79,7 +79,7 @@ class Disaggregation(Specification):
         also: bool = False,
     ) -> None:
         self.stage = Population(self.data, formula, priors, "", within, exposure, also)
-        self.maps = ["population", *["rate"] * bool(exposure), "field"]
+        self.maps = ["population", *["rate"] * bool(exposure and not also), "field"]
         self.targets = [*self.maps[:-1], "overlaps", "totals", "field"]
         self.sampler = {"target_accept": 0.9} if within else {}
         self.parameters, self.effects = self.stage.parameters, [self.stage.effect]

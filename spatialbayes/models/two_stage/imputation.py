@@ -74,23 +74,11 @@ class Imputation:
             amount[:, unknown] = np.exp(np.minimum(self.log_rate + self.noise, 700.0))[:, unknown]
         if len(area := self.pieces.zone_area) == len(self.totals) and self.margins is None:
             return amount
-        logs = self._log_zone_shares + np.log(np.maximum(amount, 1e-300))[:, area]
+        whole = _log_sums(self._log_sum, np.unique(area, return_index=True)[1])
+        logs = self._log_sum + (np.log(np.maximum(amount, 1e-300)) - whole)[:, area]
         return (
             np.array([self.margins.expected(row) for row in logs]) if self.margins else np.exp(logs)
         )
-
-    @cached_property
-    def _log_zone_shares(self) -> Array:
-        area = self.pieces.zone_area
-        whole = _log_sums(self._log_sum, np.unique(area, return_index=True)[1])
-        return np.asarray(self._log_sum - whole[:, area])
-
-    @property
-    def zone_shares(self) -> Array:
-        """Of each area's mean, by draw. One with no count keeps the regression's shares."""
-        area = self.pieces.zone_area
-        whole = (self.expected @ graphs.selector(area, len(self.totals)))[:, area]
-        return np.divide(self.expected, whole, np.exp(self._log_zone_shares), where=whole > 0)
 
     @cached_property
     def _amount(self) -> Array:

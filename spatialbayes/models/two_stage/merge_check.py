@@ -90,7 +90,7 @@ def run(
     baseline: str,
 ) -> Scores | None:
     """``refit`` takes merged pieces, their order, totals and adjacency. None if too few merge."""
-    group = groups_of(adjacency, ~np.isnan(totals))
+    group = groups_of(adjacency, ~np.isnan(totals) & (np.bincount(pieces.area, pieces.exposed) > 0))
     members, (merged, order) = graphs.selector(group, group.max() + 1), pieces.merged(group)
     sums, scored = np.bincount(group, totals), np.bincount(group)[group] > 1
     if (groups := len(np.unique(group[scored & (np.nan_to_num(sums[group]) > 0)]))) < LEAST_GROUPS:

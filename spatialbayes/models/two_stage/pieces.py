@@ -97,11 +97,13 @@ class Pieces:
         real = [k for k in np.argsort(i, kind="stable") if share[k] > 1e-7]
         parts = pd.concat(intersect(shapes[k], grid).assign(area=i[k], zone=k) for k in real)
         whole = pd.DataFrame({"area": area, "cell": cell, "source": np.arange(len(area))})
+        # A pixel that a neighbour won by majority still counts as covered.
+        usable = parts[parts["cell"].isin(cell)]
         parts = parts.merge(whole, on=["area", "cell"])
         self.zone, used = pd.factorize(parts["zone"].to_numpy())
         self.zone_area, self.zone_second, self._shapes = i[used], j[used], shapes[used]
         source, fraction = parts["source"].to_numpy(), parts["fraction"].to_numpy()
-        inside = np.bincount(j[parts["zone"]] + 1, fraction, len(second) + 1)[1:]
+        inside = np.bincount(j[usable["zone"]] + 1, usable["fraction"], len(second) + 1)[1:]
         self.second_coverage = inside * grid.x.step * grid.y.step / shapely.area(second)
         return source, fraction / np.bincount(source, fraction)[source]
 

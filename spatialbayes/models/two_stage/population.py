@@ -130,8 +130,15 @@ class Population:
         validation.refuse(empty & (totals > 0), self.response, fault, remedy, areas.names)
         return totals
 
-    def _margins(self, pieces: Pieces) -> Margins | None:
-        return None if self.second is None else Margins(pieces, self._totals(pieces), self.second)
+    def _margins(self, pieces: Pieces, new: xr.Dataset | None = None) -> Margins | None:
+        if (second := self.second) is None:
+            return None
+        if new is not None and second_layer.TOTAL in new:
+            changed = new[second_layer.TOTAL].reset_coords(drop=True)
+            second = second.copy(
+                data=changed.reindex({second_layer.DIM: second[second_layer.DIM].values})
+            )
+        return Margins(pieces, self._totals(pieces), second)
 
     @property
     def _low(self) -> Array:
@@ -231,7 +238,7 @@ class Population:
             scene = overlaps.overlay(overwritten(self.data, new, by_area), new)
         pieces = self._pieces(scene, self.pieces.pixel_area)
         matrix = self.design.on(pieces.table, len(pieces), pieces.names)
-        totals, margins = self._totals(pieces), self._margins(pieces)
+        totals, margins = self._totals(pieces), self._margins(pieces, new)
         return self.regression.imputation(draws, totals, margins, (pieces, matrix), whole)
 
     def simulate(

@@ -73,6 +73,9 @@ def _log_means(stage: Population, imputed: Imputation, draws: Draws) -> Array:
         fitted = imputed if imputed.pieces is stage.pieces else stage.imputation(draws, stage.data)
         own = family.effects_given(rng, fitted.log_rate[:, at], family.y, family.shape(draws))
         log_mean[:, at] = imputed.log_rate[:, at] + own
+    if imputed.margins is not None and (unknown := np.isnan(imputed.totals)).any():
+        raked = imputed.expected @ graphs.selector(imputed.pieces.zone_area, len(unknown))
+        log_mean[:, unknown] = np.log(np.maximum(raked[:, unknown], 1e-300))
     return np.asarray(log_mean)
 
 
@@ -88,7 +91,7 @@ def _totals(
         )
 
     integrated = surface(imputed.log_rate, family)
-    if not stage.varies:
+    if not stage.varies and stage.margins is None:
         return integrated
     given = surface(
         _log_means(stage, imputed, draws), Poisson(family.y, family.size, Priors(None), "")
@@ -104,13 +107,13 @@ def _rates(
 ) -> Surface:
     """The Poisson mean over the exposure, which unlike a share of the total is smoothed."""
     pieces = imputed.pieces
-    mean = np.exp(_log_means(stage, imputed, draws))[:, pieces.zone_area] * imputed.zone_shares
+    mean = np.exp(_log_means(stage, imputed, draws))
     exposure = sums @ (pieces.weight * pieces.exposed)
     rows, sums, exposure = rows.keep(exposure > 0), sums[exposure > 0], exposure[exposure > 0]
 
     def block(units: Units) -> Block:
         piece, starts = sums[units].indices, sums[units].indptr[:-1]
-        expected = imputed.shares(piece) * mean[:, pieces.zone[piece]]
+        expected = imputed.shares(piece) * mean[:, pieces.area[piece]]
         rate = np.add.reduceat(expected, starts, axis=1) / exposure[units]
         return replace(Block.certain(rate), link=np.log(np.maximum(rate, 1e-300)))
 

@@ -60,16 +60,20 @@ def _fit_proportionally(values: Array, logs: Array, ends: Array, sums: Array) ->
 
 @kernel
 def rake(log_values: Array, ends: Array, sums: Array) -> Array:
-    """The table times a factor for each known sum, such that those hold. They must be positive."""
+    """The table times a factor for each known sum, such that those hold; NaN if that fails.
+
+    The sums must be positive.
+    """
     count, logs, values = len(sums), log_values.copy(), np.empty(len(log_values))
+    worst = np.inf
     for sweep in range(300):
         for k in range(len(logs)):
             values[k] = math.exp(min(max(logs[k], -200.0), 200.0))
         gap, worst = _margins(values, ends, count), 0.0
         for i in range(count):
             worst = max(worst, abs(sums[i] - gap[i]) / (1e-7 + 1e-12 * sums[i]))
-        if not worst > 1.0:
-            break
+        if not worst > 1.0:  # so too if a value is NaN, which the sampler then rejects
+            return values
         if sweep < 10 or sweep % 3 == 0:  # proportional fitting brings Newton's method near
             _fit_proportionally(values, logs, ends, sums)
             continue
@@ -80,7 +84,7 @@ def rake(log_values: Array, ends: Array, sums: Array) -> Array:
             longest = max(longest, step[ends[k, 0]] + step[ends[k, 1]])
         for k in range(len(logs)):
             logs[k] += max((step[ends[k, 0]] + step[ends[k, 1]]) / longest, -30.0)
-    return values
+    return values if worst < 1e4 else values * np.nan
 
 
 @kernel

@@ -82,7 +82,8 @@ class Margins:
         """Each layer's people must fit into the other's polygons, which a maximum flow decides."""
         share = size[:, None] / np.maximum(np.bincount(ends.ravel(), size.repeat(2))[ends], 1e-300)
         share[ends == len(totals) - 1] = 0.0
-        most = np.iinfo(np.int32).max
+        if np.nanmax(totals) >= (most := np.iinfo(np.int32).max):
+            raise DataError(f"With also=, each total must be below {most:,}. Count in thousands.")
         fair = np.ceil(_DENSEST * np.nan_to_num(share * totals[ends]).max(axis=1))
         room = np.where(share.max(axis=1) < _SLIVER, np.minimum(fair, most), most) * (size > 0)
         count, nodes = len(totals), np.arange(len(totals))
@@ -117,6 +118,11 @@ class Margins:
         """Each intersection's amount, raked to both layers' totals."""
         result = np.where(self.known, 0.0, np.exp(log_amount))
         result[self._live] = raking.rake(log_amount[self._live], self._ends, self._sums)
+        if np.isnan(result).any():
+            raise DataError(
+                "The two layers' totals could not be met together. Look for one that is far too "
+                "large for the ground that it shares with the other layer, and set it to NaN."
+            )
         return result
 
     def symbolic(self, log_amount: Tensor) -> Tensor:

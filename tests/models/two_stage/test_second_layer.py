@@ -123,3 +123,22 @@ def test_cover_sees_the_people_that_prediction_gives(rng):
     point = dict(zip([v.name for v in model.value_vars], density._split(position), strict=True))
     expected = stats.binom.logpmf(data["trees"].values.ravel(), 8, 1 / (1 + np.exp(-link))).sum()
     assert likelihood(point) == pytest.approx(expected)
+
+
+def test_a_missing_total_and_a_scenario_follow_the_second_layer():
+    model = sb.models.disaggregation(
+        layer(COLUMNS | {"east": (2.5, 0, 5, 4), "edge": (5, 0, 6, 4)}, [300, 100, np.nan]),
+        "people ~ 1",
+        also=layer(ROWS, [1200, 2800]),
+    )
+    fit = made_up(model, 100)
+    assert fit.predict(target="totals", scale="expected")["mean"][2] == pytest.approx(3600)
+    changed = fit.data.assign(also_total=fit.data["also_total"].copy(data=[3000.0, 1000.0]))
+    np.testing.assert_allclose(fit.totals(support.frame(ROWS), changed)["mean"], [3000, 1000])
+
+
+def test_totals_too_large_to_check_are_refused():
+    with pytest.raises(sb.DataError, match="Count in thousands"):
+        sb.models.disaggregation(
+            layer(COLUMNS, [3e9, 1e9]), "people ~ 1", also=layer(ROWS, [2e9, 2e9])
+        )
