@@ -89,8 +89,6 @@ def _run(given: argparse.Namespace) -> None:
         model, sampling = recipes.read(given.recipe)
         wanted = recipes.totals(given.recipe, model)
     given.out.mkdir(parents=True, exist_ok=True)
-    if not given.quiet:
-        print("Compiling and sampling; the first run of a model takes longest.", file=sys.stderr)
     fit = sb.fit(model, progress=not given.quiet, **sampling)
     fit.save(given.out / "fit.nc")
     files.write_csv(fit.summary(), given.out / "summary.csv")
