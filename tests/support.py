@@ -184,7 +184,7 @@ def scored_by(log_density):
     """A stand-in for a model whose conditional densities are this (draws, units) matrix."""
     units = np.arange(log_density.shape[1])
     return SimpleNamespace(
-        scored=[SimpleNamespace(y=units, rows=units)],
+        scored=[SimpleNamespace(y=units, rows=units, transform=None)],
         labels=units,
         unit="one column",
         categories={},

@@ -37,7 +37,8 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
             names = " and ".join(repr(s.scored[0].column) for s in (base, other))
             raise DataError(
                 f"{both} have different responses or response scales: {names} differ in "
-                f"{np.sum(~same)} observations. Densities of transformed values are not comparable."
+                f"{np.sum(~same)} observations. Densities of transformed values are not "
+                "comparable. Transform in the formula instead, as in 'log(y) ~ x'."
             )
         if not np.isclose(base.observed_area, other.observed_area, 1e-9, 0):
             raise DataError(

@@ -12,6 +12,7 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from spatialbayes.errors import DataError, FitWarning, examples, warn
+from spatialbayes.models import original_units
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.threads import prefetched
@@ -60,7 +61,7 @@ def replicated(
 ) -> Iterator[tuple[Conditional, Array, Array]]:
     """Each part with its replicates and a uniform for each unit, the same on every call."""
     rng = np.random.default_rng(0)
-    for part in prefetched(specification.conditionals(draws)):
+    for part in prefetched(original_units.conditionals(specification, draws)):
         yield part, part.replicate(rng), rng.uniform(size=len(part.units))
 
 

@@ -2,9 +2,10 @@
 
 import ast
 import math
+import operator
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import formulaic
@@ -14,7 +15,8 @@ from formulaic.parser.types import ASTNode
 
 from spatialbayes.data import columns
 from spatialbayes.errors import DataError, suggest
-from spatialbayes.formula import smooth_terms
+from spatialbayes.formula import r_notation, smooth_terms
+from spatialbayes.formula.response_transforms import TRANSFORMS, Transform
 
 ELEMENTWISE = ("I", "abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 FUNCTIONS = (*ELEMENTWISE, "C", "Treatment", "bs", "center", "cr", "poly", "s", "scale")
@@ -25,14 +27,25 @@ _TOKEN = re.compile(
     r"|(?P<word>[^\W\d][\w.\u0300-\u036f]*)(?P<after>\s*(?:\(|=(?!=)))?"
 )
 _ALIAS = re.compile(r"_v(\d+)_")
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_SYNONYMS = {"factor": "C", "as.factor": "C"}
+_ARITHMETIC: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+}
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 class Formula:
-    """``response ~ terms``, with every column name replaced by an alias that Python accepts."""
+    """``response ~ terms``, with every column name replaced by an alias that Python accepts.
 
-    def __init__(self, text: str, names: Iterable[Hashable]) -> None:
+    ``takes`` lists what the model honours among ``"offset"``, ``"groups"`` and ``"transform"``.
+    The rest is refused here, so that no model can ignore it. ``covariates`` are those of the terms.
+    """
+
+    def __init__(self, text: str, names: Iterable[Hashable], takes: Collection[str] = ()) -> None:
         left, tilde, right = str(text).partition("~")
         if not (isinstance(text, str) and tilde and left.strip() and right.strip()):
             raise DataError(f"A formula looks like 'response ~ a + b', not {text!r}.")
@@ -40,19 +53,18 @@ class Formula:
             raise DataError(
                 f"A formula has at most {MOST_CHARACTERS:,} characters. Use fewer terms."
             )
-        self.text, self._known, left = text, list(names), left.strip().strip("`")
-        if "(" in left and columns.match(left, self._known) is None:
-            raise DataError(
-                f"The response must be a column, not {left!r}. Add the transformed values to the "
-                "data with .assign(...), and name them."
-            )
-        self.response = columns.find(left, self._known)
-        self.covariates: list[str] = []
-        aliased = _TOKEN.sub(self._alias, right)
-        if "|" in aliased or "~" in aliased or re.search(r"(\*\*|\^)[\s(]*\d\d", aliased):
-            raise DataError(
-                f"{text!r} cannot be read. A formula has one '~', powers below 10 and no '|'."
-            )
+        self.text, self._known = text, list(names)
+        self.response, self.transform = self._response(left.strip(), "transform" in takes)
+        r_notation.require_plain_factors(right)
+        parts = r_notation.split(right)
+        _require_taken(text, parts, takes)
+        self._names: list[str] = []
+        aliased = self._translate(parts.terms)
+        self.covariates = list(self._names)
+        self.groups = [columns.find(name, self._known) for name in parts.groups]
+        # As in R, a term that is written twice counts once.
+        self.offsets = list(dict.fromkeys(map(self._offset, parts.offsets)))
+        self.offset_columns = [n for n in self._names if self.alias(n) in "".join(self.offsets)]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SyntaxWarning)
@@ -66,32 +78,77 @@ class Formula:
             self._screen(factor.expr)
             if smooth_terms.is_smooth(factor.expr):
                 self._require_alone(factor.expr, count)
-        if self.response in self.covariates:
+        if self.response in (*self._names, *self.groups):
             raise DataError(f"{self.response!r} is on both sides of {text!r}. Take it off one.")
 
+    @property
+    def left(self) -> str:
+        """The response as it is modelled."""
+        return f"{self.transform.name}({self.response})" if self.transform else self.response
+
     def alias(self, name: str) -> str:
-        return f"_v{self.covariates.index(name)}_"
+        return f"_v{self._names.index(name)}_"
 
     def aliased(self, table: Mapping[str, Any]) -> dict[str, Any]:
         return {self.alias(name): column for name, column in table.items()}
 
     def restore(self, text: str) -> str:
         """Put the user's names back."""
-        names = {self.alias(name): name for name in self.covariates}
+        names = {self.alias(name): name for name in self._names}
         return _ALIAS.sub(lambda found: names.get(found[0], found[0]), text)
+
+    def _response(self, left: str, transformable: bool) -> tuple[str, Transform | None]:
+        if "(" not in left or columns.match(left.strip("`"), self._known) is not None:
+            return columns.find(left.strip("`"), self._known), None
+        call = re.fullmatch(r"(?:np\.)?(\w+)\s*\((.*)\)", left)
+        inner = call[2].strip().strip("`") if call else ""
+        computed = re.search(r"[-+*/^(,]", inner) and columns.match(inner, self._known) is None
+        if not call or call[1] not in TRANSFORMS or computed:
+            raise DataError(
+                f"The response must be a column, or log() or sqrt() of one, not {left!r}. Add the "
+                "transformed values to the data with .assign(...), and name them."
+            )
+        if not transformable:
+            raise DataError(
+                f"This model cannot take {left!r}: a transformed response needs kriging, "
+                f"cokriging, car_regression or a Gaussian glmm. Name the column {inner!r} itself."
+            )
+        return columns.find(inner, self._known), TRANSFORMS[call[1]]
+
+    def _translate(self, text: str) -> str:
+        aliased = r_notation.with_powers(_TOKEN.sub(self._alias, text))
+        if "~" in r_notation.masked(aliased):
+            raise DataError(f"{self.text!r} cannot be read. A formula has one '~'.")
+        return aliased
+
+    def _offset(self, text: str) -> str:
+        expression = self._translate(f"I({text})")
+        self._screen(expression)
+        called = set(re.findall(r"(\w+)\s*\(", r_notation.masked(expression)))
+        if called - set(ELEMENTWISE):
+            raise DataError(
+                f"offset({text}) can hold only arithmetic and {', '.join(ELEMENTWISE)}. Add its "
+                "values to the data with .assign(...), and name them."
+            )
+        return ast.unparse(ast.parse(expression[2:-1].join("()"), mode="eval"))
 
     def _alias(self, token: re.Match[str]) -> str:
         name, after = token["quoted"] or token["word"], token["after"] or ""
         if name is None or after.endswith("=") or name in ("True", "False"):
             return token[0]
         if after:
-            name = name.removeprefix("np.")
+            name = _SYNONYMS.get(name, name).removeprefix("np.")
+            if name == "offset":
+                raise DataError(
+                    f"offset() must be a term of its own, added with '+', unlike in {self.text!r}. "
+                    "Do any arithmetic inside it, as in offset(-log(x))."
+                )
             if name not in FUNCTIONS:
                 raise DataError(f"Formulas have no function {name!r}. {suggest(name, FUNCTIONS)}")
             return name + after
         name = columns.find(name, self._known)
-        if name not in self.covariates:
-            self.covariates.append(name)
+        if name not in self._names:
+            self._names.append(name)
         return self.alias(name)
 
     def _require_alone(self, expression: str, factors: int) -> None:
@@ -115,6 +172,26 @@ class Formula:
                 f"numbers, arithmetic, comparisons and the functions {', '.join(FUNCTIONS)}. "
                 "Write their options as plain numbers or text."
             )
+
+
+def _require_taken(text: str, parts: r_notation.Parts, takes: Collection[str]) -> None:
+    if parts.offsets and "offset" not in takes:
+        raise DataError(
+            "Only sb.models.glmm takes offset(). Here, use exposure= if the model has it, subtract "
+            "the offset from a continuous response, or make it an ordinary term."
+        )
+    barred = "|" in r_notation.masked(parts.terms)
+    if (parts.groups or barred) and "groups" not in takes:
+        raise DataError(
+            "Only sb.models.glmm takes '|', as in (1 | g). Here, write C(g) for a fixed effect of "
+            "each level."
+        )
+    if barred:
+        raise DataError(
+            f"In {text!r}, '|' can only be a random intercept of one column, added as + (1 | g). "
+            "Random slopes such as (1 + x | g) are not supported: write x:C(g) for a fixed slope "
+            "in each group. For nested or crossed levels, add a column that names each combination."
+        )
 
 
 def _count_terms(node: Any) -> int:
@@ -145,10 +222,14 @@ def _is_safe(node: ast.AST) -> bool:
             return isinstance(value, int | float)
         case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
             return _is_safe(operand)
-        case ast.BinOp(op=ast.Pow()) if not _ALIAS.search(ast.unparse(node)):
-            return False  # a tower of integer powers never finishes
+        case ast.BinOp(op=ast.Pow()) if not _holds_column(node):
+            try:
+                _constant(node)
+            except (ArithmeticError, ValueError):
+                return False
+            return True
         case ast.BinOp(left=left, op=op, right=right):
-            return isinstance(op, _ARITHMETIC) and _is_safe(left) and _is_safe(right)
+            return type(op) in _ARITHMETIC and _is_safe(left) and _is_safe(right)
         case ast.Compare(left=left, ops=[op], comparators=[right]):
             sides = (_is_text(side) or _is_safe(side) for side in (left, right))
             return isinstance(op, _COMPARISONS) and all(sides)
@@ -158,6 +239,25 @@ def _is_safe(node: ast.AST) -> bool:
             known = name in FUNCTIONS and name != "Treatment"
             return known and _is_safe(first) and _are_options(rest, named)
     return False
+
+
+def _holds_column(node: ast.AST) -> bool:
+    return any(isinstance(n, ast.Name) and _ALIAS.fullmatch(n.id) for n in ast.walk(node))
+
+
+def _constant(node: ast.AST) -> Any:
+    """The value of arithmetic on numbers. It raises unless every power fits in a float."""
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return value
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return _constant(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+            first, second = _constant(left), _constant(right)
+            if isinstance(op, ast.Pow):
+                math.pow(first, second)  # overflows where a tower of integers would never finish
+            return _ARITHMETIC[type(op)](first, second)
+    raise ValueError("not arithmetic on numbers")
 
 
 def _is_text(node: ast.AST) -> bool:

@@ -20,6 +20,7 @@ from spatialbayes.inference.nuts.compilation import compile_model
 from spatialbayes.inference.parallel import executors
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.inference.posterior import Posterior
+from spatialbayes.models import original_units
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.scores import crps
@@ -63,6 +64,7 @@ def cross_validate(
     fit: Posterior, folds: Folds, buffer: float, progress: bool, executor: Executor = None
 ) -> CrossValidation:
     specification = fit._specification
+    original_units.require_density(specification)
     divided = divide(specification, folds, buffer)
     key = tuple((fold.name, fold.held.tobytes(), fold.hidden.tobytes()) for fold in divided)
     if key not in fit._held_out:
@@ -126,11 +128,14 @@ def left_out_density(whole: Specification, refit: Posterior, unit: int) -> Array
     reduced, draws = refit._specification, refit._draws
     pairs = zip(whole.effects, reduced.effects, strict=True)
     if whole.effects and all(np.array_equal(ours.node, theirs.node) for ours, theirs in pairs):
-        part = next(part for part in whole.conditionals(draws) if unit in part.units)
+        part = next(
+            part for part in original_units.conditionals(whole, draws) if unit in part.units
+        )
         return np.asarray(part.log_density[:, part.units == unit][:, 0])
     scored, held, _ = next(part for part in _parts(whole, np.array([unit])) if part[1].any())
     own = Scored(scored.target, scored.column, scored.rows.keep(held))
-    block = own.blocks(reduced.surface(scored.target, reduced.data, draws))(np.zeros(1, int))
+    surface = original_units.surface(reduced, scored.target, reduced.data, draws)
+    block = own.blocks(surface)(np.zeros(1, int))
     return np.asarray(block.log_density(own.y)[:, 0])
 
 
@@ -270,7 +275,7 @@ def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFram
     count, tables = draw_count(draws), []
     for scored, held, start in _parts(whole, units):
         own = Scored(scored.target, scored.column, scored.rows.keep(held))
-        surface = specification.surface(scored.target, specification.data, draws)
+        surface = original_units.surface(specification, scored.target, specification.data, draws)
         blocks, y = own.blocks(surface), own.y
         for batch in batches(len(y), count):
             block = blocks(batch)

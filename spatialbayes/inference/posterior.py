@@ -18,6 +18,7 @@ from spatialbayes.data.geometry import cells
 from spatialbayes.inference import arviz_tree
 from spatialbayes.inference.prediction import Predictor
 from spatialbayes.inference.totals.request import Request
+from spatialbayes.models import original_units
 from spatialbayes.models.base import SpatialModel, Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Draws
@@ -104,7 +105,8 @@ class Posterior:
             What to predict; each model's card lists its targets. Default: its response.
         scale
             ``"observation"`` for a new observation, ``"expected"`` for its expectation, or
-            ``"link"`` for the linear predictor.
+            ``"link"`` for the linear predictor. After ``log(y) ~`` or ``sqrt(y) ~`` the first two
+            are in the units of ``y``, and the last is on the transformed scale.
         draws
             Adds the variable ``draws``, with this many joint draws of all units.
         exceed
@@ -195,7 +197,7 @@ class Posterior:
         """
         sizes, labels = self.idata["posterior"].sizes, self._specification.labels
         values = np.empty((sizes["chain"] * sizes["draw"], len(labels)))
-        for part in self._specification.conditionals(self._draws):
+        for part in original_units.conditionals(self._specification, self._draws):
             values[:, part.units] = part.log_density
         coords = {dim: self.idata["posterior"][dim].values for dim in ("chain", "draw")}
         coords["observation"] = labels

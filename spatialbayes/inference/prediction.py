@@ -9,6 +9,7 @@ import xarray as xr
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.inference.parallel import lazy_grids, locks
+from spatialbayes.models import original_units
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import SCALES, Block, Draws, chunks, draw_count, thinned
@@ -52,7 +53,7 @@ class Predictor:
 
     def at(self, data: xr.Dataset, draws: int = 0) -> xr.Dataset:
         scale, count = self.scale, draw_count(self.posterior)
-        surface = self.specification.surface(self.target, data, self.posterior)
+        surface = original_units.surface(self.specification, self.target, data, self.posterior)
         names = ["mean", "sd", "lower", "upper"] + ([] if self.exceed is None else ["exceedance"])
         table = np.empty((len(names), len(surface.rows)))
         keep = thinned({"index": np.arange(count)}, draws)["index"]
@@ -98,7 +99,7 @@ def _reduce(
         if scale == "observation" and (noise := block.variance[:, part]).any():
             variance += noise.mean(axis=0)
             if normals is not None:
-                drawn = values + np.sqrt(noise) * normals[:, None]
+                drawn = block.at_normals(part, normals)
             else:  # a count uses up as many random numbers as it needs, so each starts afresh
                 drawn = np.empty(values.shape, order="F")
                 for unit in range(len(mean)):

@@ -9,9 +9,11 @@ from spatialbayes.data import columns, validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
+from spatialbayes.formula import offsets
 from spatialbayes.formula.designs import Design, require_full_rank
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.base import Family
+from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects
 from spatialbayes.outputs.predictive_densities import Scored
@@ -31,7 +33,11 @@ def size_for(family: type[Family], **given: Size) -> Size:
 
 
 class Observations:
-    """A row that lacks a covariate is left out; one that lacks the response is only predicted."""
+    """A row that lacks a covariate is left out; one that lacks the response is only predicted.
+
+    ``y`` is the response as it is modelled, after any transform. In a family that takes an
+    exposure an offset is part of that, so that the two ways to write one model give one result.
+    """
 
     def __init__(
         self,
@@ -44,12 +50,29 @@ class Observations:
         also: Sequence[str] = (),
     ) -> None:
         self._option, self.response = family.sized_by or "size", formula.response
+        self._formula, self.transform, self.label = formula, formula.transform, formula.left
+        if self.transform and family is not Gaussian:
+            raise DataError(
+                f"{self.label} needs family='gaussian'. The {family.label} family models "
+                f"{self.response!r} itself, through its link, so name that column."
+            )
+        exposed, self._has_offset = family.sized_by == "exposure", bool(formula.offsets)
+        if exposed and size is None and (column := offsets.as_exposure(formula)):
+            size, self._has_offset = column, False
+        self._offset_columns = formula.offset_columns if self._has_offset else []
+        self.shifted = self._has_offset and not exposed  # whether the predictor has an offset
         self._size = columns.find(size, rows.data.variables) if isinstance(size, str) else size
         self._covariates = [name for name in formula.covariates if name != latent]
-        self.needed = [*self._covariates, *also]
+        further = [name for name in self._offset_columns if name not in self._covariates]
+        self.needed = [*self._covariates, *further, *also]
         known = ~columns.is_missing(rows.column(self.response))
         self.rows = rows = rows.complete(self.needed, known, "are left out")
         y = validation.numbers(rows.column(self.response), self.response, rows.names)
+        if self.transform:
+            remedy = f"{self.label} is undefined there. Correct them, or model the column itself."
+            fault = self.transform.fault
+            validation.refuse(self.transform.outside(y), self.response, fault, remedy, rows.names)
+            y = self.transform.forward(y)
         self.observed = validation.observed_rows(y, self.response)
         self.size = self._sizes(rows, ~np.isnan(y))
         self.y = family.validate(y, self.size, self.response, rows.names)[self.observed]
@@ -66,18 +89,22 @@ class Observations:
         return Coefficients(name, self.design.terms, self.matrix, priors, level, unit)
 
     def replaced(self, drawn: Array) -> xr.DataArray:
-        """The response, with these values where it is known."""
+        """The response in its own units, with these modelled values where it is known."""
+        drawn = self.transform.inverse(drawn) if self.transform else drawn
         return self.rows.keep(self.observed).replaced(self.response, drawn)
 
     def equation(self, family: Family) -> str:
-        law = family.equation.format(size=self._size or 1)
-        return f"{self.response} ~ " + law.replace("(1 · ", "(").replace("= 1 · ", "= ")
+        size = str(self._size or 1)
+        if self._has_offset and not self.shifted:
+            size += f" · exp({offsets.label(self._formula)})"
+        law = family.equation.format(size=size)
+        return f"{self.label} ~ " + law.replace("(1 · ", "(").replace("= 1 · ", "= ")
 
-    def scored(self, target: str) -> Scored:
-        return Scored(target, self.response, self.rows.keep(self.observed))
+    def scored(self, target: str, prefix: str = "") -> Scored:
+        return Scored(target, self.response, self.rows.keep(self.observed), self.transform, prefix)
 
     def partial_effects(self, coef: Array, link: str = "identity") -> list[Curve]:
-        label = self.response if link == "identity" else f"{link} of {self.response}"
+        label = self.label if link == "identity" else f"{link} of {self.response}"
         return marginal_effects.partial_effects(self.design, self.table, coef, label)
 
     def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
@@ -87,8 +114,9 @@ class Observations:
                 f"The fit used {self._size!r} as its {self._option}, so the new data need it too. "
                 "Assign it; a value of 1 gives a rate."
             )
-        cells.require_same_coordinates(self.rows.data, rows.data, self._covariates)
-        needed = [name for name in self.needed if name not in excused]
+        used = [*self._covariates, *self._offset_columns]
+        cells.require_same_coordinates(self.rows.data, rows.data, used)
+        needed = [name for name in self.needed if name in used or name not in excused]
         needed += [self._size] if isinstance(self._size, str) else []
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")
@@ -99,6 +127,10 @@ class Observations:
         sizes = self._sizes(rows, np.zeros(len(rows), bool))
         return table, self.design.on(table, len(rows), rows.names), sizes
 
+    def offset(self, rows: Rows) -> Array:
+        """What the formula adds to the linear predictor at usable rows."""
+        return offsets.total(self._formula, rows) if self.shifted else np.zeros(len(rows))
+
     def _sizes(self, rows: Rows, counted: Array) -> Array:
         if isinstance(self._size, str):
             name, values = self._size, rows.column(self._size)
@@ -107,6 +139,17 @@ class Observations:
             values = np.full(len(rows), 1.0 if self._size is None else float(self._size))
         check = validation.counts if self._option == "trials" else validation.numbers
         values = check(values, name, rows.names)
+        if self._has_offset and not self.shifted:
+            with np.errstate(over="ignore"):
+                factor = np.exp(offsets.total(self._formula, rows))
+            validation.refuse(
+                np.isinf(factor) | (factor == 0),
+                f"offset({offsets.label(self._formula)})",
+                "too far from 0",
+                "An offset is on the log scale, as in offset(log(effort)).",
+                rows.names,
+            )
+            values = values * factor
         validation.refuse(
             (values < 0) | (counted & ~(values > 0)),
             name,

@@ -54,7 +54,8 @@ class Specification:
     """A model's validated data and its mathematics outside PyMC.
 
     ``arguments`` are the factory's, as JSON data: with the data and the priors they rebuild the
-    model when a saved fit is opened.
+    model when a saved fit is opened. If a response is transformed, surfaces, densities and maxima
+    are on that scale, and ``original_units`` carries them back.
     """
 
     kind: ClassVar[str]  # the factory's name
@@ -187,7 +188,7 @@ class Specification:
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """The response less its posterior mean, over its sd given the parameters."""
         surface = self.surface(self.scored[0].target, self.data, draws)
-        values = surface.rows.column(self.scored[0].column)
+        values = self.scored[0].modelled(surface.rows.column(self.scored[0].column))
         for units in chunks(surface, draws):
             block = surface.block(units)
             with np.errstate(invalid="ignore"):

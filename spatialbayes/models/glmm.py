@@ -12,6 +12,7 @@ import xarray as xr
 from spatialbayes.data import columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose
+from spatialbayes.formula import offsets
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent import conditional_densities
 from spatialbayes.latent.families import user_defined
@@ -19,7 +20,7 @@ from spatialbayes.latent.observations import Observations, Size, size_for
 from spatialbayes.latent.predict import response_surface, sum_of_terms
 from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.supports.base import Support
+from spatialbayes.latent.supports.base import Shifted, Support
 from spatialbayes.latent.terms.base import Term
 from spatialbayes.latent.terms.gaussian_process import TABULATED, GaussianProcess
 from spatialbayes.latent.terms.graph_field import FIELDS, GraphField
@@ -58,6 +59,9 @@ def glmm(
     data
         Areas, a grid or points. For several rows per area, see ``sb.data.join``; a response with a
         further dimension, such as ``(year, area)``, works too.
+    formula
+        It may hold ``offset(...)`` and ``(1 | g)``, and for the Gaussian family ``log(y) ~`` or
+        ``sqrt(y) ~``.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
         ``"binomial"``, ``"ordinal"``, or a name given to ``sb.extend.register_family``.
@@ -71,7 +75,7 @@ def glmm(
     trials
         The binomial's trials: a column or a number. Default: 1.
     groups
-        Columns whose levels each get an independent normal effect.
+        Columns whose levels each get an independent normal effect, as with ``(1 | g)``.
     time
         A column of evenly spaced times, over which the field follows an AR(1). Not on points.
     site_effect
@@ -116,9 +120,10 @@ class Glmm(Specification):
         kind, self.arguments["family"] = user_defined.find(family)
         self.user_code = isinstance(self.arguments["family"], dict)
         self._family = kind.label if self.user_code else family
-        parsed = Formula(formula, self.data.variables)
+        parsed = Formula(formula, self.data.variables, ("offset", "groups", "transform"))
         choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
-        groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
+        named = [columns.find(name, self.data.variables) for name in groups]
+        groups = list(dict.fromkeys([*named, *parsed.groups]))
         time = None if time is None else columns.find(time, self.data.variables)
         size = size_for(kind, exposure=exposure, trials=trials)
         rows, self._groups = Rows.of(self.data, parsed.response), groups
@@ -132,10 +137,15 @@ class Glmm(Specification):
             field = self.arguments["field"] = "leroux" if time else "bym2" if counts else "icar"
         self.family = kind(seen.y, seen.size[seen.observed], priors, "")
         unit = self.family.unit
-        coefficients = seen.coefficients("coef", priors, self.family.level(), unit)
+        shift = seen.offset(seen.rows)[seen.observed]
+        self._offset = [offsets.label(parsed)] if seen.shifted else []
+        level = self.family.level() - float(shift.mean())
+        coefficients = seen.coefficients("coef", priors, level, unit)
         self._time, terms = time, self.spatial_terms(priors, field, time, site_effect, neighbours)
         terms += [Group(seen.rows, name, priors, unit, k) for k, name in enumerate(groups, 1)]
         support = Support(coefficients, seen.matrix)
+        if seen.shifted:
+            support = Shifted(coefficients, seen.matrix, shift)
         self.regression = regression = Regression(terms, support, self.family, seen.observed)
         self.parameters, self.effects = [coefficients, *regression.parameters], regression.effects
         self.targets = self.maps = ["response", *(["field"] if field else [])]
@@ -193,14 +203,15 @@ class Glmm(Specification):
         rows = self.seen.usable(self.seen.rows.alike(new, needed), absent)
         rows, effects, joint = sum_of_terms(self.regression.terms, rows, self.data, draws)
         (_, matrix, size), coef = self.seen.at(rows), draws["coef"]
+        shift = self.seen.offset(rows)
         return response_surface(
             rows,
             self.seen.response,
-            lambda units: coef @ matrix[units].T + effects(units),
+            lambda units: coef @ matrix[units].T + shift[units] + effects(units),
             self.family,
             size,
             draws,
-            joint and (lambda keep, rng: coef[keep] @ matrix.T + joint(keep, rng)),
+            joint and (lambda keep, rng: coef[keep] @ matrix.T + shift + joint(keep, rng)),
         )
 
     def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
@@ -220,14 +231,15 @@ class Glmm(Specification):
         rows, field, joint = sum_of_terms(self.regression.terms[:1], rows, self.data, draws, True)
         return Surface(
             rows,
-            f"field of {self.seen.response} ({self.family.link} scale)",
+            f"field of {self.seen.label} ({self.family.link} scale)",
             lambda units: Block.certain(field(units)),
             {} if joint is None else dict.fromkeys(surfaces.SCALES, joint),
         )
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         seen = self.seen
-        drawn = self.regression.draw_response(seen.design.matrix @ values["coef"], values, rng)
+        fixed = seen.design.matrix @ values["coef"] + seen.offset(seen.rows)
+        drawn = self.regression.draw_response(fixed, values, rng)
         return self.data.assign({seen.response: seen.replaced(drawn)})
 
     def checks(self, draws: Draws) -> list[Check]:
@@ -247,10 +259,10 @@ class Glmm(Specification):
             [text for term in self.regression.terms for text in getattr(term, part)]
             for part in ("symbols", "equations", "words")
         )
-        predictor = " + ".join([linear("coef", self.seen.design.terms), *terms])
+        predictor = " + ".join([linear("coef", self.seen.design.terms), *self._offset, *terms])
         return Description(
             [self.seen.equation(self.family), f"η = {predictor}", *equations],
-            f"We modelled {self.seen.response} by {self._family.replace('_', ' ')} "
+            f"We modelled {self.seen.label} by {self._family.replace('_', ' ')} "
             f"regression with the {self.family.link} "
             f"link{' and ' * bool(words)}{', and '.join(words)}.",
         )

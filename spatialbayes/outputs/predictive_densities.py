@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from spatialbayes.data.rows import Rows
+from spatialbayes.formula.response_transforms import Transform
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Block, Surface
 
@@ -20,10 +21,16 @@ class Scored:
     target: str
     column: str
     rows: Rows
+    transform: Transform | None = None  # under which the response is normal
+    prefix: str = ""  # of the names of its `noise_sd` and `trend`, among several responses
 
     @property
     def y(self) -> Array:
         return self.rows.column(self.column)
+
+    def modelled(self, values: Array) -> Array:
+        """Values of the response, on the scale of the model."""
+        return self.transform.forward(values) if self.transform else values
 
     def blocks(self, surface: Surface) -> Callable[[Array], Block]:
         """The surface of the fitted data, indexed by these rows."""

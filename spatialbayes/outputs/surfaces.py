@@ -31,12 +31,19 @@ class Block:
     draw: Callable[[int, np.random.Generator], Array]  # one unit's new observation, by draw
     expected: Array | None = None  # where `mean` has a latent field integrated out
     density: Callable[[Array], Array] | None = None  # where an observation is not normal
+    from_normals: Callable[[slice, Array], Array] | None = None  # where it is a function of one
 
     def log_density(self, y: Array) -> Array:
         """Of a new observation, by draw."""
         if self.density is not None:
             return self.density(y)
         return np.asarray(stats.norm.logpdf(y, self.mean, np.sqrt(self.variance)))
+
+    def at_normals(self, part: slice, normals: Array) -> Array:
+        """New observations of some units, from one standard normal deviate for each draw."""
+        if self.from_normals is not None:
+            return self.from_normals(part, normals)
+        return np.asarray(self.mean[:, part] + np.sqrt(self.variance[:, part]) * normals[:, None])
 
     @classmethod
     def certain(cls, values: Array) -> "Block":

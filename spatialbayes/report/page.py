@@ -13,6 +13,7 @@ from spatialbayes.data.geometry import projections
 from spatialbayes.errors import FitWarning
 from spatialbayes.files import Target
 from spatialbayes.inference.posterior import Posterior
+from spatialbayes.models import original_units
 from spatialbayes.outputs import descriptions
 from spatialbayes.report import html, tables
 from spatialbayes.report.plots import maps, posterior, scores
@@ -55,6 +56,7 @@ def _is_scored(fit: Posterior) -> bool:
     count = sizes["chain"] * sizes["draw"]
     quick = count * len(fit._specification.labels) <= MOST_SCORED
     possible = count >= loo.LEAST_DRAWS and not fit._specification.composite
+    possible = possible and not original_units.lacks_density(fit._specification)
     return possible and (quick or "_pointwise" in vars(fit))
 
 

@@ -11,8 +11,9 @@ from scipy import stats
 
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, examples
-from spatialbayes.inference.plug_in.maximum_likelihood import mle, require_unpenalised
+from spatialbayes.inference.plug_in.maximum_likelihood import maximised, require_unpenalised
 from spatialbayes.inference.simulation import values_from
+from spatialbayes.models import original_units
 from spatialbayes.models.base import specification_of
 
 
@@ -28,6 +29,10 @@ def blup(
     It takes the covariance as known, so its intervals are narrower than the posterior's. The
     coefficients are estimated by generalised least squares, and their uncertainty is included.
 
+    After ``log(y) ~`` or ``sqrt(y) ~``, the linear predictor and its sd are ``transformed_mean``
+    and ``transformed_sd``. The usual four layers describe that normal distribution carried back to
+    the units of ``y``, so a log gives the mean ``exp(transformed_mean + transformed_sd**2 / 2)``.
+
     Parameters
     ----------
     model
@@ -37,7 +42,8 @@ def blup(
     """
     specification = specification_of(model)
     require_unpenalised(specification)
-    params = mle(model, "reml").params if params is None else params
+    if params is None:
+        params = specification.labelled(maximised(specification, "reml").values)
     values, drawn = values_from(specification, params, np.random.default_rng(0))
     if absent := [label for label in drawn if "coef[" not in label]:
         raise DataError(f"params lacks {examples(absent, 12)}. Give every covariance parameter.")
@@ -46,6 +52,12 @@ def blup(
     rows, label, (mean, variance) = specification.plug_in(values, target, data)
     lower, upper = mean + np.sqrt(variance) * stats.norm.ppf([[0.025], [0.975]])
     layers = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
+    if (scored := original_units.response_of(specification, target)) and scored.transform:
+        back = scored.transform.inverse
+        expected, spread = scored.transform.moments(mean, variance)
+        modelled = {"transformed_mean": mean, "transformed_sd": layers["sd"]}
+        bounds = {"lower": back(lower), "upper": back(upper)}
+        layers = {"mean": expected, "sd": np.sqrt(spread), **bounds, **modelled}
     result = xr.Dataset({name: rows.spread(layer) for name, layer in layers.items()})
     result = cells.like(result, specification.axes if new is None else cells.axes_of(new))
     return result.assign_attrs(long_name=label, target=target, scale="observation")

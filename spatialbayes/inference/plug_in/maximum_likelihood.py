@@ -6,8 +6,9 @@ import pandas as pd
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from spatialbayes.errors import DataError, choose
-from spatialbayes.models.base import Specification, specification_of
+from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.models import original_units
+from spatialbayes.models.base import Maximum, Specification, specification_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +36,29 @@ def mle(model: pm.Model, method: str = "ml") -> Estimate:
     """Maximum likelihood estimates by profile likelihood, labelled as in ``fit.summary()``.
 
     Priors play no part. ``method="reml"`` is for a linear trend; its AIC compares only models with
-    the same formula.
+    the same formula. After ``log(y) ~`` or ``sqrt(y) ~`` the estimates are on that scale, but the
+    log likelihood is that of ``y`` itself, so the AIC of ``"ml"`` compares transforms.
     """
     specification = specification_of(model)
-    require_unpenalised(specification)
-    with threadpool_limits(1):
-        maximum = specification.maximise(choose("method", method, ("ml", "reml")))
+    maximum = maximised(specification, method)
+    loglik = float(maximum.loglik)
+    if cause := original_units.lacks_density(specification):
+        warn(f"The log likelihood and AIC are NaN. {cause}")
+        loglik = float("nan")
+    elif any(scored.transform for scored in specification.scored):
+        loglik += float(original_units.log_jacobians(specification).sum())
     params = pd.Series(specification.labelled(maximum.values), name="estimate")
     count: float = len(params)
     if maximum.penalty is not None:
         count, method = maximum.penalty, "composite"
-    aic = 2.0 * (count - maximum.loglik)
-    return Estimate(params, float(maximum.loglik), aic, maximum.n, method)
+    aic = 2.0 * (count - loglik)
+    return Estimate(params, loglik, aic, maximum.n, method)
+
+
+def maximised(specification: Specification, method: str) -> Maximum:
+    require_unpenalised(specification)
+    with threadpool_limits(1):
+        return specification.maximise(choose("method", method, ("ml", "reml")))
 
 
 def require_unpenalised(specification: Specification) -> None:

@@ -15,6 +15,7 @@ from spatialbayes.inference.prediction import MOST_JOINT_VALUES
 from spatialbayes.inference.totals import regions as region_reader, sums, times, weighting
 from spatialbayes.inference.totals.regions import Regions
 from spatialbayes.inference.totals.times import Slices
+from spatialbayes.models import original_units
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.summands import Summand
@@ -78,7 +79,7 @@ class Request:
 
     def totals(self, posterior: Draws) -> xr.Dataset:
         posterior = thinned(posterior, self._affordable(draw_count(posterior)))
-        summand = self.specification.summand(self._target, self._data, posterior)
+        summand = original_units.summand(self.specification, self._target, self._data, posterior)
         surface, count, adding = summand.surface, draw_count(posterior), self.how == "sum"
         rows, regions = surface.rows, self._regions(summand)
         parts = surface.parts() if surface.parts and adding and self.scale != "link" else None

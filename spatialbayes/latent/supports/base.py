@@ -45,3 +45,19 @@ class Support:
     def symbolic(self, pilot: Pilot, standard: Tensor) -> FixedPart:
         offset = ops.combine(standard, shared(self.standard.T))
         return FixedPart(standard, standard - shared(pilot.coef), offset)
+
+
+class Shifted(Support):
+    """The same, with a known amount added to each observation's predictor."""
+
+    def __init__(self, coefficients: Coefficients, matrix: Array, shift: Array) -> None:
+        super().__init__(coefficients, matrix)
+        self.shift = shift
+
+    def predictor(self, arguments: Array) -> tuple[Array, Array]:
+        values, jacobian = super().predictor(arguments)
+        return values + self.shift, jacobian
+
+    def symbolic(self, pilot: Pilot, standard: Tensor) -> FixedPart:
+        fixed = super().symbolic(pilot, standard)
+        return fixed._replace(offset=fixed.offset + shared(self.shift))

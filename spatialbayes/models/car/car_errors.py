@@ -186,7 +186,7 @@ class GaussianErrors(Specification):
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         """The surface already conditions each unit on the rest."""
-        blocks, y = self.fitted_blocks(draws), self.scored[0].y
+        blocks, y = self.fitted_blocks(draws), self.scored[0].modelled(self.scored[0].y)
         for units in batches(len(y), len(draws["noise_sd"])):
             block = blocks(units)
             yield Conditional.normal(units, y[units], block.mean, block.variance)

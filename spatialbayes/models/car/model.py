@@ -50,7 +50,7 @@ class CarRegression(GaussianErrors):
     kind, title = "car_regression", "Linear regression with CAR errors"
 
     def read(self, priors: Priors, formula: str) -> None:
-        parsed = Formula(formula, self.data.variables)
+        parsed = Formula(formula, self.data.variables, ("transform",))
         rows = Rows.of(self.data, parsed.response).inside()
         self.seen = seen = Observations(rows, parsed, Gaussian, None)
         matrix, unit = seen.matrix, validation.spread(seen.y)
@@ -97,7 +97,8 @@ class CarRegression(GaussianErrors):
             return lambda units: draws["coef"] @ matrix[units].T
 
         rows = self.seen.usable(self.seen.rows.alike(new, self.seen.needed))
-        return self.noise.surface(rows, self.seen.response, trend_at, draws, target == "response")
+        label = self.seen.response if target == "response" else self.seen.label
+        return self.noise.surface(rows, label, trend_at, draws, target == "response")
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
         drawn = self.seen.matrix @ values["coef"] + self.noise.draw(values, rng)
@@ -107,7 +108,7 @@ class CarRegression(GaussianErrors):
         return self.seen.partial_effects(draws["coef"])
 
     def describe(self) -> Description:
-        name = self.seen.response
+        name = self.seen.label
         return Description(
             [f"{name} = {linear('coef', self.seen.design.terms)} + error", self.noise.equation],
             f"We modelled {name} by linear regression with conditional autoregressive errors "

@@ -57,7 +57,7 @@ class Cokriging(Geostatistical):
                 f"cokriging takes a list of 2 to {MOST_RESPONSES} formulas, as in "
                 "['zinc ~ dist', 'lead ~ dist']. For one response use sb.models.kriging."
             )
-        parsed = [Formula(formula, self.data.variables) for formula in formulas]
+        parsed = [Formula(formula, self.data.variables, ("transform",)) for formula in formulas]
         for formula in parsed:
             if sum((formula.response in (f.response, *f.covariates)) for f in parsed) > 1:
                 raise DataError(

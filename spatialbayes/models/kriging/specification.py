@@ -51,12 +51,13 @@ class Geostatistical(Specification):
         anisotropy: bool,
         neighbours: Any,
     ) -> None:
-        parsed = [Formula(formula, self.data.variables) for formula in formulas]
+        parsed = [Formula(formula, self.data.variables, ("transform",)) for formula in formulas]
         self.seen = [
             Observations(Rows.of(self.data, f.response).inside(), f, Gaussian, None) for f in parsed
         ]
         self.known = [seen.rows.keep(seen.observed) for seen in self.seen]
         self.names, several = [seen.response for seen in self.seen], len(formulas) > 1
+        self._modelled = [seen.label for seen in self.seen]
         if len({rows.dims for rows in self.known}) > 1:
             raise DataError("The responses must lie along the same dimensions of the data.")
         every = Rows(self.data, self.known[0].dims, np.concatenate([r.index for r in self.known]))
@@ -95,7 +96,8 @@ class Geostatistical(Specification):
         self.maps = self.names if several else ["response"]
         self.targets = [*self.maps, *(f"{prefix}trend" for prefix in prefixes)]
         self.scored = [
-            seen.scored(target) for seen, target in zip(self.seen, self.maps, strict=True)
+            seen.scored(target, prefix)
+            for seen, target, prefix in zip(self.seen, self.maps, prefixes, strict=True)
         ]
         self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.times)}"
         self.covariates = [name for seen in self.seen for name in seen.table]
@@ -187,7 +189,7 @@ class Geostatistical(Specification):
         rows, targets, matrix = self._targets(which, new)
         if is_trend:
             standard = self.marginal.change(draws) + self.marginal.origin
-            label = f"trend of {self.names[which]}"
+            label = f"trend of {self._modelled[which]}"
             return Summand(Surface(rows, label, lambda u: Block.certain(standard @ matrix[u].T)))
         found = predict.KrigingPredictor(self.marginal, draws, targets, matrix, thrifty)
         latent, noisy = partial(found.joint, noisy=False), partial(found.joint, noisy=True)
@@ -227,7 +229,7 @@ class Geostatistical(Specification):
         several, count = len(self.seen) > 1, self.marginal.solver.neighbours
         equations = [
             f"{name} = {linear(c.name, c.labels)} + field + noise"
-            for name, c in zip(self.names, self.marginal.coefficients, strict=True)
+            for name, c in zip(self._modelled, self.marginal.coefficients, strict=True)
         ]
         equations += self.covariance.equations(self.space.unit)
         if self.times is not None:
@@ -237,14 +239,16 @@ class Geostatistical(Specification):
         )
         return Description(
             equations,
-            f"We modelled {' and '.join(self.names)} as a linear trend plus a Gaussian process "
+            f"We modelled {' and '.join(self._modelled)} as a linear trend plus a Gaussian process "
             f"with {self.arguments['covariance']} covariance and a nugget (Wikle and "
             f"Royle){', by a linear model of coregionalisation' * several}. The process was "
             f"integrated out{approximation}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:
-        return variograms.curves(self.marginal, thinned(draws, 400), self.names, self.space.unit)
+        return variograms.curves(
+            self.marginal, thinned(draws, 400), self._modelled, self.space.unit
+        )
 
     def checks(self, draws: Draws) -> list[Check]:
         # The median of each correlation need not make a valid matrix, but that of the point does.
