@@ -96,9 +96,15 @@ def _arguments(table: Any, factory: Any, folder: Path) -> dict[str, Any]:
             arguments[key] = None
     if also is not None:
         also = also if isinstance(also, dict) else {"source": also}
-        options = _options(also, "also", data.areas, "graph")
-        arguments["also"] = data.areas(_file(options.pop("source"), folder), **options)
+        arguments["also"] = _areas(also, "also", folder)
     return arguments
+
+
+def _areas(table: Any, where: str, folder: Path) -> xr.Dataset:
+    options = _options(table, where, data.areas)
+    if "graph" in options:
+        options["graph"] = _file(options["graph"], folder)
+    return data.areas(_file(options.pop("source"), folder), **options)
 
 
 def _keys(
@@ -166,7 +172,7 @@ def _file(name: Any, folder: Path) -> Path:
 
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:
-    known = ("dataset", "points", "pattern", "areas", "table", "grid", "rule")
+    known = ("dataset", "points", "pattern", "areas", "table", "grid", "rule", "extract")
     if "pattern" in (table := _keys(table, "[data]", known)):
         return _pattern(_keys(table, "[data] with a pattern", ("pattern", "grid")), folder)
     if ("dataset" in table) + ("points" in table) + ("areas" in table or "grid" in table) != 1:
@@ -183,13 +189,23 @@ def _dataset(table: Any, folder: Path) -> xr.Dataset:
         options = _options(table["points"], "[data.points]", data.points)
         parts.append(data.points(_file(options.pop("source"), folder), **options))
     if "areas" in table:
-        options = _options(table["areas"], "[data.areas]", data.areas, "graph")
-        parts.append(data.areas(_file(options.pop("source"), folder), **options))
+        parts.append(_areas(table["areas"], "[data.areas]", folder))
     if "table" in table:
         if not parts:
             raise DataError("[data.table] is joined to areas. Add [data.areas].")
         options = _options(table["table"], "[data.table]", data.join, "areas")
         parts = [data.join(parts[0], _file(options.pop("source"), folder), **options)]
+    if "extract" in table:
+        if not parts:
+            raise DataError("[data.extract] adds layers to points or areas. Add one of them.")
+        options = _keys(table["extract"], "[data.extract]", ("grid", "how"), ("grid",))
+        source = options.pop("grid")
+        options = _options(options, "[data.extract]", data.extract, "data", "grid")
+        if isinstance(source, dict):
+            source = {name: _layer(layer, folder) for name, layer in source.items()}
+        else:
+            source = _file(source, folder)
+        parts = [data.extract(parts[0], source, **options)]
     if "grid" in table:
         parts.append(_grid(table["grid"], folder))
     if len(parts) == 1:

@@ -1,7 +1,10 @@
 """Finding a variable by name, and telling its missing values from its real ones."""
 
+import json
 import unicodedata
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,16 @@ from spatialbayes.numerics import Array
 
 _SENTINELS = (-999.0, -9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -2147483648.0)
 _NODATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+
+
+_TRUTHS = ({"true": True, "false": False}, {"yes": True, "no": False})
+_LEVELS = "ordered_levels"
+
+
+class Level(str):
+    """A category that knows its rank, so that the order survives any selection of rows."""
+
+    rank: int
 
 
 def _folded(text: str) -> str:
@@ -70,14 +83,81 @@ def is_missing(values: Array) -> Array:
     return missing
 
 
+def truths(words: Iterable[str]) -> dict[str, bool]:
+    """What each word means, if they are all TRUE and FALSE or all yes and no."""
+    folded = {word: word.strip().casefold() for word in words if word}
+    for meanings in _TRUTHS:
+        if set(folded.values()) <= set(meanings) and list(folded) != ["NO"]:  # alone, it is Norway
+            return {word: meanings[key] for word, key in folded.items()}
+    return {}
+
+
+def _from_objects(column: pd.Series) -> pd.Series:
+    """Databases and Parquet files give Decimals, which pandas holds as objects."""
+    kinds = {type(value) for value in column.dropna()}
+    if Decimal in kinds and kinds <= {Decimal, float, int}:
+        numbers = column.astype(object).map(float, na_action="ignore").astype(float)
+        codes = (numbers.abs() >= 2**53).any() and (numbers.dropna() % 1 == 0).all()
+        return column if codes else numbers  # long codes would lose digits
+    return column.convert_dtypes() if column.dtype == object else column
+
+
+def plain_ids(column: pd.Series) -> Array:
+    """Like `plain`, but Decimals keep their digits: as ids, 101.1 and 101.10 differ."""
+    if pd.api.types.infer_dtype(column) == "decimal":
+        column = column.astype(object).map(str, na_action="ignore")
+    return plain(column)
+
+
+def attributes(column: pd.Series) -> dict[str, str]:
+    """What `plain` cannot keep in an array: the order of an ordered categorical's levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return {_LEVELS: json.dumps([str(level) for level in column.cat.categories])}
+    return {}
+
+
+def _ranked(values: Array, order: str) -> Array:
+    levels = {name: Level(name) for name in json.loads(order)}
+    for rank, level in enumerate(levels.values()):
+        level.rank = rank
+    return np.asarray(np.frompyfunc(lambda value: levels.get(value, value), 1, 1)(values), object)
+
+
+def ordered_levels(values: Array) -> list[str] | None:
+    """The categories that occur, in their order, if they came from an ordered categorical."""
+    if values.dtype.kind != "O":
+        return None
+    ranks = {str(value): getattr(value, "rank", np.inf) for value in set(values)}
+    if all(rank == np.inf for rank in ranks.values()):
+        return None
+    return sorted(ranks, key=lambda name: (ranks[name], name))
+
+
+def as_fitted(values: Array, fitted: Iterable[str]) -> Array:
+    """Numbers as the categories that stand for them in a fit, if each has one.
+
+    A saved fit may hold Decimals, durations or yes and no as text, which readers give as numbers.
+    """
+    fitted = [str(word) for word in fitted]
+    names = {float(meaning): word for word, meaning in truths(fitted).items()}
+    for word in () if names else fitted:
+        with suppress(ValueError):
+            names[pd.Timedelta(word) / pd.Timedelta(days=1) if ":" in word else float(word)] = word
+    if len(names) == len(fitted) and set(values) <= set(names):
+        return np.array([names[value] for value in values], dtype=object)
+    return values
+
+
 def plain(column: pd.Series) -> Array:
     """A table's column in a dtype that netCDF can store."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).map(str, na_action="ignore")
-    elif column.dtype == object:
-        column = column.convert_dtypes()
+    elif column.dtype.kind == "O":
+        column = _from_objects(column)
+    if column.dtype.kind == "m":
+        column = column.astype("timedelta64[us]") / pd.Timedelta(days=1)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_localize(None)
+        column = column.dt.tz_convert(None)  # to UTC, since clocks repeat an hour each autumn
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.tolist()
         return np.asarray(numbers)
@@ -125,7 +205,10 @@ def variable(data: xr.Dataset, name: str, check: bool = True) -> xr.DataArray:
     """A variable of the user's Dataset, masked and on its own dimensions."""
     values = mask_nodata(data[find(name, data.variables)], name, check)
     if values.dtype.kind in "OUT":
+        order = values.attrs.get(_LEVELS)
         values = values.astype(object).where(~is_missing(values.values))
+        if order is not None:
+            values = values.copy(data=_ranked(values.values, order))
     if {"area", "y", "x"} <= set(values.dims):
         # Dataset.where spreads every variable over the dimensions of its condition.
         first, second = ["area"], ["y", "x"]

@@ -24,7 +24,9 @@ def flat_values(values: xr.DataArray, name: str) -> Array:
         return flat.astype(float)
     if flat.dtype.kind in "mM":
         raise DataError(f"{name!r} holds dates. Turn them into numbers, such as years.")
-    return np.where(columns.is_missing(flat), None, flat.astype(str).astype(object))  # type: ignore[call-overload]
+    ranked = flat.dtype.kind == "O" and any(isinstance(value, columns.Level) for value in flat)
+    texts = flat if ranked else flat.astype(str).astype(object)
+    return np.where(columns.is_missing(flat), None, texts)  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import xarray as xr
 from spatialbayes.data import columns, space
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
-from spatialbayes.errors import DataError, choose, examples
+from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.exporting import raster_writers
 from spatialbayes.files import Target, replacing, write_csv
 from spatialbayes.report.tables import formatted
@@ -61,7 +61,7 @@ def export(result: pd.DataFrame | xr.Dataset | xr.DataArray, path: Target) -> No
         return raster_writers.write_zarr(result, path)
     result = cells.standardise(result if suffix in (".tif", ".tiff") else result.compute())
     if suffix == ".csv":
-        return write_csv(_frame(result).drop(columns="geometry", errors="ignore"), path)
+        return write_csv(_frame(result).drop(columns=["geometry"] * _has_shapes(result)), path)
     target = Path(path).expanduser().resolve()
     if suffix == ".gpkg":
         _refuse_other_layers(target)
@@ -138,9 +138,39 @@ def _refuse_other_layers(path: Path) -> None:
             )
 
 
+def _has_shapes(result: xr.Dataset) -> bool:
+    """Polygons travel as hexadecimal WKB. Anything else of that name is the user's own column."""
+    if "geometry" not in result.variables:
+        return False
+    values = result["geometry"].values.ravel()
+    return "geometry" in result.coords or all(
+        re.fullmatch("0[01][0-9A-F]{16,}", str(v)) for v in values
+    )
+
+
+def _with_field_names(table: pd.DataFrame) -> pd.DataFrame:
+    """A GeoPackage ignores case in names, and keeps some for its row numbers and shapes."""
+    taken, renamed = {"fid", "geom", "geometry"}, {}
+    own = {str(name).casefold() for name in table}
+    for name in list(table):
+        if name in ("x", "y") and name.upper() in table and table[name].equals(table[name.upper()]):
+            table = table.drop(columns=name)  # the alias that points give a column X or Y
+            continue
+        field = str(name)
+        while field.casefold() in taken or (field != str(name) and field.casefold() in own):
+            field = renamed[name] = field + "_"
+        taken.add(field.casefold())
+    if renamed:
+        warn(
+            f"A GeoPackage reserves or confuses the names {examples(renamed)}, so those columns "
+            f"are called {examples(renamed.values())}."
+        )
+    return table.rename(columns=renamed)
+
+
 def _geopackage(result: xr.Dataset, path: Path) -> None:
     table = _frame(result).reset_index()
-    if "geometry" in table:
+    if _has_shapes(result):
         shapes = shapely.from_wkb(table.pop("geometry").to_numpy(object))
     elif set(names := space.names(result)) <= set(table):
         shapes = shapely.points(table[list(names)].to_numpy())
@@ -148,6 +178,5 @@ def _geopackage(result: xr.Dataset, path: Path) -> None:
         raise DataError(
             "These rows have no polygons or coordinates. Export to .csv, and join that by id."
         )
-    repeated = table.columns.str.casefold().duplicated()  # as X and its alias x would be
-    table, crs = table.loc[:, ~repeated], projections.crs_of(result)
+    table, crs = _with_field_names(table), projections.crs_of(result)
     gpd.GeoDataFrame(table, geometry=shapes, crs=crs).to_file(path, driver="GPKG")

@@ -52,7 +52,8 @@ class Design:
                 _refuse_mistyped_numbers(table[name], name)
             columns.warn_if_respelt(pd.unique(table[name]), name)
         _require_room(count, _width(formula, table), "Use fewer terms, or larger cells.")
-        built = self._build(table, count)
+        self._categories = {name: pd.unique(table[name]) for name in self._text}
+        built = self._build(table, count, first=True)
         self._spec = built.model_spec
         self.terms: list[str] = [self._label(name) for name in self._spec.column_names]
         if not self.terms:
@@ -72,6 +73,10 @@ class Design:
         """The matrix for new data."""
         if not count:
             return np.zeros((0, len(self.terms)))
+        table = dict(table)
+        for name in self._text.intersection(table):
+            if table[name].dtype.kind != "O":
+                table[name] = columns.as_fitted(table[name], self._categories[name])
         for name, values in table.items():
             if (values.dtype.kind == "O") != (name in self._text):
                 kind = "text" if name in self._text else "numbers"
@@ -108,8 +113,11 @@ class Design:
         # Class codes are held as floats, but level 3 should not be called 3.0.
         return self.formula.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", text))
 
-    def _build(self, table: Table, count: int) -> Any:
+    def _build(self, table: Table, count: int, first: bool = False) -> Any:
         frame = pd.DataFrame(self.formula.aliased(table), index=range(count))
+        for alias, values in self.formula.aliased(table).items() if first else ():
+            if levels := columns.ordered_levels(values):  # the first is the reference
+                frame[alias] = pd.Categorical(frame[alias], levels)
         frame = frame.assign(**dict.fromkeys(self._stand_ins, 1.0))
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -1,17 +1,25 @@
 """Attaching a table to areas by id."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, identifiers
 from spatialbayes.data.geometry import lattice
 from spatialbayes.data.read import tables
-from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.errors import DataError, choose, examples, warn
 
 
 def join(
-    areas: xr.Dataset, source: tables.Source | pd.DataFrame, on: str, *, several: bool = False
+    areas: xr.Dataset,
+    source: tables.Source | pd.DataFrame,
+    on: str,
+    *,
+    several: bool = False,
+    unmatched: str = "error",
+    missing: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Add a table's columns to areas, matching its column ``on`` to their ids.
 
@@ -24,19 +32,38 @@ def join(
     several
         Whether an area may have several rows, such as years or age groups. The columns then lie
         along a new dimension ``row``, whose coordinate ``row_area`` holds each row's area.
+    unmatched
+        For rows whose id no area has: ``"error"``, or ``"drop"`` to leave them out with a warning.
+    missing
+        The words that mark a missing value, such as ``["NA", "-"]``. Any other word in a column
+        of text is then a category.
     """
-    areas, table = lattice.prepare(areas), tables.read_table(source)
+    choose("unmatched", unmatched, ("error", "drop"))
+    areas, table = lattice.prepare(areas), tables.read_table(source, on, missing)
     if "area" not in areas.dims or (several and "row" in areas.dims):
         raise DataError("Join to areas from sb.data.areas, with at most one table of several rows.")
     key, names = columns.find(on, table), lattice.area_labels(areas)
-    ids = columns.labels(columns.plain(table[key]))
-    position = names.get_indexer(ids)
-    if (position < 0).any():
-        raise DataError(
-            f"{np.sum(position < 0)} rows have an id that no area has: "
-            f"{examples(pd.unique(ids[position < 0]))}. The areas' ids look like "
-            f"{examples(names, 2)}; check id= and any leading zeros."
+    given = columns.plain_ids(table[key])
+    ids = np.where(columns.is_missing(given), "", columns.labels(given))
+    if given.dtype.kind == "f" and isinstance(source, pd.DataFrame):
+        identifiers.refuse_merged(ids, names.to_numpy(object))
+    position = identifiers.locate(ids, names.to_numpy(object))
+    if (stray := position < 0).any():
+        found = (
+            f"{stray.sum()} rows have an id that no area has: {examples(pd.unique(ids[stray]))}."
         )
+        if unmatched == "error" or stray.all():
+            remedy = "" if stray.all() else ', or pass unmatched="drop" to leave those rows out'
+            if "NA" in names and "" in ids:
+                remedy += ". pandas reads the id NA as missing unless keep_default_na=False"
+            raise DataError(
+                f"{found} The areas' ids look like {examples(names, 2)}; check id= and any "
+                f"leading zeros{remedy}."
+            )
+        warn(f"{found} They were left out.")
+        table, ids, position = table[~stray], ids[~stray], position[~stray]
+    identifiers.warn_if_respelt(ids, matched := names.to_numpy(object)[position], "table")
+    ids = matched
     if not several and (repeated := pd.Index(ids).duplicated()).any():
         raise DataError(
             f"The ids {examples(pd.unique(ids[repeated]))} have more than one row. "
@@ -57,5 +84,9 @@ def join(
         table = table.set_index(position).reindex(range(len(names)))
     for name in table:
         kept = columns.free_name(name, areas.coords, [*table, *areas.data_vars])
-        areas[kept] = ("row" if several else "area", columns.plain(table[name]))
+        areas[kept] = (
+            "row" if several else "area",
+            columns.plain(table[name]),
+            columns.attributes(table[name]),
+        )
     return areas

@@ -1,5 +1,7 @@
 """Observations at points, from tables and vector files."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import geopandas as gpd
@@ -10,9 +12,12 @@ import xarray as xr
 
 from spatialbayes.data import columns
 from spatialbayes.data.geometry import projections
-from spatialbayes.data.read import tables, vectors
-from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.data.read import dates, tables, vectors
+from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array
+
+_DEGREES = (r"(decimal)?(lon|long|lng|longitude)(dd|deg)?", r"(decimal)?(lat|latitude)(dd|deg)?")
+_PLANE = (r"(utm)?eastings?", r"(utm)?northings?")
 
 
 def points(
@@ -23,6 +28,8 @@ def points(
     time: str | None = None,
     *,
     layer: str | None = None,
+    day_first: bool | None = None,
+    missing: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Read one observation per row into a Dataset with dimension ``site``.
 
@@ -34,7 +41,8 @@ def points(
     source
         A CSV, Excel or vector file, a DataFrame or a GeoDataFrame.
     x, y
-        A table's coordinate columns. Vector data bring their own coordinates and CRS.
+        A table's coordinate columns. Vector data bring their own coordinates and CRS. A table
+        without x and y may have longitude and latitude, easting and northing, or points as WKT.
     crs
         None means plane coordinates in your own units. Longitude and latitude, as in
         ``"EPSG:4326"``, give distances in km.
@@ -42,24 +50,41 @@ def points(
         A column of numbers or dates. It makes ``kriging`` a space-time model.
     layer
         The layer to read from a file that has several.
+    day_first
+        Whether 03/07/2006 is in July. Needed only if no day in ``time`` is above 12.
+    missing
+        The words that mark a missing value, such as ``["NA", "-"]``. Any other word in a column
+        of text is then a category.
     """
+    choose("day_first", day_first, (None, True, False))
     tabular = isinstance(source, pd.DataFrame) or tables.is_table(source)
-    frame = tables.read_table(source if tabular else vectors.read_vector(source, layer))
+    frame = tables.read_table(
+        source if tabular else vectors.read_vector(source, layer), "site", missing, exact=True
+    )
     if not len(frame):
         raise DataError("There are no points in the source. Check the file or the selection.")
     crs, label = projections.parse_crs(crs), columns.match("site", frame.columns)
-    ids = columns.plain(frame[label] if label == "site" else frame.index.to_series())
+    if (x, y) == ("x", "y") and not _usual_names(frame):
+        frame = vectors.with_shapes(frame)
+    ids = columns.plain_ids(frame[label] if label == "site" else frame.index.to_series())
     if isinstance(frame, gpd.GeoDataFrame):
-        crs, found = _agreed(crs, frame.crs), _from_shapes(frame, ids)
+        crs, found = vectors.agreed_crs(crs, frame.crs, "points"), _from_shapes(frame, ids)
         frame = pd.DataFrame(frame.drop(columns=frame.geometry.name))
         places = _named(found, frame)
     else:
-        names = [columns.find(name, frame.columns) for name in (x, y)]
+        names = coordinate_names(frame, x, y)
         if names[0] == names[1]:
             raise DataError(f"x and y are both {names[0]!r}. Name two columns.")
         places = {name: _coordinate(frame[name], name, ids) for name in names}
+        if crs is None and x == "x" and re.fullmatch(_DEGREES[0], _letters(names[0])):
+            crs = projections.parse_crs("EPSG:4326")
+            warn(
+                f"{names[0]!r} and {names[1]!r} were taken as degrees in WGS 84. Pass "
+                "crs='EPSG:4326' to confirm, or the CRS that they are in."
+            )
     east, north = places.values()
     projections.require_plausible(crs, east, north, list(places))
+    _warn_if_far(east, north, crs is not None and crs.is_geographic, ids)
     result = xr.Dataset(coords={"site": ids})
     for (name, values), axis in zip(places.items(), "XY", strict=True):
         result.coords[name] = ("site", values, {"axis": axis})
@@ -67,21 +92,55 @@ def points(
         result = result.assign_coords(x=("site", east), y=("site", north))
     if time is not None:
         time = columns.find(time, [name for name in frame.columns if name not in result.coords])
-        result.coords[time] = ("site", _times(frame[time], time, ids), {"axis": "T"})
+        result.coords[time] = ("site", _times(frame[time], time, ids, day_first), {"axis": "T"})
     for name in frame.columns:
         if name not in result.coords:
             kept = columns.free_name(name, ["spatial_ref"], frame)
-            result[kept] = ("site", columns.plain(frame[name]))
+            result[kept] = ("site", columns.plain(frame[name]), columns.attributes(frame[name]))
     return projections.with_crs(result, crs)
 
 
-def _agreed(given: Any, own: Any) -> Any:
-    if given is not None and own is not None and not given.equals(own, ignore_axis_order=True):
-        raise DataError(
-            f"The points are in {own.name!r}, but crs= says {given.name!r}. Leave out crs=, or "
-            "convert them with .to_crs(...)."
+def coordinate_names(frame: pd.DataFrame, x: str, y: str) -> list[str]:
+    """The columns that were named or, if those are the defaults, the usual ones."""
+    usual = _usual_names(frame) if (x, y) == ("x", "y") else []
+    return usual or [columns.find(name, frame.columns) for name in (x, y)]
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", str(name)).casefold()
+
+
+def _usual_names(frame: pd.DataFrame) -> list[str]:
+    if all(own := [columns.match(name, frame.columns) or "" for name in "xy"]):
+        return own
+    for pair in (_DEGREES, _PLANE):
+        found = [[name for name in frame if re.fullmatch(axis, _letters(name))] for axis in pair]
+        if all(len(names) == 1 for names in found):
+            return [str(names[0]) for names in found]
+    return []
+
+
+def _warn_if_far(east: Array, north: Array, degrees: bool, ids: Array) -> None:
+    """A few places far beyond all the others are usually slips, and priors scale with the map."""
+    places, place_of = np.unique(east + 1j * north, return_inverse=True)
+    if len(places) < 8:
+        return
+    at = np.column_stack([places.real, places.imag])
+    if degrees:
+        lon, lat = np.radians(at.T)
+        at = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    reach = np.linalg.norm(at - np.median(at, axis=0), axis=1)
+    outer = np.sort(reach)[-2 - len(places) // 10 :]
+    gaps = np.flatnonzero(outer[1:] > 10 * outer[:-1])
+    far = reach > (outer[gaps[0]] if len(gaps) else np.inf)
+    if degrees:  # (0, 0) stands for an unknown place, so it needs less evidence
+        far |= (places == 0) & (reach > 2 * outer[-2])
+    if (rows := np.flatnonzero(far[place_of])).size:
+        warn(
+            f"Sites {examples(ids[rows])} lie far from all the others, the first at "
+            f"({east[rows[0]]:g}, {north[rows[0]]:g}). In a fit they stretch the default priors. "
+            "Check their coordinates, or drop them."
         )
-    return own or given
 
 
 def _from_shapes(frame: gpd.GeoDataFrame, ids: Array) -> Array:
@@ -117,7 +176,7 @@ def _coordinate(column: pd.Series, name: str, ids: Array) -> Array:
     return np.asarray(columns.mask_nodata(xr.DataArray(values), name).values)
 
 
-def _times(column: pd.Series, name: str, ids: Array) -> Array:
+def _times(column: pd.Series, name: str, ids: Array, day_first: bool | None) -> Array:
     values = columns.plain(column)
     if (blank := columns.is_missing(values)).any():
         raise DataError(f"{name!r} is missing at sites {examples(ids[blank])}. Fill or drop them.")
@@ -135,12 +194,4 @@ def _times(column: pd.Series, name: str, ids: Array) -> Array:
                 f"{name!r} holds numbers such as {values[0]}, which look like a spreadsheet's "
                 "serial dates and were kept as numbers. Format them as 2006-07-31 to get dates."
             )
-    if values.dtype.kind != "O":
-        return values
-    dates = pd.to_datetime(pd.Series(values), format="ISO8601", errors="coerce", utc=True)
-    if dates.hasnans:
-        raise DataError(
-            f"{name!r} holds {examples(pd.unique(values[dates.isna()]), 3)}. Write dates as "
-            "2006-07-31, since other orders are ambiguous, or convert them with pd.to_datetime."
-        )
-    return np.asarray(dates.dt.tz_localize(None))
+    return dates.parse(values, name, day_first) if values.dtype.kind == "O" else values

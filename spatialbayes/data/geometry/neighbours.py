@@ -1,4 +1,4 @@
-"""Adjacency of areas: from their polygons, or from the user's own weights."""
+"""Adjacency of areas, from their polygons."""
 
 from typing import Any
 
@@ -8,9 +8,8 @@ import pandas as pd
 import scipy.sparse as sp
 import shapely
 
-from spatialbayes.data import columns
 from spatialbayes.data.geometry import projections
-from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.errors import examples, warn
 from spatialbayes.numerics import Array, graphs
 
 
@@ -62,39 +61,17 @@ def _flag_near_misses(
         )
 
 
-def from_weights(graph: Any, ids: Array, index: pd.Index) -> sp.csr_array:
-    """Binary symmetric adjacency in the order of ``ids``. Bare matrices go by position."""
-    from libpysal.graph import Graph
-    from libpysal.weights import W
-
-    if isinstance(graph, Graph | W):
-        own_ids = graph.id_order if isinstance(graph, W) else graph.unique_ids
-        known, wanted = pd.Index(columns.labels(own_ids)), columns.labels(ids)
-        if set(known) != set(wanted) and set(known) == set(columns.labels(index)):
-            wanted = columns.labels(index)  # built from the frame before an id was chosen
-        absent, extra = pd.Index(wanted).difference(known), known.difference(wanted)
-        if len(absent) or len(extra):
-            raise DataError(
-                f"The graph and the areas have different ids. "
-                f"Not in the graph: [{examples(absent)}]. "
-                f"Not in the data: [{examples(extra)}]. Build the graph from the same ids."
-            )
-        order = known.get_indexer(wanted)
-        matrix = sp.csr_array(graph.sparse)[order][:, order]
-    elif (sp.issparse(graph) or isinstance(graph, np.ndarray)) and graph.shape == (len(ids),) * 2:
-        matrix = sp.csr_array(graph)
-    else:
-        raise DataError(
-            f"graph must be a libpysal Graph or W, or a {len(ids)} x {len(ids)} matrix in the "
-            f"order of the rows, not a {type(graph).__name__} {getattr(graph, 'shape', '')}."
+def warn_if_nested(shapes: Array, ids: Array) -> None:
+    """A state among its counties is everyone's neighbour, and counts their cases again."""
+    inner, outer = shapely.STRtree(shapes).query(shapely.point_on_surface(shapes), "within")
+    inner, outer = inner[inner != outer], outer[inner != outer]
+    # Not `covers`, since outlines from two sources seldom agree to the last vertex.
+    shared = shapely.area(shapely.intersection(shapes[inner], shapes[outer]))
+    nested = shared > 0.95 * shapely.area(shapes[inner])
+    if nested.any():
+        inner, outer = inner[nested], outer[nested]
+        warn(
+            f"Areas {examples(pd.unique(ids[outer]))} contain or duplicate others, such as "
+            f"{examples(ids[inner[:1]])}, and count as their neighbours. Drop them if they are "
+            "totals or copies, or cut the inner areas out of them."
         )
-    matrix = sp.csr_array(matrix.astype(float))
-    if not np.all(np.isfinite(matrix.data) & (matrix.data >= 0)):
-        raise DataError("The graph has negative or missing weights. Use 1 for neighbours, else 0.")
-    first, second = matrix.nonzero()
-    adjacency = graphs.from_edges(first, second, len(ids))
-    if not np.isin(matrix.data, (0, 1)).all():
-        warn("The graph's weights are not all 1. Only its links are used, each with weight 1.")
-    if one_way := adjacency.nnz - np.sum(first != second):
-        warn(f"{one_way} links of the graph go one way only. Each now goes both ways.")
-    return adjacency

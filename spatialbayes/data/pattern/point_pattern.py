@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from spatialbayes.data import columns, space
-from spatialbayes.data.constructors.points import points
+from spatialbayes.data.constructors.points import coordinate_names, points
 from spatialbayes.data.geometry import projections
 from spatialbayes.data.geometry.cells import Axis, Cells, standardise
 from spatialbayes.data.pattern import windows
@@ -188,14 +188,14 @@ def _table(source: Any, x: str, y: str) -> pd.DataFrame:
     tabular = isinstance(source, pd.DataFrame) or tables.is_table(source)
     if isinstance(source, pd.DataFrame) and not len(source):
         return source  # finding nothing is an observation too
-    return tables.read_table(source if tabular else vectors.read_vector(source, None))
+    return tables.read_table(source if tabular else vectors.read_vector(source, None), truths=False)
 
 
 def _places(
     frame: pd.DataFrame, x: str, y: str, crs: pyproj.CRS | None
 ) -> tuple[Array, pyproj.CRS | None]:
     shaped = isinstance(frame, gpd.GeoDataFrame)
-    names = [frame.geometry.name] if shaped else [columns.find(n, frame.columns) for n in (x, y)]
+    names = [frame.geometry.name] if shaped else coordinate_names(frame, x, y)
     if not len(frame):
         return np.empty((0, 2)), (frame.crs if shaped else None) or crs
     sites = points(frame[list(dict.fromkeys(names))], x, y, crs)

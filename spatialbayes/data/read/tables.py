@@ -9,6 +9,7 @@ import unicodedata
 import zipfile
 import zlib
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -16,27 +17,17 @@ from typing import Any
 
 import pandas as pd
 
-from spatialbayes.errors import DataError, examples, warn
+from spatialbayes.data import columns
+from spatialbayes.data.read import cell_types, records
+from spatialbayes.errors import DataError, warn
 
 type Source = str | PathLike[str]
 
 MOST_BYTES = 200_000_000  # unpacked; every cell is a Python object until its column has a type
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm")
-_MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
-_NUMBERS = {  # by decimal mark
-    mark: re.compile(
-        rf"[-+]?((\d+([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?|(?i:inf|infinity)"
-        rf"|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?)"
-    )
-    for mark, other in (".,", ",.")
-}
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
-_CODE = re.compile(r"0\d+|\d{16,}")  # would lose digits as a number
-_DECORATED = re.compile(r"[-+(<>$€£ ]*\d[\d., ]*[-)%$€£ ]*|#[A-Z/0]+[!?]|[-.?]")
-_UNDERSTOOD = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
-_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".xlsx", ".xlsm")
 _END = "\ue000"  # a private-use character, which marks the end of a file
+_ROW_NAMES = "\ue001"  # another, which heads the column of row names
 
 
 def existing(source: Source) -> Path:
@@ -83,21 +74,69 @@ def decode(raw: bytes, name: str) -> str:
     return text
 
 
-def read_table(source: Source | pd.DataFrame) -> pd.DataFrame:
-    """A frame with trimmed names, numbers as numbers, and codes such as '007' as text."""
+def read_table(
+    source: Source | pd.DataFrame,
+    key: str | None = None,
+    missing: Sequence[str] | None = None,
+    *,
+    truths: bool = True,
+    exact: bool = False,
+) -> pd.DataFrame:
+    """A frame with trimmed names, numbers as numbers, and codes such as '007' as text.
+
+    The column ``key``, if there is one, holds ids and is read as typed; unless ``exact``, its name
+    may differ in case. ``missing`` names the words for a missing value. With ``truths``, yes and no
+    become truth values.
+    """
+    words = _words(missing)
     if isinstance(source, pd.DataFrame):
         table = source.rename(columns=lambda name: str(name).strip())
-        _refuse_repeats(list(table.columns), "The table")
-        return table
-    path = existing(source)
+        records.refuse_repeats(list(table.columns), "The table")
+        for name in table if words else ():
+            if (gaps := pd.Index(columns.labels(table[name])).isin(words or ())).any():
+                table[name] = _without(table[name], gaps)
+    else:
+        table = _from_file(existing(source), key, words, exact)
+    return cell_types.with_truths(table, _key(key, table, exact)) if truths else table
+
+
+def _words(missing: Any) -> list[str] | None:
+    if missing is None:
+        return None
+    words = [missing] if isinstance(missing, str) else missing
+    if not isinstance(words, list | tuple | set):
+        raise DataError(f"missing must be a list of words, such as ['NA'], not {missing!r}.")
+    return list(columns.labels(words))
+
+
+def _without(column: pd.Series, gaps: Any) -> pd.Series:
+    """Numbers that only those words had kept as text become numbers, as they do in a file."""
+    column = column.mask(gaps)
+    if pd.api.types.infer_dtype(column) == "string" and not column.str.match(r"0\d").any():
+        with suppress(ValueError):
+            return pd.to_numeric(column)
+    return column
+
+
+def _key(key: str | None, table: pd.DataFrame, exact: bool) -> str | None:
+    found = columns.match(key, table.columns) if isinstance(key, str) else None
+    return None if exact and found != key else found
+
+
+def _from_file(path: Path, key: str | None, missing: list[str] | None, exact: bool) -> pd.DataFrame:
+    limit = csv.field_size_limit(MOST_BYTES)  # a polygon as WKT outgrows the default
     try:
         excel = path.suffix.lower() in (".xlsx", ".xlsm")
         rows, delimiter = (_sheet(path), None) if excel else _text(path)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, csv.Error) as error:
         raise DataError(f"{path.name} cannot be read ({error}). Export it again.") from error
-    header, body = _split(rows, path.name)
-    table = pd.DataFrame(body, columns=header, dtype=object)
-    return _typed(table.drop(columns="", errors="ignore"), delimiter, path.name)
+    finally:
+        csv.field_size_limit(limit)
+    header, body = records.split(rows, path.name, key)
+    table = pd.DataFrame(body, columns=header, dtype=object).drop(columns="", errors="ignore")
+    if _ROW_NAMES in table:
+        table.index = pd.Index(cell_types.as_ids(table.pop(_ROW_NAMES))).rename(None)
+    return cell_types.typed(table, delimiter, path.name, _key(key, table, exact), missing)
 
 
 def _require_small(size: int, name: str) -> None:
@@ -131,7 +170,7 @@ def _sheet(path: Path) -> list[list[str]]:
 def _written(cell: Any) -> str:
     """A cell as text. A true number gains a zero where it would look like thousands."""
     text = "" if pd.isna(cell) else str(cell)
-    return text + "0" if isinstance(cell, float) and _AMBIGUOUS.fullmatch(text) else text
+    return text + "0" if isinstance(cell, float) and cell_types.looks_like_thousands(text) else text
 
 
 def _text(path: Path) -> tuple[list[list[str]], str]:
@@ -153,122 +192,27 @@ def _text(path: Path) -> tuple[list[list[str]], str]:
 
     # On a tie the comma loses, since it may be a decimal mark.
     delimiter = max("\t;|,", key=agreement)
+    spaced = agreement(delimiter) < 2 < agreement(" ") and " " in text.strip().partition("\n")[0]
+    if spaced or re.match(r'"[^"\r\n]*" "', text):  # the second is how R starts a header
+        delimiter, text = " ", re.sub(r"(?m)(?<! ) +(?=\r|$)", "", text)
     *rows, last = parse(f"{text}\n{_END}", delimiter)
     if last != [_END]:  # the open value has swallowed every later row
         raise DataError(f"{path.name}: line {len(rows) + 1} opens a quotation mark. Close it.")
+    if _has_row_names(rows, text, delimiter):
+        rows[0].insert(0, _ROW_NAMES)
     return rows, delimiter
 
 
-def _tidy(cell: str) -> str:
-    """Without the differences that nobody can see."""
-    if cell.isascii():
-        return cell.strip(" \0").strip()
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
-
-
-def _split(rows: list[list[str]], name: str) -> tuple[list[str], list[list[str]]]:
-    """The header and the records, without titles, comments and blank rows."""
-    trimmed = [(line, [_tidy(cell) for cell in row]) for line, row in enumerate(rows, 1)]
-    filled = [(line, row) for line, row in trimmed if any(row)]
-    counts = [sum(map(bool, row)) for _, row in filled]
-    if len(filled) < 2:
-        raise DataError(f"{name} has no records. It needs a header and at least one row.")
-    usual = Counter(counts[::-1]).most_common(1)[0][0]
-    start = next(i for i, count in enumerate(counts) if count >= max(usual - 1, min(usual, 2)))
-    if counts[start] < usual and filled[start][1][0] and usual in counts[start + 1 :]:
-        start = counts.index(usual)  # only a row index, at the left, may go without a name
-    header = filled[start][1]
-    _refuse_repeats([cell for cell in header if cell], name)
-    width = max(i for i, cell in enumerate(header) if cell) + 1
-    body = [(line, row) for line, row in filled[start + 1 :] if row != header]
-    if ragged := [line for line, row in body if len(row) < width or any(row[width:])]:
-        raise DataError(
-            f"{name}: lines {examples(ragged)} do not have the header's {width} fields. "
-            "Remove notes, and quote values that contain the separator."
-        )
-    return header[:width], [row[:width] for _, row in body]
-
-
-def _refuse_repeats(names: list[str], source: str) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(
-            f"{source} has more than one column named {examples(repeated)}. Rename them."
-        )
-
-
-def _figures(cell: str) -> str:
-    """With ASCII for full-width digits and typographic signs."""
-    if cell.isascii():
-        return cell
-    narrow = (chr(ord(c) - 0xFEE0) if "\uff01" <= c <= "\uff5e" else c for c in cell)
-    return "".join(narrow).translate(_UNDERSTOOD)
-
-
-def _typed(table: pd.DataFrame, delimiter: str | None, name: str) -> pd.DataFrame:
-    """``delimiter`` is None for a workbook."""
-    cells = {
-        column: {c: _figures(c) for c in table[column].unique() if c.casefold() not in _MISSING}
-        for column in table
-    }
-    marks = {  # under which every value of a column is a number
-        column: [m for m, number in _NUMBERS.items() if all(map(number.fullmatch, values.values()))]
-        for column, values in cells.items()
-        if not any(map(_CODE.fullmatch, values.values()))
-    }
-    sure = {own[0] for own in marks.values() if len(own) == 1}
-    # Text in a workbook may have been pasted from anywhere, so other columns prove nothing.
-    usual = set() if delimiter is None else sure or ({"."} if delimiter != ";" else set())
-    for column, values in cells.items():
-        if not (possible := marks.get(column)):
-            _warn_if_kept_as_text(values, column, name)
-            table[column] = table[column].where(table[column].isin(values))
-            continue
-        mark = possible[0]
-        if len(possible) > 1 and (marked := sorted(filter(_AMBIGUOUS.fullmatch, values.values()))):
-            if usual != {cell[-4] for cell in marked} or len(usual) > 1:
-                raise DataError(
-                    f"{name}: in column {column!r}, {marked[0]!r} could be a decimal or have a "
-                    "thousands separator. Save the file with decimal points and no such separators."
-                )
-            mark = marked[0][-4]
-        _warn_if_ambiguous(list(values.values()), mark, delimiter, f"{name}: in column {column!r}")
-        plain = str.maketrans(mark, ".", ".,' ".replace(mark, ""))
-        texts = {cell: figures.translate(plain) for cell, figures in values.items()}
-        numbers = table[column].map({cell: float(text) for cell, text in texts.items()})
-        whole = not numbers.hasnans and all(t.lstrip("+-").isdigit() for t in texts.values())
-        table[column] = numbers.astype(int if whole and numbers.abs().max() < 2**53 else float)
-    return table
-
-
-def _warn_if_ambiguous(cells: list[str], mark: str, delimiter: str | None, where: str) -> None:
-    """Of a reading of cells such as 1.234 that would be a thousand times off if it were wrong."""
-    doubtful = sorted(filter(_AMBIGUOUS.fullmatch, cells))
-    telling = [cell for cell in cells if re.search("[.,]", cell) and not _AMBIGUOUS.fullmatch(cell)]
-    if not doubtful:
-        return
-    if (sign := doubtful[0][-4]) != mark:  # perhaps on the word of one mistyped decimal
-        thin = len(telling) < len(doubtful) and not any(sign in cell for cell in telling)
-    else:  # thousands would stand beside short whole numbers in just this way
-        longest_whole = max((len(cell) for cell in cells if cell.isdigit()), default=0)
-        thin = not telling and (delimiter, mark) != (",", ".") and longest_whole == 3
-    if thin:
-        reading = "a decimal" if sign == mark else "having a thousands separator"
-        warn(
-            f"{where}, {doubtful[0]!r} was read as {reading}. If that is wrong, save the file with "
-            "decimal points throughout and no thousands separators."
-        )
-
-
-def _warn_if_kept_as_text(cells: dict[str, str], column: str, name: str) -> None:
-    """Of measurements that stay text. Ids such as 1, 2 and 2A are no cause for doubt."""
-    numbers = {c for c, text in cells.items() if any(n.fullmatch(text) for n in _NUMBERS.values())}
-    odd = [cell for cell in cells if cell not in numbers]
-    decorated = all(_DECORATED.fullmatch(cells[cell]) for cell in odd) and (
-        numbers or any(re.search(r"\d.*[%$€£]|[$€£].*\d", cell) for cell in odd)
-    )
-    decimals = len(numbers) > len(odd) and any("." in cell or "," in cell for cell in numbers)
-    if odd and (decorated or decimals):
-        warn(
-            f"{name}: column {column!r} was kept as text, because it holds {examples(odd, 3)}. "
-            "To use it as numbers, write them plainly and leave missing ones empty."
-        )
+def _has_row_names(rows: list[list[str]], text: str, delimiter: str) -> bool:
+    """R's write.table starts each record with a name, for which the header has no field."""
+    body = [row for row in rows[1:] if row]
+    if not body or len(rows[0]) < 2 or any(len(row) != len(rows[0]) + 1 for row in body):
+        return False
+    names = [row[0] for row in body]
+    if len(set(names)) < len(names) or not any(row[-1] for row in body):
+        return False
+    if not any(map(cell_types.is_number, body[0][1:])):  # a title above the header
+        return False
+    # Unquoted, the spare field could as well come from a decimal comma or a space in a name.
+    counted = delimiter != "," and names == [str(k + 1) for k in range(len(names))]
+    return counted or bool(re.match(r'"[^\r\n]*[\r\n]+"', text))

@@ -95,7 +95,7 @@ def test_a_table_is_joined_by_id(tmp_path):
     with pytest.warns(sb.DataWarning, match="5 of 7 areas have no row"):
         joined = sb.data.join(areas, tmp_path / "t.csv", "code")
     np.testing.assert_array_equal(joined["cases"][:4], [4, np.nan, 1.5, np.nan])
-    for text, message in (("1,5", "no area has: '1'"), ("01,5\n01,6", "several=True")):
+    for text, message in (("9,5", "no area has: '9'"), ("01,5\n01,6", "several=True")):
         (tmp_path / "t.csv").write_text(f"code,cases\n{text}\n")
         with pytest.raises(sb.DataError, match=message):
             sb.data.join(areas, tmp_path / "t.csv", "code")
