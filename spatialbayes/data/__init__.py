@@ -1,6 +1,7 @@
 """From users' files to validated ``xarray.Dataset`` objects."""
 
 from spatialbayes.data.constructors.areas import areas as areas
+from spatialbayes.data.constructors.extraction import extract as extract
 from spatialbayes.data.constructors.grids import grid as grid
 from spatialbayes.data.constructors.joins import join as join
 from spatialbayes.data.constructors.overlaps import overlay as overlay

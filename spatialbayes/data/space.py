@@ -8,7 +8,7 @@ import pyproj
 import shapely
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, stored
 from spatialbayes.data.geometry import projections
 from spatialbayes.data.read import vectors
 from spatialbayes.data.rows import AREAS, GRID, SITES, Rows
@@ -32,7 +32,14 @@ def names(data: xr.Dataset | xr.DataArray) -> tuple[str, str]:
 def coordinates(rows: Rows, centroids: bool = False) -> Array:
     """x and y of each row, as (2, rows)."""
     if centroids and rows.place_dims == AREAS:
-        centres = shapely.centroid(vectors.shapes_of(rows.data))
+        shapes, crs = vectors.shapes_of(rows.data), projections.crs_of(rows.data)
+        centres = shapely.centroid(shapes)
+        if crs is not None and crs.is_geographic and not stored.first_reading(rows.data):
+            left, _, right, _ = shapely.bounds(shapes).T
+            for k in np.flatnonzero(right - left > 180):  # cut in two at the seam of longitude
+                joined = projections.written_near(shapes[k], left[k])
+                if 0 < joined.bounds[2] - joined.bounds[0] < 180:
+                    centres[k] = joined.centroid
         return shapely.get_coordinates(centres[rows.places]).T
     if rows.place_dims not in (SITES, GRID):
         raise DataError(
@@ -56,6 +63,7 @@ class Space:
     crs: pyproj.CRS | None
     middle: Array
     centroids: bool = False  # whether areas may stand at theirs
+    degrees: float = 1.0  # in a unit of longitude and latitude
 
     @classmethod
     def of(cls, rows: Rows, centroids: bool = False) -> "Space":
@@ -63,7 +71,9 @@ class Space:
         x, y = np.sort(x), np.sort(y)  # so that rounding does not depend on the rows' order
         if crs is not None and crs.is_geographic:
             projections.require_plausible(crs, x, y)
-            return cls(crs, np.array([projections.central_longitude(x), y.mean()]), centroids)
+            unit = 1.0 if stored.first_reading(rows.data) else projections.degrees_per_unit(crs)
+            middle = np.array([projections.central_longitude(x * unit), y.mean() * unit])
+            return cls(crs, middle, centroids, unit)
         return cls(crs, np.array([x.mean(), y.mean()]), centroids)
 
     @property
@@ -82,7 +92,7 @@ class Space:
             places = shapely.get_coordinates(moved).T
         if self.crs is None or not self.crs.is_geographic:
             return np.vstack([places - self.middle[:, None], np.zeros(len(rows))])
-        offsets = self._geocentric(*places) - self._geocentric(*self.middle[:, None])
+        offsets = self._geocentric(*places * self.degrees) - self._geocentric(*self.middle[:, None])
         sin, cos = np.sin(np.radians(self.middle[1])), np.cos(np.radians(self.middle[1]))
         outward, east, polar = offsets
         return np.array([east, cos * polar - sin * outward, sin * polar + cos * outward])

@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
+from spatialbayes.data import stored
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.inference.parallel import lazy_grids, locks
@@ -39,6 +40,7 @@ class Predictor:
             raise DataError(f"exceed must be a number, not {self.exceed!r}.")
         if new is None:
             return cells.like(self.at(specification.data, draws), specification.axes)
+        new = stored.as_fitted(new, specification.data)
         if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
             if not specification.cellwise(grid):
                 cause = f"{specification.kind} needs the whole map"

@@ -1,16 +1,17 @@
 """Aligned layers on one grid."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, stored
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Axis, Cells
-from spatialbayes.data.read import rasters, tables
+from spatialbayes.data.read import netcdf, rasters, tables, windows
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, choose, examples, warn
 
@@ -31,7 +32,7 @@ def grid(
     Parameters
     ----------
     source
-        ``{name: file or DataArray}``, a Dataset, or a table with one row per cell.
+        ``{name: file or DataArray}``, a Dataset, a netCDF file, or a table with one row per cell.
     like
         The grid to align to: a raster, a grid, or a layer's name. Default: the first layer.
     x, y
@@ -46,9 +47,12 @@ def grid(
     if isinstance(source, pd.DataFrame) or tables.is_table(source):
         table = _from_table(tables.read_table(source), x, y, projections.parse_crs(crs))
         return table if like is None else grid(table, like, kinds=kinds)
+    if isinstance(source, str | PathLike) and stored.netcdf_engine(tables.existing(source)):
+        with windows.opened(source) as opened:
+            assert isinstance(opened, xr.Dataset)
+            return grid(opened, like, crs=crs, kinds=kinds)
     if isinstance(source, xr.Dataset):
-        source = cells.standardise(source)
-        source = {str(name): layer for name, layer in source.data_vars.items() if layer.ndim}
+        source = netcdf.layers(source, "The Dataset")
     if not isinstance(source, Mapping) or not source:
         raise DataError("Name the layers, as in sb.data.grid({'elevation': 'dem.tif'}).")
     if reserved := {"x", "y", "spatial_ref"} & set(source):
@@ -59,7 +63,10 @@ def grid(
             return layer
         return projections.with_crs(layer, projections.parse_crs(crs))
 
-    layers = {str(name): placed(rasters.read(layer, str(name))) for name, layer in source.items()}
+    given = projections.parse_crs(crs)
+    layers = {
+        str(name): rasters.read(layer, str(name), crs=given) for name, layer in source.items()
+    }
     kinds = {
         choose("layer", name, layers): choose("kind", kind, rasters.KINDS)
         for name, kind in (kinds or {}).items()
@@ -73,6 +80,8 @@ def grid(
     for name, layer in layers.items():
         values = rasters.align(layer, target, name, kinds.get(name))
         result[name] = (("y", "x"), values, layer.attrs)
+        if kinds.get(name) == "class":  # so that `extract` does not average it
+            result[name].attrs["kind"] = "class"
         if kinds.get(name) == "count":
             before, after = np.nansum(layer.values), np.nansum(values)
             if abs(after - before) > 1e-3 * abs(before):
@@ -117,4 +126,5 @@ def _from_table(table: pd.DataFrame, x: str, y: str, crs: Any) -> xr.Dataset:
         layer[index["y"], index["x"]] = values
         kept = columns.free_name(name, ("x", "y", "spatial_ref"), table)
         result[kept] = columns.mask_nodata(xr.DataArray(layer, dims=("y", "x")), name)
+        result[kept].attrs.update(columns.attributes(table[name]))
     return projections.with_crs(result, crs if crs is not None else getattr(table, "crs", None))

@@ -85,6 +85,9 @@ def intersect(shape: shapely.Geometry, cells: Cells) -> pd.DataFrame:
     x, y, half_x, half_y = cells.x.centres, cells.y.centres, cells.x.step / 2, cells.y.step / 2
     near_y = np.flatnonzero((y + half_y > bottom) & (y - half_y < top))
     near_x = np.flatnonzero((x + half_x > left) & (x - half_x < right))
+    if cells.geographic and right - left > cells.circle / 2:  # its parts may lie at either end
+        spans = shapely.bounds(shapely.get_parts(shape))[:, ::2]
+        near_x = np.flatnonzero(((x + half_x > spans[:, :1]) & (x - half_x < spans[:, 1:])).any(0))
     rows, across = (index.ravel() for index in np.meshgrid(near_y, near_x, indexing="ij"))
     boxes = shapely.box(x[across] - half_x, y[rows] - half_y, x[across] + half_x, y[rows] + half_y)
     shapely.prepare(shape)

@@ -129,6 +129,7 @@ def distance(
     attrs = {}
     if grid.crs and grid.geographic and (globe := grid.crs.get_geod()):
         ends = shapely.get_coordinates(projections.reproject(lines, plane, grid.crs)).reshape(-1, 4)
+        ends = ends * projections.degrees_per_unit(grid.crs)
         values, attrs["units"] = globe.inv(*ends.T)[2] / 1000, "km"
     else:
         values = shapely.length(lines)

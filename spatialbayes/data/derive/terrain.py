@@ -6,15 +6,33 @@ import numpy as np
 import xarray as xr
 
 from spatialbayes.data.derive import drainage
+from spatialbayes.data.geometry import georeference
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read import rasters
 from spatialbayes.data.read.rasters import Raster
-from spatialbayes.errors import DataError, choose
+from spatialbayes.errors import DataError, choose, warn
 from spatialbayes.numerics import Array
 
 _CORNERS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 _FLAT = 1e-12  # a smaller gradient is rounding error, and its direction means nothing
 _LEAST_GRADIENT = 1e-3
+
+
+def _metres(layer: xr.DataArray, grid: Cells) -> float:
+    """Metres in a unit of height: by the layer's units, or else its CRS's vertical axis."""
+    if grid.crs is None:
+        return 1.0
+    if stated := georeference.metres(layer):
+        return stated
+    axes = grid.crs.axis_info
+    if upward := [axis for axis in axes if axis.direction == "up"]:
+        return float(upward[0].unit_conversion_factor)
+    if grid.crs.is_projected and axes[0].unit_conversion_factor != 1:
+        warn(
+            f"The CRS's unit is the {axes[0].unit_name}, but the heights state none and are taken "
+            "as metres. Say which with sb.data.raster(source).assign_attrs(units='ft') or 'm'."
+        )
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +44,7 @@ class _Surface:
     values: Array
     height: Array
     width: Array
+    shear: Array
 
     @classmethod
     def of(cls, elevation: Raster) -> "_Surface":
@@ -33,7 +52,8 @@ class _Surface:
         if infinite := np.isinf(layer.values).sum():
             raise DataError(f"The elevation is infinite in {infinite} cells. Set those to NaN.")
         grid = Cells.of(layer)
-        return cls(layer, grid, *map(grid.north_up, (layer.values, *grid.steps())))
+        heights = layer.values * _metres(layer, grid)
+        return cls(layer, grid, *map(grid.north_up, (heights, *grid.steps(), grid.shear())))
 
     def rise(self, down: int, right: int) -> Array:
         """How much higher the cell at that offset is; NaN if it is missing."""
@@ -54,7 +74,8 @@ class _Surface:
             corner = mirrored(down, right)
             corner = np.where(np.isnan(corner), sides[down, 0] + sides[0, right], corner)
             east, south = east + right * corner, south + down * corner
-        return east / (8 * self.width), south / (8 * self.height)
+        east = east / (8 * self.width)
+        return east, south / (8 * self.height) + self.shear * east
 
     def second_difference(self, down: int, right: int) -> Array:
         """The second difference along an axis, one-sided at the edge of the data."""
@@ -81,7 +102,7 @@ class _Surface:
 
 
 def slope(elevation: Raster) -> xr.DataArray:
-    """Slope in degrees by Horn's method, from elevation in metres (without a CRS: plane units).
+    """Slope in degrees by Horn's method, from heights in their stated unit, or else metres.
 
     At the edge of the data, missing neighbours are extrapolated through the cell from the
     opposite side, so a plane has the same slope everywhere and no cell is lost.
@@ -118,11 +139,12 @@ def curvature(elevation: Raster, kind: str = "plan") -> xr.DataArray:
     surface = _Surface.of(elevation)
     xx = surface.second_difference(0, 1) / surface.width**2
     yy = surface.second_difference(1, 0) / surface.height**2
+    xy = surface.mixed_difference() / (surface.width * surface.height)
+    yy, xy = yy + surface.shear * (2 * xy + surface.shear * xx), xy + surface.shear * xx
     second = xx + yy
     if kind != "total":
         east, south = surface.gradient()
         x, y = (east, south) if kind == "profile" else (-south, east)
-        xy = surface.mixed_difference() / (surface.width * surface.height)
         square = x**2 + y**2
         along = (xx * x**2 + 2 * xy * x * y + yy * y**2) / np.maximum(square, _FLAT**2)
         second = np.where(square > _FLAT**2, along, second / 2)

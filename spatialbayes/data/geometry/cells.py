@@ -1,13 +1,14 @@
 """The geometry of a regular grid, read from its coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
 
-from spatialbayes.data.geometry import projections
+from spatialbayes.data import stored
+from spatialbayes.data.geometry import georeference, projections
 from spatialbayes.errors import DataError, examples
 from spatialbayes.numerics import Array
 
@@ -33,15 +34,36 @@ def require_room(count: float, what: str, remedy: str | None = None) -> None:
 
 
 def standardise[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
+    """Like `named`, with packed and masked layers in their real values."""
+    for layer in data.data_vars.values() if isinstance(data, xr.Dataset) else [data]:
+        if stored.is_packed(layer) and not layer.chunks:
+            require_room(layer.size, repr(layer.name or "The layer"))
+    # Unpacking drops the name of the file, in which the CRS may have been left.
+    real = stored.decoded(data)
+    if real is not data and (crs := projections.crs_of(data)) and not projections.crs_of(real):
+        real = projections.with_crs(real, crs)
+    return named(real)
+
+
+def _axis_of(data: xr.Dataset | xr.DataArray, dim: object) -> str | None:
+    for axis, names in _NAMES.items():
+        if str(dim).lower() in names or georeference.in_degrees(data, dim, axis):
+            return axis
+    return None
+
+
+def named[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
     """Name the grid's dimensions y and x and drop a single band. Other data pass unchanged."""
     found = {
-        axis: next((dim for dim in data.dims if str(dim).lower() in names), None)
-        for axis, names in _NAMES.items()
+        axis: next((dim for dim in data.dims if _axis_of(data, dim) == axis), None)
+        for axis in _NAMES
     }
     if None in found.values():
         return data
-    crs = projections.crs_of(data)
-    if crs is None and str(found["y"]).lower().startswith("lat"):
+    crs, current = projections.crs_of(data), not stored.first_reading(data)
+    georeference.require_north_up(data, list(found.values()), crs is not None)
+    in_degrees = current and georeference.in_degrees(data, found["y"], "y")
+    if crs is None and (in_degrees or str(found["y"]).lower().startswith("lat")):
         crs = pyproj.CRS("EPSG:4326")
     if data.sizes.get("band") == 1:
         data = data.squeeze("band", drop=True)
@@ -53,16 +75,15 @@ def standardise[T: (xr.Dataset, xr.DataArray)](data: T) -> T:
     # Formulas may still use the user's names for the axes.
     data = data.assign_coords({old: (new, data[new].values) for old, new in renamed.items()})
     bare = {axis: np.arange(data.sizes[axis]) for axis in found if axis not in data.coords}
-    return projections.with_crs(data.assign_coords(bare), crs)
+    data = data.assign_coords(bare)
+    return projections.with_crs(georeference.in_units_of(data, crs) if current else data, crs)
 
 
-def axes_of(data: xr.Dataset) -> dict[str, str]:
+def axes_of(data: xr.Dataset | xr.DataArray) -> dict[str, str]:
     """The user's name for each axis of a grid, in the order that their layers have them."""
-    layers = [layer.dims for layer in data.data_vars.values()]
+    layers = [v.dims for v in data.data_vars.values()] if isinstance(data, xr.Dataset) else []
     for dims in [*layers, tuple(data.dims)]:
-        axes = {
-            axis: str(d) for d in dims for axis, names in _NAMES.items() if str(d).lower() in names
-        }
+        axes = {axis: str(dim) for dim in dims if (axis := _axis_of(data, dim))}
         if len(axes) == 2:
             return axes
     return {}
@@ -162,12 +183,13 @@ class Cells:
             )
         crs, x, y = projections.crs_of(data), data["x"].values, data["y"].values
         if crs is not None and crs.is_geographic:
-            if np.abs(y).max() > 90:
+            unit = projections.degrees_per_unit(crs)
+            if np.abs(y).max() * unit > 90:
                 raise DataError(
                     f"The CRS is in degrees but y reaches {np.abs(y).max():g}. Set the right CRS, "
                     "and check that x is longitude and y latitude."
                 )
-            x = np.unwrap(x, period=360)
+            x = np.unwrap(x, period=360 / unit)
         across = Axis.of(x, "x", Axis.of(y, "y").step)
         return cls(Axis.of(y, "y", across.step), across, crs)
 
@@ -181,7 +203,35 @@ class Cells:
 
     @property
     def middle(self) -> float:
-        return float(self.x.centres.mean())
+        return float(self.x.start + self.x.step * (self.x.span - 1) / 2)
+
+    @property
+    def circle(self) -> float:
+        """A whole turn of longitude."""
+        return 360 / projections.degrees_per_unit(self.crs)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the last column borders the first."""
+        return self.geographic and abs(self.circle / self.x.step - self.x.span) < _TOLERANCE
+
+    def facing(self, other: "Cells") -> "Cells":
+        """The same cells, with their longitudes written near those of another grid."""
+        if not self.geographic or other.crs is None:
+            return self
+        centre = other.middle
+        if other.crs != self.crs:
+            move = pyproj.Transformer.from_crs(other.crs, self.crs, always_xy=True)
+            centre = move.transform(centre, other.y.centres.mean())[0]
+        if not np.isfinite(centre):
+            return self
+        if not self.wraps:
+            turns = round((centre - self.middle) / self.circle)
+            return replace(self, x=replace(self.x, start=self.x.start + turns * self.circle))
+        shift = round((centre - self.middle) / self.x.step)
+        position = (self.x.position - shift) % self.x.span
+        start = self.x.start + (shift + position.min()) * self.x.step
+        return replace(self, x=Axis(start, self.x.step, position - position.min()))
 
     @property
     def transform(self) -> Affine:
@@ -209,7 +259,7 @@ class Cells:
         if projections.crs_of(data) != self.crs or not {"y", "x"} <= set(data.dims):
             return False
         x = data["x"].values.astype(float)
-        x = projections.near_longitude(x, self.middle) if self.geographic else x
+        x = projections.near_longitude(x, self.middle, self.circle) if self.geographic else x
         strided = []
         for axis, values in ((self.y, data["y"].values), (self.x, x)):
             steps = (np.sort(values) - axis.start) / axis.step
@@ -232,7 +282,7 @@ class Cells:
         if self.crs != crs:
             x, y = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
         if self.geographic:
-            x = projections.near_longitude(x, self.middle)
+            x = projections.near_longitude(x, self.middle, self.circle)
         rows, columns = self.y.locate(y), self.x.locate(x)
         return np.where((rows < 0) | (columns < 0), -1, rows * self.shape[1] + columns)
 
@@ -249,18 +299,29 @@ class Cells:
             normal = globe.a / np.sqrt(1 - globe.es * np.sin(latitude) ** 2)
             meridian = normal**3 * (1 - globe.es) / globe.a**2
             return height * unit * meridian, width * unit * normal * np.cos(latitude)
-        scale = self._map_scale()
-        return height * unit / scale, width * unit / scale
+        area, across, _ = self._distortion()
+        return height * unit * across / area, width * unit / across
 
-    def _map_scale(self) -> Array | float:
-        """Map units stand for ground units, unless areas are over 2% off, as in Web Mercator."""
-        projection = pyproj.Proj(self.crs)
+    def row_areas(self) -> Array:
+        """The area of a cell in each row, up to a constant. Only in degrees do rows differ."""
+        if not self.geographic:
+            return np.ones(self.shape[0])
+        column = replace(self, x=replace(self.x, position=np.zeros(1, int)))
+        return np.asarray(np.multiply(*column.steps())[:, 0])
 
-        def areal(x: Array, y: Array) -> Array:
-            degrees = projection(*np.meshgrid(x, y), inverse=True)
-            return np.asarray(projection.get_factors(*degrees).areal_scale)
+    def shear(self) -> Array:
+        """How far columns lean on the ground, as they do in the sinusoidal projection."""
+        projected = self.crs is not None and self.crs.is_projected
+        return np.zeros(self.shape) + (self._distortion()[2] if projected else 0.0)
 
-        probes = areal(*(np.quantile(axis.centres, [0, 0.5, 1]) for axis in (self.x, self.y)))
-        if not np.any(np.abs(probes[np.isfinite(probes)] - 1) > 0.02):
-            return 1.0
-        return np.asarray(np.sqrt(areal(self.x.centres, self.y.centres)))
+    def _distortion(self) -> list[Array | float]:
+        """Map units stand for ground units, unless they are over 2% off somewhere."""
+        assert self.crs is not None
+        x, y = (np.quantile(axis.centres, [0, 0.25, 0.5, 0.75, 1]) for axis in (self.x, self.y))
+        probes, true = georeference.distortion(self.crs, x, y), (1.0, 1.0, 0.0)
+        off = [np.any(abs(p[np.isfinite(p)] - t) > 0.02) for p, t in zip(probes, true, strict=True)]
+        if not any(off):
+            return list(true)
+        area, across, shear = georeference.distortion(self.crs, self.x.centres, self.y.centres)
+        across, shear = (np.where(np.isfinite(v), v, t) for v, t in ((across, 1), (shear, 0)))
+        return [area if off[0] else 1.0, across, shear]

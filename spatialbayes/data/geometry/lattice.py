@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, stored
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.errors import DataError, examples
@@ -80,7 +80,13 @@ class Lattice:
         if self.dims != ("area",):
             geometry = Cells.of(self.data)
             rows, across = np.unravel_index(self.index, self.shape)
-            return graphs.rook(geometry.y.position[rows], geometry.x.position[across])
+            rows, across = geometry.y.position[rows], geometry.x.position[across]
+            links = graphs.rook(rows, across)
+            if not geometry.wraps or geometry.x.span < 3 or stored.first_reading(self.data):
+                return links
+            # Turned by a column, the seam lies inside the grid.
+            first, second = (links + graphs.rook(rows, (across + 1) % geometry.x.span)).nonzero()
+            return graphs.from_edges(first, second, len(self.index))
         if "neighbours" not in self.data.coords:
             raise DataError(
                 "These areas have no neighbours recorded. Build them with sb.data.areas."

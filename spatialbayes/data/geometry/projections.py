@@ -8,7 +8,9 @@ import pyproj
 import rioxarray  # noqa: F401 - registers the .rio accessor
 import shapely
 import xarray as xr
+from shapely.affinity import translate
 
+from spatialbayes.data import stored
 from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array
 
@@ -22,11 +24,45 @@ def parse_crs(crs: Any) -> pyproj.CRS | None:
 
 def crs_of(data: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
     if isinstance(data, xr.DataArray):
-        return parse_crs(data.rio.crs)
+        return parse_crs(data.rio.crs) or _left_in_file(data)
+    # xarray's defaults leave a CF grid mapping among the data variables.
+    named = [layer.attrs.get("grid_mapping") for layer in data.data_vars.values()]
+    for name in (*named, "spatial_ref"):
+        if isinstance(name, str) and name in data.data_vars and (crs := _mapped(data[name])):
+            return crs
     # Layer by layer, since rioxarray fails on a Dataset with a column called "name".
     layers = [data[name] for name in ("spatial_ref", *data.data_vars) if name in data.variables]
     bare = xr.DataArray(0, attrs=data.attrs)
     return next(filter(None, map(crs_of, [*layers, bare])), None)
+
+
+def _mapped(mapping: xr.DataArray) -> pyproj.CRS | None:
+    if not {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(mapping.attrs):
+        return None
+    try:
+        return pyproj.CRS.from_cf(mapping.attrs)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
+        raise DataError(
+            f"The grid mapping {mapping.name!r} is incomplete or unknown ({error}). Open the file "
+            "with xarray, drop that variable and set the CRS with .rio.write_crs(...)."
+        ) from error
+
+
+def _left_in_file(layer: xr.DataArray) -> pyproj.CRS | None:
+    """Taking a layer out of a Dataset leaves its grid mapping behind."""
+    name = layer.attrs.get("grid_mapping")
+    path = stored.source_of(layer) if isinstance(name, str) else None
+    if path is None or not stored.netcdf_engine(path):
+        return None
+    with stored.open_netcdf(path) as file:
+        return _mapped(file[name]) if name in file.variables else None
+
+
+def degrees_per_unit(crs: pyproj.CRS | None) -> float:
+    """0.9 for longitude and latitude in grads, and 1 for degrees or a plane."""
+    if crs is None or not crs.is_geographic:
+        return 1.0
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 12)
 
 
 def with_crs[T: (xr.Dataset, xr.DataArray)](data: T, crs: pyproj.CRS | None) -> T:
@@ -56,9 +92,36 @@ def central_longitude(longitudes: Array) -> float:
     return float(np.degrees(np.angle(np.mean(np.exp(1j * np.radians(longitudes))))))
 
 
-def near_longitude(longitudes: Array, centre: float) -> Array:
-    """The same meridians, written within 180 degrees of ``centre``."""
-    return np.asarray(longitudes - 360.0 * np.round((longitudes - centre) / 360.0))
+def near_longitude(longitudes: Array, centre: float, circle: float = 360.0) -> Array:
+    """The same meridians, written within half a circle of ``centre``."""
+    return np.asarray(longitudes - circle * np.round((longitudes - centre) / circle))
+
+
+def written_near(shape: Any, centre: float, circle: float = 360.0) -> Any:
+    return shapely.transform(
+        shape, lambda x, y: (near_longitude(x, centre, circle), y), interleaved=False
+    )
+
+
+def _within_circle(shape: Any, centre: float, circle: float) -> Any:
+    """A shape around ``centre``, cut in two if it lies across the opposite meridian."""
+    west, east, pieces = centre - circle / 2, centre + circle / 2, []
+    for part in shapely.get_parts(shape):
+        x = shapely.get_coordinates(part)[:, 0]
+        if not x.size:
+            continue
+        # A long edge is a jump of longitude if the part is small without it.
+        for middle, most in ((x[0], circle / 4), (centre, circle / 2)):
+            if 0 < np.ptp(near_longitude(x, middle, circle)) < most and np.ptp(x) > circle / 2:
+                part = written_near(part, middle, circle)
+                break
+        left, bottom, right, top = part.bounds
+        part = shapely.make_valid(part, method="structure", keep_collapsed=False)
+        frame = shapely.box(west, bottom - 1, east, top + 1)
+        for turn in range(int((left - west) // circle), int((right - west) // circle) + 1):
+            cut = translate(part, -turn * circle).intersection(frame)
+            pieces += [piece for piece in shapely.get_parts(cut) if piece.area]
+    return shapely.union_all(pieces)
 
 
 def reproject(shapes: Array, source: Any, target: Any, centre: float | None = None) -> Array:
@@ -72,15 +135,21 @@ def reproject(shapes: Array, source: Any, target: Any, centre: float | None = No
                 ".set_crs(..., allow_override=True)."
             )
     if centre is not None and target is not None and target.is_geographic:
-        shapes = shapely.transform(
-            shapes, lambda x, y: (near_longitude(x, centre), y), interleaved=False
-        )
+        circle = 360 / degrees_per_unit(target)
+        given, shapes = shapes, written_near(shapes, centre, circle)
+        if isinstance(shapes, np.ndarray):
+            # Moved vertex by vertex, a polygon across the seam would wrap round the world.
+            old, new = (np.diff(shapely.bounds(s)[:, ::2])[:, 0] for s in (given, shapes))
+            torn = (np.maximum(old, new) > circle / 2) & (shapely.get_dimensions(given) == 2)
+            for k in np.flatnonzero(torn):
+                shapes[k] = _within_circle(given[k], centre, circle)
     return shapes
 
 
 def local_plane(crs: pyproj.CRS, longitudes: Array, latitudes: Array) -> pyproj.CRS:
     """An azimuthal equidistant projection in metres, centred on the data."""
-    centre = float(np.mean(latitudes)), central_longitude(longitudes)
+    unit = degrees_per_unit(crs)
+    centre = float(np.mean(latitudes)) * unit, central_longitude(longitudes * unit)
     conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(*centre)
     return pyproj.crs.ProjectedCRS(conversion, geodetic_crs=crs.geodetic_crs)
 
@@ -96,7 +165,8 @@ def require_plausible(
                 "taken as a plane. Pass crs='EPSG:4326' for true distances in km."
             )
     elif crs.is_geographic:
-        if np.abs(y).max() > 90 or np.abs(x).max() > 360:
+        unit = degrees_per_unit(crs)
+        if np.abs(y).max() * unit > 90 or np.abs(x).max() * unit > 360:
             raise DataError(
                 f"The CRS is in degrees, but {names[0]!r} reaches {np.abs(x).max():g} and "
                 f"{names[1]!r} {np.abs(y).max():g}. Set the right CRS, and check that x is "

@@ -93,7 +93,7 @@ def of_cells(shapes: Array, cells: Cells) -> sp.csr_array:
     columns, values, starts = [np.zeros(0, np.int32)], [np.zeros(0)], [0]
     for shape in shapes:
         least, count = SLIVER * min(1.0, shape.area / (cells.x.step * cells.y.step)), starts[-1]
-        for index, share in _tiles(shape, cells) if shape.area else ():
+        for index, share in tiles(shape, cells) if shape.area else ():
             columns.append(index[share > least].astype(np.int32))
             values.append(share[share > least])
             count += len(values[-1])
@@ -107,7 +107,7 @@ def of_cells(shapes: Array, cells: Cells) -> sp.csr_array:
     return sp.csr_array(parts, (len(shapes), int(np.prod(cells.shape))))
 
 
-def _tiles(shape: shapely.Geometry, cells: Cells) -> Iterator[tuple[Array, Array]]:
+def tiles(shape: shapely.Geometry, cells: Cells) -> Iterator[tuple[Array, Array]]:
     """Flat positions and their shares. A long border is cut down to each tile first."""
     left, bottom, right, top = shape.bounds
     runs = []

@@ -1,19 +1,18 @@
 """Reading one raster layer, and moving it to another grid."""
 
-import warnings
+from datetime import date, datetime
 
 import numpy as np
-import rasterio
+import pyproj
 import rasterio.warp
-import rioxarray
 import xarray as xr
 from rasterio.enums import Resampling
 
-from spatialbayes.data import columns
 from spatialbayes.data.geometry import cells, projections
 from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.read import netcdf, windows
 from spatialbayes.data.read.tables import Source, existing
-from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.errors import DataError, warn
 from spatialbayes.numerics import Array
 
 type Raster = Source | xr.DataArray
@@ -25,80 +24,59 @@ KINDS = {
 }
 
 
-def raster(source: Raster, band: int | None = None) -> xr.DataArray:
+def raster(
+    source: Raster | xr.Dataset,
+    band: int | None = None,
+    *,
+    variable: str | None = None,
+    time: str | int | date | datetime | None = None,
+) -> xr.DataArray:
     """Read one layer with dimensions ``(y, x)``, as floats with NaN for nodata.
 
     Parameters
     ----------
     source
-        A GeoTIFF or other file that GDAL reads, or a DataArray.
+        A GeoTIFF, netCDF or other file that GDAL reads, a DataArray or a Dataset.
     band
-        Which band to read, counting from 1. Needed only if there are several.
+        Which band, time or level to read, counting from 1. Needed only if there are several.
+    variable
+        Which variable of a netCDF file or Dataset. Needed only if there are several.
+    time
+        A date, or as much of it as picks one time: ``"2020-07"`` in monthly data.
     """
     if isinstance(source, xr.DataArray):
-        return read(source, str(source.name or "the layer"), band)
-    return read(source, existing(source).name, band)
+        name = str(source.name or "the layer")
+    else:
+        name = "the Dataset" if isinstance(source, xr.Dataset) else existing(source).name
+    with windows.opened(source) as data:
+        return windows.Layer(data, name, band, variable, time).whole()
 
 
 def template(like: Raster | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """Something that has the cells of ``like``, whatever its values are."""
     if isinstance(like, xr.Dataset):
-        return cells.standardise(like)
-    return cells.standardise(like) if isinstance(like, xr.DataArray) else raster(like, 1)
+        return cells.named(like)
+    if isinstance(like, xr.DataArray):
+        return cells.named(like)
+    name = existing(like).name
+    with windows.opened(like) as data:
+        first = next(iter(netcdf.layers(data, name))) if isinstance(data, xr.Dataset) else None
+        layer = windows.Layer(data, name, 1, first)
+    cells.require_room(np.prod(layer.cells.shape, dtype=float), repr(name))
+    return layer.blank()
 
 
-def read(source: Raster, name: str, band: int | None = None) -> xr.DataArray:
-    if isinstance(source, xr.DataArray):
-        return _cleaned(source, name, band)
-    with _open(source) as layer:
-        try:
-            return _cleaned(layer, name, band)
-        except rasterio.errors.RasterioIOError as error:
-            raise DataError(
-                f"The file of {name!r} is cut short or damaged. Copy it again."
-            ) from error
-
-
-def _cleaned(layer: xr.DataArray, name: str, band: int | None) -> xr.DataArray:
-    count = layer.sizes.get("band", 1)
-    if band is not None:
-        position = choose("band", band, range(1, count + 1)) - 1
-        layer = layer.isel(band=[position], missing_dims="ignore")
-    layer = cells.standardise(layer)
-    if set(layer.dims) != {"y", "x"}:
-        raise DataError(
-            f"{name!r} has dimensions {dict(layer.sizes)}, but a layer has only y and x. "
-            "Pick one band with sb.data.raster(source, band=...), or use .isel()."
-        )
-    if layer.dtype.kind not in "biuf":
-        raise DataError(f"{name!r} holds {layer.dtype} values. Code its classes as numbers.")
-    cells.require_room(layer.size, repr(name))
-    Cells.of(layer)
-    layer = columns.mask_nodata(layer.compute(), name).transpose("y", "x")
-    attrs = {key: layer.attrs[key] for key in ("units", "long_name") if key in layer.attrs}
-    coords = {axis: layer[axis].values for axis in ("y", "x")}
-    clean = xr.DataArray(layer.values.astype(float), coords, ("y", "x"), layer.name, attrs)
-    return projections.with_crs(clean, projections.crs_of(layer))
-
-
-def _open(source: Source) -> xr.DataArray:
-    path = existing(source)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            layer = rioxarray.open_rasterio(path, mask_and_scale=True)
-    except rasterio.errors.RasterioIOError as error:
-        raise DataError(f"{path.name} is not a raster that GDAL reads. Use a GeoTIFF.") from error
-    if not isinstance(layer, xr.DataArray):
-        raise DataError(f"{path.name} holds several variables. Open it with xarray and pass one.")
-    if not layer.rio.transform().is_rectilinear:
-        raise DataError(f"{path.name} is rotated. Warp it to a north-up grid first (gdalwarp).")
-    return layer
+def read(
+    source: Raster, name: str, band: int | None = None, crs: pyproj.CRS | None = None
+) -> xr.DataArray:
+    """``crs`` is for a layer that states none."""
+    with windows.opened(source) as data:
+        return windows.Layer(data, name, band, crs=crs).whole()
 
 
 def align(layer: xr.DataArray, target: Cells, name: str, kind: str | None) -> Array:
     """The layer's values on the target's cells."""
-    source = Cells.of(layer)
+    source = Cells.of(layer).facing(target)
     cells.require_room(target.y.span * target.x.span, "The grid to align to")
     projections.require_both_or_neither(source.crs, target.crs, (repr(name), "the grid"))
     same_size = np.allclose([source.y.step, source.x.step], [target.y.step, target.x.step], 0.02)

@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
+from spatialbayes.data import stored
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, examples
 from spatialbayes.inference.plug_in.maximum_likelihood import maximised, require_unpenalised
@@ -47,6 +48,7 @@ def blup(
     values, drawn = values_from(specification, params, np.random.default_rng(0))
     if absent := [label for label in drawn if "coef[" not in label]:
         raise DataError(f"params lacks {examples(absent, 12)}. Give every covariance parameter.")
+    new = stored.as_fitted(new, specification.data)
     data = specification.data if new is None else lattice.prepare(new)
     target = target or specification.targets[0]
     rows, label, (mean, variance) = specification.plug_in(values, target, data)

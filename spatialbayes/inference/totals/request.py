@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, stored
 from spatialbayes.data.geometry import cells, lattice, projections
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples, warn, whole_number
@@ -47,7 +47,9 @@ class Request:
         choose("scale", self.scale, SCALES)
         whole_number("draws", self.draws, 0)
         whole_number("seed", self.seed, 0)
-        data = own.data if self.new is None else lattice.prepare(self.new)
+        data = (
+            own.data if self.new is None else lattice.prepare(stored.as_fitted(self.new, own.data))
+        )
         self._times = own.fitted_times()
         self._data = data = times.at_every(self._times, data)
         # The areas of an overlay also serve a new grid.

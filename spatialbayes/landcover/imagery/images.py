@@ -1,8 +1,6 @@
 """Images of any size, read and written some rows at a time."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -15,8 +13,8 @@ import xarray as xr
 from rasterio.enums import MaskFlags
 from rasterio.windows import Window
 
-from spatialbayes.data import columns
-from spatialbayes.data.geometry import cells, projections
+from spatialbayes.data import columns, stored
+from spatialbayes.data.geometry import cells, georeference, projections
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.data.read.tables import existing
@@ -42,19 +40,6 @@ class _Part:
     scaling: list[tuple[float, float]]  # the scale and offset of each band
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path) as file:
-                yield file
-    except rasterio.errors.RasterioIOError as error:
-        raise DataError(
-            f"{path.name} is damaged, or is not a raster that GDAL reads. Use a whole GeoTIFF."
-        ) from error
-
-
 def _equal(values: Array, codes: Sequence[Any]) -> Array:
     """Pixels with one of the codes in any band."""
     found = np.zeros(values.shape[1:], bool)
@@ -66,12 +51,12 @@ def _equal(values: Array, codes: Sequence[Any]) -> Array:
 
 
 def _file(path: Path) -> _Part:
-    with _opened(path) as file:
+    with stored.opened(path) as file:
         if not file.count:
             raise DataError(f"{path.name} holds several variables. Open it with xarray first.")
-        place = file.transform
-        if place.b or place.d:
-            raise DataError(f"{path.name} is rotated. Warp it to a north-up grid first (gdalwarp).")
+        georeference.require_north_up_file(file, path.name)
+        place, alpha = file.transform, stored.alpha_band(file)
+        count = file.count - bool(alpha)
         y = place.f + place.e * (np.arange(file.height) + 0.5)
         x = place.c + place.a * (np.arange(file.width) + 0.5)
         bare = xr.Dataset(coords={"y": y, "x": x})
@@ -80,17 +65,19 @@ def _file(path: Path) -> _Part:
 
     def read(rows: Array) -> tuple[Array, Array]:
         window = Window(0, rows.min(), len(x), len(rows))
-        with _opened(path) as file:  # closing it empties GDAL's cache, which may take gigabytes
+        with stored.opened(path) as file:  # closing empties GDAL's cache, which may take gigabytes
             values = file.read(window=window)
             gaps = np.zeros(values.shape[1:], bool)
             for band, nodata in zip(values, file.nodatavals, strict=True):
                 gaps |= _equal(band[None], [nodata])
+            if alpha:
+                values, gaps = values[:count], gaps | (values[count] == 0)
             if file.mask_flag_enums[0] == [MaskFlags.per_dataset]:
                 gaps |= file.read_masks(1, window=window) == 0
         order = slice(None, None, 1 if rows[0] <= rows[-1] else -1)
         return values[:, order], gaps[order]
 
-    return _Part(path.name, layout, {"y": "y", "x": "x"}, labels, read, scaling)
+    return _Part(path.name, layout, {"y": "y", "x": "x"}, labels[:count], read, scaling[:count])
 
 
 def _array(array: xr.DataArray) -> _Part:
@@ -101,9 +88,13 @@ def _array(array: xr.DataArray) -> _Part:
             f"{name!r} has dimensions {dict(array.sizes)}, but an image has only band, y and x. "
             "Use .rename() or .isel()."
         )
+    crs, mask = projections.crs_of(array), stored.Mask.of(array)
+    georeference.require_north_up(array, list(axes.values()), crs is not None)
+    if mask and "band" in array.indexes and array.sizes["band"] > 1:
+        array = array.isel(band=array["band"].values != mask.alpha)
     # Only the axes are standardised, since that copies what it is given.
-    bare = xr.Dataset(coords={dim: array[dim].values for dim in axes.values()})
-    layout = cells.standardise(projections.with_crs(bare, projections.crs_of(array)))
+    bare = xr.Dataset(coords={dim: array[dim].variable for dim in axes.values()})
+    layout = cells.standardise(projections.with_crs(bare, crs))
     declared = [v for key in columns._NODATA_KEYS for v in np.ravel(array.attrs.get(key, []))]
     labels = [None] * array.sizes.get("band", 1)
     if "band" in array.dims and "band" in array.coords:
@@ -113,9 +104,10 @@ def _array(array: xr.DataArray) -> _Part:
         part = array.isel({axes["y"]: rows}).compute()
         part = part if "band" in part.dims else part.expand_dims("band")
         values = part.transpose("band", axes["y"], axes["x"]).values
-        return values, _equal(values, declared)
+        gaps = _equal(values, declared)
+        return values, gaps | mask.read(mask.rows[rows], mask.across) if mask else gaps
 
-    return _Part(name, layout, axes, labels, read, [(1, 0)] * len(labels))
+    return _Part(name, layout, axes, labels, read, stored.scaling(array, name))
 
 
 def _parts(source: Bands) -> tuple[list[_Part], list[Any]]:
@@ -186,7 +178,7 @@ class Image:
 
     def _read(self, rows: slice) -> Array:
         block = np.empty((len(self.bands), rows.stop - rows.start, self.grid.shape[1]))
-        missing, stored = np.zeros(block.shape[1:], bool), []
+        missing, raw = np.zeros(block.shape[1:], bool), []
         for part, grid in zip(self._parts, self._grids, strict=True):
             values, gaps = part.read(np.argsort(-grid.y.position)[rows])
             if values.dtype.kind not in "biuf":
@@ -197,8 +189,8 @@ class Image:
             missing |= gaps | np.isnan(values).any(axis=0)
             if self._background is not False:
                 missing |= _equal(values, [self._background])
-            stored.append(values)
-        np.concatenate(stored, out=block)
+            raw.append(values)
+        np.concatenate(raw, out=block)
         np.copyto(block, np.nan, where=missing)
         self._refuse_undeclared(block, rows)
         scaling = [pair for part in self._parts for pair in part.scaling]
