@@ -6,9 +6,11 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
+from spatialbayes.data import stored
 from spatialbayes.data.geometry import cells, lattice
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.inference.parallel import lazy_grids, locks
+from spatialbayes.models import original_units
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import SCALES, Block, Draws, chunks, draw_count, thinned
@@ -38,6 +40,7 @@ class Predictor:
             raise DataError(f"exceed must be a number, not {self.exceed!r}.")
         if new is None:
             return cells.like(self.at(specification.data, draws), specification.axes)
+        new = stored.as_fitted(new, specification.data)
         if isinstance(new, xr.Dataset) and lazy_grids.is_lazy(grid := cells.standardise(new)):
             if not specification.cellwise(grid):
                 cause = f"{specification.kind} needs the whole map"
@@ -52,7 +55,7 @@ class Predictor:
 
     def at(self, data: xr.Dataset, draws: int = 0) -> xr.Dataset:
         scale, count = self.scale, draw_count(self.posterior)
-        surface = self.specification.surface(self.target, data, self.posterior)
+        surface = original_units.surface(self.specification, self.target, data, self.posterior)
         names = ["mean", "sd", "lower", "upper"] + ([] if self.exceed is None else ["exceedance"])
         table = np.empty((len(names), len(surface.rows)))
         keep = thinned({"index": np.arange(count)}, draws)["index"]
@@ -98,7 +101,7 @@ def _reduce(
         if scale == "observation" and (noise := block.variance[:, part]).any():
             variance += noise.mean(axis=0)
             if normals is not None:
-                drawn = values + np.sqrt(noise) * normals[:, None]
+                drawn = block.at_normals(part, normals)
             else:  # a count uses up as many random numbers as it needs, so each starts afresh
                 drawn = np.empty(values.shape, order="F")
                 for unit in range(len(mean)):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import columns
+from spatialbayes.data import columns, stored
 from spatialbayes.data.geometry import cells, lattice, projections
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples, warn, whole_number
@@ -15,6 +15,7 @@ from spatialbayes.inference.prediction import MOST_JOINT_VALUES
 from spatialbayes.inference.totals import regions as region_reader, sums, times, weighting
 from spatialbayes.inference.totals.regions import Regions
 from spatialbayes.inference.totals.times import Slices
+from spatialbayes.models import original_units
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.summands import Summand
@@ -46,7 +47,9 @@ class Request:
         choose("scale", self.scale, SCALES)
         whole_number("draws", self.draws, 0)
         whole_number("seed", self.seed, 0)
-        data = own.data if self.new is None else lattice.prepare(self.new)
+        data = (
+            own.data if self.new is None else lattice.prepare(stored.as_fitted(self.new, own.data))
+        )
         self._times = own.fitted_times()
         self._data = data = times.at_every(self._times, data)
         # The areas of an overlay also serve a new grid.
@@ -78,7 +81,7 @@ class Request:
 
     def totals(self, posterior: Draws) -> xr.Dataset:
         posterior = thinned(posterior, self._affordable(draw_count(posterior)))
-        summand = self.specification.summand(self._target, self._data, posterior)
+        summand = original_units.summand(self.specification, self._target, self._data, posterior)
         surface, count, adding = summand.surface, draw_count(posterior), self.how == "sum"
         rows, regions = surface.rows, self._regions(summand)
         parts = surface.parts() if surface.parts and adding and self.scale != "link" else None
