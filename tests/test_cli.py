@@ -95,6 +95,7 @@ def test_a_recipe_reads_gis_files_beside_it(folder, capsys):
         "coef[height]",
         "coef[inland]",
         "field_sd",
+        "within_scale",
     ]
     assert fit.priors["field_variance"] == sb.Prior("InverseGamma", alpha=2, beta=0.23)
     np.testing.assert_allclose(fit.data["inland"][0, 0], 0.5)

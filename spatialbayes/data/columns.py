@@ -19,7 +19,7 @@ _NODATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 
 
 _TRUTHS = ({"true": True, "false": False}, {"yes": True, "no": False})
-_LEVELS = "ordered_levels"
+_LEVELS, WORDS = "ordered_levels", "truth_words"
 
 
 class Level(str):
@@ -110,10 +110,24 @@ def plain_ids(column: pd.Series) -> Array:
 
 
 def attributes(column: pd.Series) -> dict[str, str]:
-    """What `plain` cannot keep in an array: the order of an ordered categorical's levels."""
+    """What `plain` cannot keep in an array: the order of levels, or the words for 0 and 1."""
+    if words := column.attrs.get(WORDS, {}).get(column.name):
+        return {WORDS: json.dumps([column.name, words.get(0, "no"), words.get(1, "yes")])}
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return {_LEVELS: json.dumps([str(level) for level in column.cat.categories])}
     return {}
+
+
+def as_typed(values: Array, variable: xr.DataArray) -> Array:
+    """Truth values as the file spelt them, which is how a formula names and compares them."""
+    name, *words = json.loads(variable.attrs.get(WORDS, "[null]"))
+    if (
+        name != variable.name
+        or values.dtype.kind != "f"
+        or (values * (1 - values)).any(where=~np.isnan(values))
+    ):
+        return values
+    return np.array([*words, None], object)[np.nan_to_num(values, nan=2).astype(int)]
 
 
 def _ranked(values: Array, order: str) -> Array:

@@ -148,7 +148,9 @@ class Rows:
         return np.asarray(self.data[name].variable.set_dims(sizes).values.ravel()[self.index])
 
     def table(self, names: Iterable[str]) -> dict[str, Array]:
-        return {name: self.column(name) for name in names}
+        """Covariates for a formula."""
+        found = {name: self.data[columns.find(name, self.data.variables)] for name in names}
+        return {name: columns.as_typed(self.column(name), found[name]) for name in found}
 
     def inside(self) -> "Rows":
         """Without cells that are nodata in every layer, and rows of areas that were taken out."""

@@ -13,13 +13,13 @@ from spatialbayes.data.stored import keep_first_reading
 from spatialbayes.errors import DataError
 from spatialbayes.files import Target, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER, _DATA = "spatialbayes", "spatialbayes_data"
 
 
 def write(target: Target, idata: xr.DataTree, data: xr.Dataset, header: dict[str, Any]) -> None:
     stored, layout = _pack(data)
-    header = {"format_version": FORMAT_VERSION, "raster_reading": 2, **header, "data": layout}
+    header = {"format_version": FORMAT_VERSION, **header, "data": layout}
     groups = {node.path: node.to_dataset(inherit=False) for node in idata.subtree}
     if (constants := groups.get("/constant_data")) is not None:
         rebuilt = [name for name in constants if str(name).startswith(TABLE)]
@@ -50,7 +50,7 @@ def read(source: Target) -> tuple[xr.DataTree, xr.Dataset, dict[str, Any]]:
             f"{FORMAT_VERSION}. Upgrade spatialbayes."
         )
     data = _unpack(tree.children[_DATA].to_dataset(), header.pop("data"))
-    if header.pop("raster_reading", 1) == 1:
+    if version == 1:
         data = keep_first_reading(data)
     return tree.drop_nodes(_DATA), data, header
 

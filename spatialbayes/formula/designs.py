@@ -46,6 +46,7 @@ class Design:
         self._stand_ins: dict[str, str] = {}
         terms = [Term([self._factor(factor) for factor in term.factors]) for term in formula.terms]
         self._spec = formulaic.ModelSpec(formulaic.Formula(terms), na_action="ignore")
+        table = self._numbered(table, set(table) - _categorical(formula))
         self._text = {name for name, values in table.items() if values.dtype.kind == "O"}
         for name in sorted(self._text):
             if not any(f"C({formula.alias(name)}" in str(term) for term in terms):
@@ -73,7 +74,7 @@ class Design:
         """The matrix for new data."""
         if not count:
             return np.zeros((0, len(self.terms)))
-        table = dict(table)
+        table = self._numbered(table, set(table) - self._text)
         for name in self._text.intersection(table):
             if table[name].dtype.kind != "O":
                 table[name] = columns.as_fitted(table[name], self._categories[name])
@@ -83,6 +84,16 @@ class Design:
                 raise DataError(f"{name!r} held {kind} in the fit. Give it the same type here.")
         _require_room(count, len(self.terms), "Predict in batches, or on a grid with dask chunks.")
         return require_finite(np.asarray(self._build(table, count), dtype=float), self.terms, namer)
+
+    @staticmethod
+    def _numbered(table: Table, names: set[str]) -> dict[str, Array]:
+        """With yes and no as 1 and 0 in the columns that have these names."""
+        table = dict(table)
+        for name in names:
+            text = table[name].dtype.kind == "O"
+            if text and (meanings := columns.truths(pd.unique(table[name]))):
+                table[name] = np.array([meanings[word] for word in table[name]], float)
+        return table
 
     def multipliers(self, table: Mapping[str, Any], xp: Any = np) -> dict[int, Any]:
         """By column, the product of its factors that depend on the latent covariate."""
@@ -139,6 +150,14 @@ class Design:
                         f"{self.formula.restore(aliases[0])!r} has categories that the fit never "
                         f"saw: {examples(unseen)}. {suggest(unseen[0], state['categories'])}"
                     )
+
+
+def _categorical(formula: Formula) -> set[str]:
+    """The covariates that only stand alone, in ``C()`` or in comparisons with text."""
+    alias, text = r"_v\d+_", r"""(?:'[^']*'|"[^"]*")"""
+    plain = rf"^{alias}$|C\({alias}(?=[,)])|{alias} ?[=!]= ?{text}|{text} ?[=!]= ?{alias}"
+    rest = " ".join(re.sub(plain, "", f.expr) for term in formula.terms for f in term.factors)
+    return {name for name in formula.covariates if formula.alias(name) not in rest}
 
 
 def _require_room(rows: int, width: int, remedy: str) -> None:

@@ -11,7 +11,8 @@ import shapely
 import xarray as xr
 
 from spatialbayes.data import columns
-from spatialbayes.data.geometry import given_graphs, neighbours, projections
+from spatialbayes.data.constructors import given_graphs
+from spatialbayes.data.geometry import neighbours, projections
 from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array

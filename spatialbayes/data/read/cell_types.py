@@ -180,4 +180,6 @@ def with_truths(table: pd.DataFrame, key: str | None) -> pd.DataFrame:
         if meanings := columns.truths(column.dropna().unique()):
             values = column.astype(object).map(meanings)
             table[name] = values.astype(float if values.hasnans else bool)
+            words = {int(meaning): word for word, meaning in meanings.items()}
+            table.attrs[columns.WORDS] = table.attrs.get(columns.WORDS, {}) | {name: words}
     return table

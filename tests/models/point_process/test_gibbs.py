@@ -62,7 +62,9 @@ def test_a_conditional_intensity_is_a_ratio_of_densities(interaction, exponent, 
         return exponent(xy[first:], marks[first:]) - exponent(xy[first + 1 :], marks[first + 1 :])
 
     bounds = np.array([0, 0, 10, 10])
-    others, every = (sufficient_statistics.cell_list(rule, xy[k:], marks[k:], bounds) for k in (1, 0))
+    others, every = (
+        sufficient_statistics.cell_list(rule, xy[k:], marks[k:], bounds) for k in (1, 0)
+    )
     for points, skip in ((others, None), (every, np.array([0]))):
         found, allowed = sufficient_statistics.statistics(rule, points, xy[:1], marks[:1], skip)
         np.testing.assert_allclose(np.where(allowed, found[0], np.nan), added(0), atol=2e-5)

@@ -94,6 +94,7 @@ def test_every_draw_keeps_both_layers_totals(first):
         ({"a": (0, 0, 2, 2), "b": (0, 0, 2, 3)}, [5, 6], "overlap one another"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Areas .* contain or duplicate others")
 def test_contradictions_name_the_areas(boxes, people, message):
     also = sb.data.areas(support.frame(boxes, people=people), id="code")
     with pytest.raises(sb.DataError, match=message):
