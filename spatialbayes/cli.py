@@ -65,6 +65,9 @@ def _write_totals(totals: Any, folder: Path) -> str:
     from spatialbayes import files
 
     sb.export(totals, folder / "totals.csv")
+    if totals["mean"].ndim == 2 and totals.sizes["region"] <= 12:
+        with files.replacing(folder / "index.png") as scratch:
+            sb.plot.index(totals).savefig(scratch, dpi=150)
     if "geometry" not in totals.coords or totals["mean"].isnull().all():
         return ", totals.csv"
     sb.export(totals, folder / "totals.gpkg")
@@ -98,6 +101,14 @@ def _run(given: argparse.Namespace) -> None:
             figure.savefig(scratch, dpi=150)
     page.write(fit, given.out / "report.html", figures)
     written = "fit.nc, summary.csv, report.html"
+    if len(effects := fit.effects()):
+        files.write_csv(effects, given.out / "effects.csv")
+        written += ", effects.csv"
+    for target, limit in fit._specification.thresholds.items():
+        found = fit.predict(target=target, scale="expected", exceed=limit)
+        if "y" not in found.dims:
+            sb.export(found, given.out / f"{target}.csv")
+            written += f", {target}.csv"
     if wanted is not None:  # last, so that a failure here loses nothing else
         written += _write_totals(fit.totals(**wanted), given.out)
     if not given.quiet:

@@ -14,7 +14,7 @@ from spatialbayes.data.geometry import lattice
 from spatialbayes.data.rows import AREAS, GRID, Rows
 from spatialbayes.errors import DataError, choose
 from spatialbayes.latent.families import user_defined
-from spatialbayes.latent.families.registry import FAMILIES
+from spatialbayes.latent.families.registry import FAMILIES, HURDLES
 from spatialbayes.latent.terms import graph_field
 from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.models.base import specification_of
@@ -54,12 +54,13 @@ def register_family(
     discrete
         Whether the responses are counts.
     """
-    if not isinstance(name, str) or name in FAMILIES:
+    if not isinstance(name, str) or name in FAMILIES | HURDLES:
         raise DataError(f"A family needs a name of its own, not {name!r}.")
     attributes = {
         "label": name,
         "link": choose("link", link, user_defined.LINKS),
         "sized_by": "exposure" if link == "log" else None,
+        "ratio": {"log": "ratio", "logit": "odds ratio"}.get(link),
         "equation": f"{name}({', '.join(['η', *(parameters or ())])})",
         "discrete": choose("discrete", discrete, (True, False)),
         "functions": {"log_density": log_density, "draw": draw, "moments": moments},

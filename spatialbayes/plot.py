@@ -12,6 +12,6 @@ from spatialbayes.report.plots.posterior import (
     parameters as parameters,
     variogram as variogram,
 )
-from spatialbayes.report.plots.totals import totals as totals
+from spatialbayes.report.plots.totals import index as index, totals as totals
 
 __all__ = sorted(name for name, value in globals().items() if callable(value))

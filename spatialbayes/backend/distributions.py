@@ -34,9 +34,7 @@ class Distribution:
     def typical(self, *inputs: Tensor) -> Tensor:
         return pt.zeros(self.shape, self.dtype)
 
-    def add(
-        self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
-    ) -> Tensor:
+    def add(self, name: str, inputs: Sequence[Tensor], dims: Any, observed: Any = None) -> Tensor:
         """Add the variable to the model in context."""
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         self.arity, transform = len(tensors), None
@@ -70,6 +68,25 @@ class GuidedDistribution(Distribution):
 
     def typical(self, *inputs: Tensor) -> Tensor:
         return self.from_coordinates(pt.zeros(self.rank), *inputs)[0]
+
+
+class StandardNormal(GuidedDistribution):
+    label = "Normal"
+
+    def __init__(self, size: int) -> None:
+        self.rank, self.shape = size, (size,)
+
+    def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return -0.5 * ((value**2).sum() + self.rank * np.log(2 * np.pi))
+
+    def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
+        return rng.standard_normal(self.rank)
+
+    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        return z, pt.as_tensor(0.0)
+
+    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value
 
 
 class _Variable(RandomVariable):

@@ -100,7 +100,8 @@ def _linear_pair(forward: Any, transposed: Any) -> tuple[Kernel, Kernel]:
 
 times, combine = _linear_pair(products.times, products.combine)
 colour, colour_transposed = _linear_pair(whitening.colour, whitening.colour_transposed)
-_gather, _scatter = _linear_pair(products.gather, products.scatter)
+row_sums, _ = _linear_pair(products.row_sums, products.row_sums_transposed)
+_gather, scatter_rows = _linear_pair(products.gather, products.scatter)
 
 
 def gather(vector: Tensor, index: Array, size: int) -> Tensor:
@@ -110,7 +111,7 @@ def gather(vector: Tensor, index: Array, size: int) -> Tensor:
 
 def scatter(vector: Tensor, index: Array, size: int) -> Tensor:
     """The sums of ``vector`` by ``index``."""
-    return _by_index(_scatter, vector, index, size)
+    return _by_index(scatter_rows, vector, index, size)
 
 
 def _by_index(op: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
@@ -118,6 +119,13 @@ def _by_index(op: Kernel, vector: Tensor, index: Array, size: int) -> Tensor:
         return vector
     return op(vector, shared(index.astype(np.uint32)), np.array([size]))
 
+
+_layer_products = Kernel(products.layer_products, (1,))
+scale_layers: Kernel = Kernel(
+    products.scale_layers,
+    (1,),
+    lambda x, _, by: [scale_layers(by[0], x[1]), _layer_products(by[0], *x)],
+)
 
 whiten = Kernel(whitening.whiten, (1,))
 
@@ -153,7 +161,12 @@ def by_products(x: Any, out: Any, by: Any) -> list[Tensor]:
 
 process_density = Kernel(covariances.log_density, (1, 1, 1, 2, 2), by_products)
 sequence_density = Kernel(inverse_cholesky.log_density, (1, 1, 1), by_products)
-innovations = Kernel(inverse_cholesky.innovations, (1,))
+_innovations_transposed = Kernel(inverse_cholesky.innovations_transposed, (1, 1))
+innovations = Kernel(
+    inverse_cholesky.innovations,
+    (1,),
+    lambda x, out, by: _innovations_transposed(by[0], out[0], *x),
+)
 _from_innovations_transposed = Kernel(inverse_cholesky.from_innovations_transposed, (1, 1))
 from_innovations = Kernel(
     inverse_cholesky.from_innovations,

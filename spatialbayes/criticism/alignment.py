@@ -25,7 +25,7 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
     }
     for name, other in others:
         ours, theirs, both = tables[first], tables[name], f"{first!r} and {name!r}"
-        places = list(ours.columns[:-1])
+        places = list(ours.columns[:-2])
         alike = len(ours) == len(theirs) and list(ours) == list(theirs)
         if not (alike and np.array_equal(ours[places], theirs[places])):
             raise DataError(
@@ -33,7 +33,8 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
                 f"{base.unit}, against {len(theirs)}, each {other.unit}. Fit both to the same "
                 "units, without those that lack any covariate of either."
             )
-        if not (same := np.isclose(ours["value"], theirs["value"], rtol=1e-6, atol=0)).all():
+        ends = [table[["low", "high"]] for table in (ours, theirs)]
+        if not (same := np.isclose(*ends, rtol=1e-6, atol=0).all(axis=1)).all():
             names = " and ".join(repr(s.scored[0].column) for s in (base, other))
             raise DataError(
                 f"{both} have different responses or response scales: {names} differ in "
@@ -45,10 +46,10 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
                 f"{both} were fitted to different ground, as when one's covariate has gaps. Cut "
                 "those out of the window, and give both the same border."
             )
-        if base.discrete != other.discrete:
+        if (odd := base.masses()[ours.index] != other.masses()[theirs.index]).any():
             raise DataError(
-                f"{both} have different response scales: one gives probabilities of whole numbers "
-                "and the other a density. Compare the RMSE and CRPS of fit.cross_validate()."
+                f"{both} have different response scales: for {odd.sum()} observations, one gives "
+                "probabilities of whole numbers or of zero, and the other a density. Compare the RMSE and CRPS of fit.cross_validate()."
             )
     return {name: table.index.to_numpy() for name, table in tables.items()}
 
@@ -75,7 +76,10 @@ def _keys(specification: Specification, one_crs: bool, timed: bool) -> pd.DataFr
     further = [dim for dim in rows.dims if dim not in (*rows.place_dims, "row")]
     for k, name in enumerate([*further, *([str(space.axis(rows.data, "T"))] if timed else [])]):
         keys[f"time {k}"] = rows.raw(name)
-    table = pd.DataFrame(keys | {"value": np.concatenate([s.y for s in scored])})
+    low, high = np.hstack([s.ends for s in scored])
+    if np.all(high > 0):  # then "<5" is one interval, whether or not a family reaches below 0
+        low = np.maximum(low, 0.0)
+    table = pd.DataFrame(keys | {"low": low, "high": high})
     ties = columns.labels(rows.labels)
     return table.assign(tie=ties).sort_values([*table, "tie"]).drop(columns="tie")
 

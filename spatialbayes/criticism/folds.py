@@ -1,4 +1,4 @@
-"""Dividing a model's observations into spatial blocks."""
+"""Dividing a model's observations into spatial blocks, or times to forecast."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -54,6 +54,24 @@ def divide(specification: Specification, folds: Folds, buffer: float) -> list[Fo
             hidden = KDTree(positions[held]).query(positions)[0] <= buffer
         result.append(Fold(text, np.flatnonzero(held), np.flatnonzero(hidden)))
     return result
+
+
+def future(specification: Specification, count: int) -> list[Fold]:
+    """Each of the last times, hidden with all that come after it."""
+    if (times := specification.fitted_times()) is None:
+        raise DataError("future= needs a model with time. For spatial blocks, use folds=.")
+    rows, name = observed_rows(specification), str(times.name)
+    when = rows.raw(name) if times.dtype.kind == "M" else rows.column(name)
+    distinct = np.unique(when)
+    if whole_number("future", count) > min(len(distinct) - 2, MOST_FOLDS):
+        raise DataError(
+            f"There are {len(distinct)} times, and each refit needs two. Give future= at most "
+            f"{min(len(distinct) - 2, MOST_FOLDS)}."
+        )
+    pairs = zip(distinct[-count:], columns.labels(distinct[-count:]), strict=True)
+    return [
+        Fold(text, np.flatnonzero(when == at), np.flatnonzero(when >= at)) for at, text in pairs
+    ]
 
 
 def _given(rows: Rows, folds: Folds) -> Array:

@@ -78,18 +78,22 @@ class Pointwise:
         if self.count < LEAST_DRAWS:
             raise DataError(f"LOO and WAIC need at least {LEAST_DRAWS} draws, not {self.count}.")
         self.y, self.error = np.concatenate([scored.y for scored in specification.scored]), 0.0
+        ends = np.hstack([scored.ends for scored in specification.scored])
         self.elpd, self.k, self.lppd, self.penalty, self.pit = np.empty((5, len(self.y)))
         sizes = [len(scored.rows) for scored in specification.scored]
         self._response = np.repeat(np.arange(len(sizes)), sizes)
         self._tallies = [_Tally(specification.categories) for _ in specification.scored]
         kept = slice(0, None, max(1, self.count // _REPLICATES))
         for part, drawn, uniform in replicated(specification, draws):
-            at, y = part.units, self.y[part.units]
+            at, (low, high) = part.units, ends[:, part.units]
             weights, self.k[at] = smoothed(part.log_density)
             self.elpd[at] = logsumexp(weights + part.log_density, axis=0)
             self.lppd[at], self.penalty[at] = waic_terms(part.log_density)
-            # A tie counts at random, which makes the PIT of a count uniform too.
-            below = (drawn < y) + uniform * (drawn == y)
+            # A tie counts at random, which makes the PIT of a count or an interval uniform too.
+            tied = (low <= drawn) & (drawn <= high)
+            below = (drawn < low) + uniform * tied
+            # A replicate inside its interval stands for a censored value.
+            y = np.where(tied.any(axis=0), drawn[tied.argmax(axis=0), range(len(at))], self.y[at])
             self.pit[at] = np.sum(np.exp(weights) * below, axis=0)
             for k in np.unique(self._response[at]):
                 self._tallies[k].add(np.vstack([y, drawn[kept]])[:, self._response[at] == k])
@@ -156,8 +160,10 @@ class Pointwise:
 
     def predictive_checks(self) -> pd.DataFrame:
         rows = {}
-        for scored, tally in zip(self.specification.scored, self._tallies, strict=True):
-            for name, values in tally.statistics(self.specification.discrete).items():
+        pairs = zip(self.specification.scored, self._tallies, strict=True)
+        for k, (scored, tally) in enumerate(pairs):
+            masses = self.specification.masses()[self._response == k] & ~scored.censored
+            for name, values in tally.statistics(masses.any()).items():
                 seen, drawn = values[0], values[1:]
                 above = np.mean(drawn > seen) + np.mean(drawn == seen) / 2
                 rows[scored.column, name] = [seen, *np.quantile(drawn, [0.025, 0.975]), above]

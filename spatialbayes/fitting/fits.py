@@ -64,6 +64,7 @@ class Fit(Posterior):
         folds: Folds = 5,
         buffer: float = 0.0,
         *,
+        future: int | None = None,
         progress: bool = True,
         executor: Executor = None,
     ) -> CrossValidation:
@@ -73,15 +74,17 @@ class Fit(Posterior):
         ----------
         folds
             A number of compact blocks with equally many places, or your own labels as a column's
-            name or a DataArray.
+            name or a DataArray. The time column leaves out whole times.
         buffer
             Also hides the responses within this distance of a block, in the units of the
             coordinates, or km for degrees. Areas stand at their centroids.
+        future
+            In place of folds, predicts each of this many last times from the earlier ones alone.
         executor
             A ``concurrent.futures.Executor`` or a dask ``Client`` to run the folds on.
         """
         executors.require(executor)
-        return cross_validation.cross_validate(self, folds, buffer, progress, executor)
+        return cross_validation.cross_validate(self, folds, buffer, progress, executor, future)
 
     def report(self, path: Target) -> None:
         """Write one self-contained HTML page with the model, summary, checks, maps and methods."""

@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 
 from spatialbayes.data import columns
 from spatialbayes.data.validation import Namer
-from spatialbayes.errors import DataError, examples, suggest
+from spatialbayes.errors import DataError, examples, suggest, warn
 from spatialbayes.formula import smooth_terms, syntax
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.numerics import Array
@@ -253,6 +253,11 @@ def _refuse_mistyped_numbers(values: Array, name: str) -> None:
         raise DataError(
             f"{name!r} holds mostly numbers, but also {examples(pd.unique(values[odd]))}. Correct "
             f"those, or write C({name}) if its values are categories."
+        )
+    if not odd.all() and any(re.match("[<>≤≥]", text) for text in pd.unique(values[odd])):
+        warn(
+            f"{name!r} holds limits such as {values[odd][0]!r}, and only a response can be "
+            f"censored, so each of its values is a category. Write C({name}) to confirm."
         )
 
 

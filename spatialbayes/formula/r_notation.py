@@ -8,13 +8,24 @@ from spatialbayes.errors import DataError
 
 _QUOTED = re.compile(r"""'[^'\\]*'|"[^"\\]*"|`[^`]+`""")
 _NAME = r"`[^`]+`|[^\W\d][\w.\u0300-\u036f]*"
-_GROUP = re.compile(rf"\(\s*1\s*\|\s*(?:({_NAME})|(?:C|(?:as\.)?factor)\(\s*({_NAME})\s*\))\s*\)")
+_GROUP = re.compile(
+    rf"\(([^|]+)(\|\|?)\s*(?:({_NAME})|(?:C|(?:as\.)?factor)\(\s*({_NAME})\s*\))\s*\)"
+)
+
+
+class Grouped(NamedTuple):
+    """``(terms | group)``, or with ``||`` if the effects are not correlated."""
+
+    terms: str
+    group: str
+    correlated: bool
 
 
 class Parts(NamedTuple):
     terms: str
     offsets: list[str]  # what is inside each offset()
-    groups: list[str]  # the g of each (1 | g)
+    groups: list[Grouped]
+    fields: list[str]  # what is inside each field()
 
 
 def masked(text: str) -> str:
@@ -32,25 +43,27 @@ def _depths(plain: str) -> list[int]:
 
 
 def split(right: str) -> Parts:
-    """Take out each offset and group that is added as a term of its own."""
+    """Take out each offset, group and field that is added as a term of its own."""
     plain = masked(right)
     depths = _depths(plain)
     # A sign after an operator belongs to that operator's operand.
     signs = (found.end() - 1 for found in re.finditer(r"[\w.)\]}]\s*[-+]", plain))
     cuts = [0, *(at for at in signs if not depths[at]), len(right)]
-    terms, offsets, groups = "", [], []
+    terms, offsets, groups, fields = "", [], [], []
     for start, end in pairwise(cuts):
         term = right[start:end].strip().removeprefix("+").strip()
-        call = re.fullmatch(r"offset\s*\((.*)\)", term, re.DOTALL)
+        call = re.fullmatch(r"(offset|field)\s*\((.*)\)", term, re.DOTALL)
         if group := _GROUP.fullmatch(term):
-            groups.append((group[1] or group[2]).strip("`"))
-        elif call and min(_depths(masked(call[1])), default=0) >= 0:
-            offsets.append(call[1].strip())
+            name = (group[3] or group[4]).strip("`")
+            groups.append(Grouped(group[1].strip(), name, group[2] == "|"))
+        elif call and min(_depths(masked(call[2])), default=0) >= 0:
+            (offsets if call[1] == "offset" else fields).append(call[2].strip())
         else:
             terms += right[start:end]
             continue
         terms = terms or "1 "  # the intercept, which a later 0 or -1 still removes
-    return Parts(terms, offsets, groups)
+    # A field has a mean of zero, so a slope that varies needs a fixed part too.
+    return Parts(" + ".join([terms, *fields]), offsets, groups, fields)
 
 
 def with_powers(text: str) -> str:

@@ -20,6 +20,10 @@ class Transform:
     def forward(self, y: Array) -> Array:
         raise NotImplementedError
 
+    def bounds(self, ends: Array) -> Array:
+        """An interval's ends. One that starts at 0 has no lower end on the new scale."""
+        return np.where(ends <= 0, -np.inf, self.forward(np.where(ends <= 0, 1.0, ends)))
+
     def inverse(self, z: Array) -> Array:
         raise NotImplementedError
 

@@ -6,6 +6,7 @@ import operator
 import re
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from copy import copy
 from typing import Any
 
 import formulaic
@@ -61,7 +62,15 @@ class Formula:
         self._names: list[str] = []
         aliased = self._translate(parts.terms)
         self.covariates = list(self._names)
-        self.groups = [columns.find(name, self._known) for name in parts.groups]
+        grouped = [(own, columns.find(own.group, self._known)) for own in parts.groups]
+        self.groups = [name for _, name in grouped]
+        self.slopes = [
+            (self._part(own.terms), name, own.correlated)
+            for own, name in grouped
+            if own.terms != "1"
+        ]
+        self.intercepts = [name for own, name in grouped if own.terms == "1"]
+        self.field = self._part(" + ".join(parts.fields)) if parts.fields else None
         # As in R, a term that is written twice counts once.
         self.offsets = list(dict.fromkeys(map(self._offset, parts.offsets)))
         self.offset_columns = [n for n in self._names if self.alias(n) in "".join(self.offsets)]
@@ -85,6 +94,27 @@ class Formula:
     def left(self) -> str:
         """The response as it is modelled."""
         return f"{self.transform.name}({self.response})" if self.transform else self.response
+
+    @property
+    def further(self) -> list[str]:
+        """The columns that its groups and varying slopes need."""
+        return [*self.groups, *(name for own, *_ in self.slopes for name in own.covariates)]
+
+    def without_offsets(self) -> "Formula":
+        bare = copy(self)
+        bare.offsets, bare.offset_columns = [], []
+        return bare
+
+    def with_intercept(self) -> "Formula":
+        return Formula(f"{self.text} + 1", self._known)
+
+    def _part(self, terms: str) -> "Formula":
+        part = Formula(f"`{self.response}` ~ {terms}", self._known)
+        if any(smooth_terms.is_smooth(str(term)) for term in part.terms):
+            raise DataError(
+                f"A smooth cannot vary by place or group, as in {terms!r}. Use its column."
+            )
+        return part
 
     def alias(self, name: str) -> str:
         return f"_v{self._names.index(name)}_"
@@ -138,10 +168,10 @@ class Formula:
             return token[0]
         if after:
             name = _SYNONYMS.get(name, name).removeprefix("np.")
-            if name == "offset":
+            if name in ("offset", "field"):
                 raise DataError(
-                    f"offset() must be a term of its own, added with '+', unlike in {self.text!r}. "
-                    "Do any arithmetic inside it, as in offset(-log(x))."
+                    f"{name}() must be a term of its own, added with '+', unlike in {self.text!r}. "
+                    f"Do any arithmetic inside it, as in {name}(I(-log(x)))."
                 )
             if name not in FUNCTIONS:
                 raise DataError(f"Formulas have no function {name!r}. {suggest(name, FUNCTIONS)}")
@@ -180,6 +210,8 @@ def _require_taken(text: str, parts: r_notation.Parts, takes: Collection[str]) -
             "Only sb.models.glmm takes offset(). Here, use exposure= if the model has it, subtract "
             "the offset from a continuous response, or make it an ordinary term."
         )
+    if parts.fields and "groups" not in takes:
+        raise DataError("Only sb.models.glmm and joint take field(x). Here, write x for one slope.")
     barred = "|" in r_notation.masked(parts.terms)
     if (parts.groups or barred) and "groups" not in takes:
         raise DataError(
@@ -188,9 +220,8 @@ def _require_taken(text: str, parts: r_notation.Parts, takes: Collection[str]) -
         )
     if barred:
         raise DataError(
-            f"In {text!r}, '|' can only be a random intercept of one column, added as + (1 | g). "
-            "Random slopes such as (1 + x | g) are not supported: write x:C(g) for a fixed slope "
-            "in each group. For nested or crossed levels, add a column that names each combination."
+            f"In {text!r}, '|' needs a term of its own with one column after it, as in + (1 | g) or "
+            "+ (1 + x | g). For nested or crossed levels, add a column that names each combination."
         )
 
 

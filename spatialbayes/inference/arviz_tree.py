@@ -28,7 +28,7 @@ def build(idata: xr.DataTree, specification: Specification, draws: Draws, thin: 
     if len(scored) > 1:
         columns = np.repeat([s.column for s in scored], [len(s.rows) for s in scored])
         units["column"] = DIM, columns[order]
-    y = np.concatenate([s.y for s in scored])[order]
+    y = np.concatenate([np.where(s.censored, np.nan, s.y) for s in scored])[order]
     densities, replicates = _pointwise(
         specification, {name: values[picked] for name, values in draws.items()}, order
     )

@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from spatialbayes.criticism.folds import Fold, Folds, divide
+from spatialbayes.criticism.folds import Fold, Folds, divide, future
+from spatialbayes.data import censored_values
 from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, DataWarning, FitWarning, examples, warn
 from spatialbayes.inference.nuts import sampling
@@ -56,24 +57,30 @@ class CrossValidation(arviz_stats.ELPDDataLOOKFold):
 def blocked_error(values: Array, fold: Array) -> float:
     """The standard error of a sum whose terms are alike within folds, but no less than if not."""
     sums = pd.Series(values - values.mean()).groupby(fold).sum()
-    between = (sums**2).sum() * len(sums) / (len(sums) - 1)
+    between = (sums**2).sum() * len(sums) / max(len(sums) - 1, 1)
     return float(np.sqrt(max(between, len(values) * values.var())))
 
 
 def cross_validate(
-    fit: Posterior, folds: Folds, buffer: float, progress: bool, executor: Executor = None
+    fit: Posterior,
+    folds: Folds,
+    buffer: float,
+    progress: bool,
+    executor: Executor = None,
+    last: int | None = None,
 ) -> CrossValidation:
     specification = fit._specification
     original_units.require_density(specification)
-    divided = divide(specification, folds, buffer)
+    divided = divide(specification, folds, buffer) if last is None else future(specification, last)
     key = tuple((fold.name, fold.held.tobytes(), fold.hidden.tobytes()) for fold in divided)
     if key not in fit._held_out:
         fit._held_out[key] = held_out(fit, divided, progress, executor)
     scores, failed = fit._held_out[key]
-    observed = np.concatenate([scored.y for scored in specification.scored])
+    observed = np.concatenate([np.where(s.censored, np.nan, s.y) for s in specification.scored])
     names = np.concatenate([np.full(len(s.rows), s.column) for s in specification.scored])
-    table = scores.sort_index().assign(observed=observed, response=names)
-    table.index = pd.Index(specification.labels, name="observation")
+    held = np.sort(scores.index)
+    table = scores.sort_index().assign(observed=observed[held], response=names[held])
+    table.index = pd.Index(specification.labels[held], name="observation")
 
     def summed(part: pd.DataFrame) -> dict[str, Any]:
         first = part[part["response"] == names[0]]  # errors in different units cannot be pooled
@@ -97,7 +104,7 @@ def cross_validate(
         scale="log",
         warning=bool(failed),
         good_k=np.nan,
-        elpd_i=xr.DataArray(elpd, {"observation": specification.labels}, name="elpd_i"),
+        elpd_i=xr.DataArray(elpd, {"observation": specification.labels[held]}, name="elpd_i"),
         unit=specification.unit,
         pointwise=table,
         by_fold=by_fold.set_index("fold").sort_index(),
@@ -127,16 +134,20 @@ def left_out_density(whole: Specification, refit: Posterior, unit: int) -> Array
     """
     reduced, draws = refit._specification, refit._draws
     pairs = zip(whole.effects, reduced.effects, strict=True)
-    if whole.effects and all(np.array_equal(ours.node, theirs.node) for ours, theirs in pairs):
+    same = all(
+        ours.shape == theirs.shape and np.array_equal(ours.node, theirs.node)
+        for ours, theirs in pairs
+    )
+    if whole.effects and same and whole.integrates_own_effect:
         part = next(
             part for part in original_units.conditionals(whole, draws) if unit in part.units
         )
         return np.asarray(part.log_density[:, part.units == unit][:, 0])
     scored, held, _ = next(part for part in _parts(whole, np.array([unit])) if part[1].any())
-    own = Scored(scored.target, scored.column, scored.rows.keep(held))
+    own = scored.keep(held)
     surface = original_units.surface(reduced, scored.target, reduced.data, draws)
     block = own.blocks(surface)(np.zeros(1, int))
-    return np.asarray(block.log_density(own.y)[:, 0])
+    return np.asarray(own.log_density(block)[:, 0])
 
 
 def refitted(
@@ -245,14 +256,23 @@ def _without(whole: Specification, fold: Fold) -> Specification:
         data["_region"] = inside.spread(np.ones(len(inside))).variable
     for scored, hidden, _ in _parts(whole, fold.hidden):
         every = Rows.over(whole.data, scored.rows.dims)
-        values = every.column(scored.column)
-        values[scored.rows.index[hidden]] = np.nan
-        data[scored.column] = every.replaced(scored.column, values)
+        ends, kept = np.full((2, len(every)), np.nan), scored.keep(~hidden)
+        ends[:, kept.rows.index] = kept.ends
+        if scored.values is None:  # rows that are not scored may still serve as covariates
+            ends[0] = every.column(scored.column)
+            ends[0, scored.rows.index[hidden]] = np.nan
+        layer = every.replaced(scored.column, ends[0])
+        if scored.bounds is not None:  # as text, which needs no option and keeps hidden rows empty
+            upper = every.replaced(scored.column, ends[1])
+            cells = censored_values.as_text(np.array([layer.values.ravel(), upper.values.ravel()]))
+            layer = layer.copy(data=cells.reshape(layer.shape))
+        data[scored.column] = layer
+    arguments = {k: None if k == "censored" else v for k, v in whole.arguments.items()}
     advice = "Use more folds or a smaller buffer, or merge rare classes."
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # they were given for the whole data
-            reduced = type(whole)(data, whole.priors, **whole.arguments)
+            reduced = type(whole)(data, whole.priors, **arguments)
     except DataError as error:
         raise DataError(
             f"Without {fold.name!r} the model cannot be fitted: {error} {advice}"
@@ -274,18 +294,19 @@ def _scores(whole: Specification, refit: Posterior, units: Array) -> pd.DataFram
     specification, draws, rng = refit._specification, refit._draws, np.random.default_rng(0)
     count, tables = draw_count(draws), []
     for scored, held, start in _parts(whole, units):
-        own = Scored(scored.target, scored.column, scored.rows.keep(held))
+        own = scored.keep(held)
         surface = original_units.surface(specification, scored.target, specification.data, draws)
         blocks, y = own.blocks(surface), own.y
         for batch in batches(len(y), count):
             block = blocks(batch)
             drawn = np.sort([block.draw(i, rng) for i in range(len(batch))], axis=1)
-            tail = int(0.025 * count)
+            tail, part = int(0.025 * count), own.keep(batch)
+            low, high = part.ends
             scores: tuple[Array, ...] = (
-                logsumexp(block.log_density(y[batch]), axis=0) - np.log(count),
+                logsumexp(part.log_density(block), axis=0) - np.log(count),
                 block.mean.mean(axis=0),
-                crps(drawn.T, y[batch]),
-                (drawn[:, tail] <= y[batch]) & (y[batch] <= drawn[:, -1 - tail]),
+                np.where(part.censored, np.nan, crps(drawn.T, y[batch])),
+                (drawn[:, tail] <= high) & (low <= drawn[:, -1 - tail]),
             )
             if whole.categories:  # codes have no mean and no intervals
                 scores = scores[0], *np.full((3, len(batch)), np.nan)

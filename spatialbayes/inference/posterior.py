@@ -11,7 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.backend.shared_data import TABLE
-from spatialbayes.criticism import checks, summaries
+from spatialbayes.criticism import checks, effects, summaries
 from spatialbayes.criticism.checks import Checks
 from spatialbayes.criticism.loo import Pointwise, Waic
 from spatialbayes.data.geometry import cells
@@ -73,6 +73,14 @@ class Posterior:
         """
         table = summaries.table(self.idata, self._specification)
         return table.drop(self._specification.spline_coefficients)
+
+    def effects(self) -> pd.DataFrame:
+        """Each slope as a rate ratio, odds ratio, ratio of means or difference, with its 95% interval.
+
+        It is per unit of the term, or against the reference category, with all else held fixed.
+        Smooths have ``fit.plot.effects()`` instead.
+        """
+        return effects.table(self._specification, self._draws)
 
     def check(self) -> Checks:
         """Named checks with advice. ``.ok`` is false if the draws cannot be trusted."""
@@ -174,6 +182,24 @@ class Posterior:
         """
         options = id, weights, how, scale, draws, target, seed
         return Request(self._specification, regions, new, *options).totals(self._draws)
+
+    def centre_of_gravity(
+        self,
+        new: xr.Dataset | None = None,
+        weights: str | float | None = None,
+        *,
+        target: str | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The mean x and y of the expected amount, along ``axis`` and any time, in the CRS of the data.
+
+        It has ``mean``, ``sd``, ``lower`` and ``upper`` (95%) from joint draws. The arguments are
+        those of `totals`.
+        """
+        request = Request(
+            self._specification, None, new, None, weights, "sum", "expected", 0, target, seed
+        )
+        return request.centre(self._draws)
 
     def residuals(self) -> xr.DataArray:
         """Pearson residuals of the response. ``sb.explore.moran`` measures their correlation."""

@@ -62,7 +62,8 @@ def values_from(
         elif not level_given:
             value = parameter.with_level_of(drawn, value)
         values[name] = value
-    used, shapes = specification.labelled(values), {e.name: e.shape for e in specification.effects}
+    used = specification.labelled(values)
+    shapes = {name: e.shape for e in specification.effects for name in (e.name, *e.parts)}
     for name, value in given.items():
         if name not in shapes:
             raise DataError(

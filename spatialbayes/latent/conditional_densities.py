@@ -9,6 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from spatialbayes.latent import directional_loo
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.numerics import Array, graphs, quadrature
@@ -22,6 +23,10 @@ type Link = Callable[[Array], Array]  # observed rows -> (draws, rows)
 
 
 def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[Conditional]:
+    """Rows are numbered through all of the regression's members."""
+    if not regression.simple:
+        yield from directional_loo.conditionals(regression, draws, link)
+        return
     family, count = regression.family, len(draws[regression.coefficients.name])
     shape, nodes = family.shape(draws), [e.node[regression.observed] for e in regression.effects]
     plain = np.ones(len(family.y), bool)
@@ -33,8 +38,6 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
             if np.unique([node, finest], axis=1).shape[1] == len(np.unique(node))
         ]
         together, order = np.bincount(finest)[finest], np.argsort(finest, kind="stable")
-        if together.max() > 1:  # rows at one node move alike only if they load on it alike
-            lines = [line for line in lines if not line.weighted]
         plain = (together > MOST_ROWS) | (not lines)
         plain |= np.any([line.stuck for line in lines], axis=0)
         for size in np.unique(together[~plain]):
@@ -44,7 +47,7 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
     for batch in batches(plain.sum(), count):
         rows = np.flatnonzero(plain)[batch]
         predictor, sizes = link(rows), family.size[rows]
-        density = family.log_likelihood(family.y[rows], sizes, shape)(predictor)[0]
+        density = family.of_rows(rows, shape)(predictor)[0]
         draw = partial(family.draw, predictor=predictor, size=sizes, shape=shape[..., None])
         yield Conditional(rows, density, draw)
 
@@ -62,14 +65,16 @@ def _integrated(
         if not len(kept):
             return quadrature.Integral(np.zeros(mean.shape), mean, np.sqrt(variance))
         own, at = rows[:, kept], predictor[few][..., kept]
-        terms = family.log_likelihood(family.y[own], family.size[own], shape[..., few])
+        terms = family.of_rows(own, shape[..., few])
+        if peak := family.peak(family.y[own], shape[..., few, None]):
+            peak = np.median(peak[0] - at, axis=-1), peak[1] / len(kept) ** 0.5
 
         def likelihood(shift: Array) -> tuple[Array, Array]:
             density, slope = terms(at + shift[..., None])
             return density.sum(axis=-1), slope.sum(axis=-1)
 
         return quadrature.integrate(
-            likelihood, mean[few], variance[few], family.longest_step, nodes
+            likelihood, mean[few], variance[few], family.longest_step, nodes, peak
         )
 
     every, few = np.arange(rows.shape[1]), slice(0, None, max(1, len(mean) // 10))
@@ -101,13 +106,12 @@ class _Line:
         self.prior = field.lines(draws, draws[effect.name].reshape(self.count, -1))
         sums = field.constraints.tocoo()
         self.share, self.sum = np.zeros(field.size), np.full(field.size, -1)
-        self.weighted, self.on = effect.loading is not None, effect.on(regression.observed)
         sums.eliminate_zeros()
         self.share[sums.col], self.sum[sums.col] = sums.data / sums.sum(axis=1)[sums.row], sums.row
         self.stuck = (self.share > 1.0 / (LEAST_CONSTRAINED - 0.5))[self.node]
         held = np.bincount(self.sum[self.node] + 1, minlength=2)[1:]
         coefficients = regression.coefficients
-        absorbed = coefficients.intercept and not self.weighted and held.max() > len(self.node) / 2
+        absorbed = coefficients.intercept and held.max() > len(self.node) / 2
         self.main = np.argmax(held) if absorbed else -2
         root, mean, _ = coefficients.standard_score
         scores = draws[coefficients.name] @ root.T - mean
@@ -115,10 +119,10 @@ class _Line:
 
     def _slopes(self, rows: Array, predictor: Array) -> Array:
         """The likelihood's slope and negative curvature in the effect."""
-        terms = self.family.log_likelihood(self.family.y[rows], self.family.size[rows], self.shape)
+        terms = self.family.of_rows(rows, self.shape)
         step = 1e-4 * self.family.unit
-        slope, on = terms(predictor)[1], self.on[rows]
-        return np.array([slope * on, (slope - terms(predictor + step)[1]) / step * on**2])
+        slope = terms(predictor)[1]
+        return np.array([slope, (slope - terms(predictor + step)[1]) / step])
 
     @cached_property
     def _totals(self) -> Array:
@@ -145,5 +149,5 @@ class _Line:
             moved = np.where(main, share, -share)
             pull = pull - moved * others[0] + main * share * self.intercept[0][:, None]
             precision = precision + share**2 * (np.maximum(others[1], 0) + main * self.intercept[1])
-        gain = (1.0 - share * ~main) * self.on[rows[:, 0]]
-        return -gain * pull / precision, gain**2 / precision + 1e-20  # a loading may be zero
+        gain = 1.0 - share * ~main
+        return -gain * pull / precision, gain**2 / precision

@@ -1,18 +1,20 @@
 """The rows that a formula is fitted to: their design, response, and trials or exposure."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data import columns, validation
+from spatialbayes.data import censored_values, columns, validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError
 from spatialbayes.formula import offsets
 from spatialbayes.formula.designs import Design, require_full_rank
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent.families.base import Family
+from spatialbayes.latent.families.base import Family, other_families
+from spatialbayes.latent.families.binomial import Binomial
 from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects
@@ -25,7 +27,7 @@ type Size = str | float | None
 
 
 def size_for(family: type[Family], **given: Size) -> Size:
-    """Of ``trials`` and ``exposure``, the one that the family takes."""
+    """Of ``trials``, ``exposure`` and ``known_sd``, the one that the family takes."""
     for option, value in given.items():
         if value is not None and option != family.sized_by:
             raise DataError(f"The {family.label} family takes no {option}. Leave it out.")
@@ -48,36 +50,103 @@ class Observations:
         *,
         latent: str | None = None,
         also: Sequence[str] = (),
+        censored: Any = False,
+        part: str | None = None,
     ) -> None:
+        """``censored`` is that option, or False for a model that has none.
+
+        ``part`` is a hurdle's ``"presence"`` or ``"positive"``, and ``family`` that of the latter.
+        """
+        whole, family = family, Binomial if part == "presence" else family
         self._option, self.response = family.sized_by or "size", formula.response
         self._formula, self.transform, self.label = formula, formula.transform, formula.left
-        if self.transform and family is not Gaussian:
+        if self.transform and whole is not Gaussian:
             raise DataError(
-                f"{self.label} needs family='gaussian'. The {family.label} family models "
+                f"{self.label} needs family='gaussian'. The {whole.label} family models "
                 f"{self.response!r} itself, through its link, so name that column."
             )
         exposed, self._has_offset = family.sized_by == "exposure", bool(formula.offsets)
         if exposed and size is None and (column := offsets.as_exposure(formula)):
             size, self._has_offset = column, False
         self._offset_columns = formula.offset_columns if self._has_offset else []
+        self.measure = family.ratio or "difference"  # what a slope is to the user
+        if self.transform:
+            self.measure = (
+                "ratio of means" if self.transform.name == "log" else "difference of roots"
+            )
+        self.exposed = exposed and (size is not None or self._has_offset)
         self.shifted = self._has_offset and not exposed  # whether the predictor has an offset
         self._size = columns.find(size, rows.data.variables) if isinstance(size, str) else size
         self._covariates = [name for name in formula.covariates if name != latent]
         further = [name for name in self._offset_columns if name not in self._covariates]
-        self.needed = [*self._covariates, *further, *also]
-        known = ~columns.is_missing(rows.column(self.response))
-        self.rows = rows = rows.complete(self.needed, known, "are left out")
-        y = validation.numbers(rows.column(self.response), self.response, rows.names)
+        self.needed = list(dict.fromkeys([*self._covariates, *further, *also]))
+        counts = whole.discrete and not whole.ordinal
+        if censored is False:
+            known = ~columns.is_missing(rows.column(self.response))
+        else:
+            ends = censored_values.bounds(rows, self.response, censored, counts)
+            known = ~np.isnan(ends[0])
+        self.rows = kept = rows.complete(self.needed, known, "are left out")
+        if censored is False:
+            ends = np.array(
+                [validation.numbers(kept.column(self.response), self.response, kept.names)] * 2
+            )
+        else:
+            ends = ends[:, np.isin(rows.index, kept.index)]
+        rows, self.size = kept, self._sizes(kept, ~np.isnan(ends[0]))
+        y, ends = self._within_limits(ends, whole, part is not None)
+        self._given = y, ends
+        if part is not None:
+            y, ends = self._hurdle_part(y, ends, whole, part)
         if self.transform:
             remedy = f"{self.label} is undefined there. Correct them, or model the column itself."
             fault = self.transform.fault
             validation.refuse(self.transform.outside(y), self.response, fault, remedy, rows.names)
-            y = self.transform.forward(y)
+            y, ends = self.transform.forward(y), self.transform.bounds(ends)
         self.observed = validation.observed_rows(y, self.response)
-        self.size = self._sizes(rows, ~np.isnan(y))
         self.y = family.validate(y, self.size, self.response, rows.names)[self.observed]
+        self.bounds = None if np.isnan(ends).all() else ends[:, self.observed]
         self.table = rows.table(self._covariates)
         self.design = Design(formula, self.table, len(rows), rows.names, latent)
+
+    def _within_limits(
+        self, ends: Array, family: type[Family], hurdle: bool
+    ) -> tuple[Array, Array]:
+        """Values, with a possible one standing in for each interval, and the intervals or NaN."""
+        inexact, name, namer = ends[0] < ends[1], self.response, self.rows.names
+        if not inexact.any():
+            return ends[0], np.full(ends.shape, np.nan)
+        if family.tails is None:
+            remedy = f"The {family.label} family takes exact values only."
+            validation.refuse(inexact, name, "censored", remedy, namer)
+        least = 0.0 if self.transform or hurdle else family.limits[0]
+        most = self.size if self._option == "trials" else family.limits[1]
+        low, high = np.maximum(ends[0], least), np.minimum(ends[1], most)
+        low, high = (np.ceil(low), np.floor(high)) if family.discrete else (low, high)
+        remedy = f"The {family.label} family cannot produce that. Correct them, or use 'gaussian'."
+        validation.refuse(inexact & (low > high), name, "censored out of range", remedy, namer)
+        y = np.where(np.isinf(high), np.where(low == np.nextafter(0, 1), 1.0, low), high)
+        closed = np.isfinite(low) & np.isfinite(high)
+        y[closed] = (low[closed] + high[closed]) / 2
+        y = np.where(inexact, np.floor(y) if family.discrete else y, ends[0])
+        y[inexact & (low == least) & (high == most)] = np.nan  # such an interval says nothing
+        return y, np.where(inexact & (low < high) & ~np.isnan(y), [low, high], np.nan)
+
+    def _hurdle_part(
+        self, y: Array, ends: Array, family: type[Family], part: str
+    ) -> tuple[Array, Array]:
+        name, namer = self.response, self.rows.names
+        validation.refuse(y < 0, name, "negative", other_families(y), namer)
+        remedy = "A hurdle must know whether a value is zero. Use 'tweedie' or 'negative_binomial'."
+        validation.refuse(ends[0] == 0, name, "censored down to zero", remedy, namer)
+        if not (y == 0).any() or np.sum(y > 0) < 2:
+            raise DataError(
+                f"A hurdle needs both zeros and values above zero, but {name!r} has "
+                f"{np.sum(y == 0)} and {np.sum(y > 0)}. {other_families(y)}"
+            )
+        if part == "presence":
+            return np.where(np.isnan(y), np.nan, y > 0), np.full(ends.shape, np.nan)
+        return np.where(y > 0, y, np.nan), ends
 
     @property
     def matrix(self) -> Array:
@@ -101,7 +170,9 @@ class Observations:
         return f"{self.label} ~ " + law.replace("(1 · ", "(").replace("= 1 · ", "= ")
 
     def scored(self, target: str, prefix: str = "") -> Scored:
-        return Scored(target, self.response, self.rows.keep(self.observed), self.transform, prefix)
+        y, ends = (given[..., self.observed] for given in self._given)
+        rows, bounds = self.rows.keep(self.observed), None if np.isnan(ends).all() else ends
+        return Scored(target, self.response, rows, self.transform, prefix, y, bounds)
 
     def partial_effects(self, coef: Array, link: str = "identity") -> list[Curve]:
         label = self.label if link == "identity" else f"{link} of {self.response}"
@@ -109,7 +180,8 @@ class Observations:
 
     def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
         """The rows of new data that can be predicted."""
-        if isinstance(self._size, str) and columns.match(self._size, rows.data.variables) is None:
+        sized = [self._size] if isinstance(self._size, str) and self._option != "known_sd" else []
+        if sized and columns.match(sized[0], rows.data.variables) is None:
             raise DataError(
                 f"The fit used {self._size!r} as its {self._option}, so the new data need it too. "
                 "Assign it; a value of 1 gives a rate."
@@ -117,7 +189,7 @@ class Observations:
         used = [*self._covariates, *self._offset_columns]
         cells.require_same_coordinates(self.rows.data, rows.data, used)
         needed = [name for name in self.needed if name in used or name not in excused]
-        needed += [self._size] if isinstance(self._size, str) else []
+        needed += sized
         matter = np.full(len(rows), rows.data is not self.rows.data)
         return rows.complete(needed, matter, "are predicted as NaN")
 
@@ -133,7 +205,9 @@ class Observations:
 
     def _sizes(self, rows: Rows, counted: Array) -> Array:
         if isinstance(self._size, str):
-            name, values = self._size, rows.column(self._size)
+            name, values = self._size, np.full(len(rows), np.nan)
+            if self._option != "known_sd" or columns.match(name, rows.data.variables):
+                values = rows.column(name)
         else:
             name = self._option
             values = np.full(len(rows), 1.0 if self._size is None else float(self._size))
@@ -158,4 +232,5 @@ class Observations:
             "response to NaN there to leave it out.",
             rows.names,
         )
-        return values
+        # Where no survey was made there is no sampling error, and the true value is predicted.
+        return np.nan_to_num(values) if self._option == "known_sd" else values

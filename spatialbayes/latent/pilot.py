@@ -8,6 +8,7 @@ variational inference). Unlike expansion at the mode, this stays close for 0/1 d
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.gmrf.factorisation import ConstrainedSolver, Factor
+from spatialbayes.numerics.gmrf.factorisation import ConstrainedSolver
 from spatialbayes.numerics.gmrf.precision import Gmrf, Values
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -63,7 +64,9 @@ class Problem:
     effects: Sequence[tuple[Gmrf, sp.csr_array]]  # each with its loadings on the observations
     hyperparameters: Sequence[Hyperparameter]  # of the effects, and the noise if there is one
     shapes: Sequence[Hyperparameter] = ()  # of a likelihood that is not Gaussian
-    noise: str | None = None  # the name of a Gaussian likelihood's sd
+    noises: Sequence[tuple[Array, str]] = ()  # rows with a Gaussian likelihood, and its sd's name
+    complete: Callable[[Values], dict[str, Any]] = dict  # adds the values that effects derive
+    mixing: Callable[[Values], Array] | None = None  # from the effects' innovations to the effects
 
 
 @dataclass(frozen=True)
@@ -85,22 +88,27 @@ class Pilot:
     nudged: tuple["Pilot", ...] = ()  # the same with each hyperparameter raised a little
 
 
-def approximate(problem: Problem) -> Pilot:
+def approximate(model: "GaussianModel", nudge: bool = True) -> Pilot:
     """Alternate between the pseudo-observations and the hyperparameters until both settle."""
-    model = _GaussianModel(problem)
+    problem = model.problem
     point = _start(problem.hyperparameters)
     pseudo, weight = problem.guess
     pilot = model.solve(point, pseudo, weight, problem.coef_mean)
-    last = np.zeros(len(point))
+    last, gaussian = (
+        np.zeros(len(point)),
+        sum(len(rows) for rows, _ in problem.noises) == len(weight),
+    )
     for _ in range(_MOST_SWEEPS):
         pilot = model.refine(pilot, point)
         step, gain = model.newton_step(pilot, point)
         # The pseudo-observations lag behind, so short steps that keep their sign fall short.
-        lagging = (step * last > 0) & (np.abs(step) < 0.1) & (problem.noise is None)
+        lagging = (step * last > 0) & (np.abs(step) < 0.1) & (not gaussian)
         previous, point, last = pilot, point + np.where(lagging, 2.5, 1.0) * step, step
         pilot = model.solve(point, *model.match(pilot), pilot.coef)
-        if gain < 0.02 and _movement(previous, pilot) < 1e-4:
+        if gain < 0.02 * model.slack and _movement(previous, pilot) < 1e-4 * model.slack:
             break
+    if not nudge:
+        return pilot
     # With one scale, the pseudo-observations settle again: a rougher field makes 0/1 data less
     # telling and the whole predictor larger. With more, that costs more than it saves.
     pilot = model.settle(pilot, point) if len(point) == 1 else model.refine(pilot, point)
@@ -118,7 +126,26 @@ def _movement(before: Pilot, after: Pilot) -> float:
     return float(np.mean(after.weight * moved**2))
 
 
-class _GaussianModel:
+def spread_over(matrix: Array, sizes: Sequence[int]) -> sp.csr_array:
+    """A matrix between effects, as one between their nodes."""
+    starts = np.cumsum([0, *sizes])
+    entries = [
+        (
+            np.full(sizes[k], matrix[k, j]),
+            starts[k] + np.arange(sizes[k]),
+            starts[j] + np.arange(sizes[k]),
+        )
+        for k, j in np.argwhere(matrix)
+    ]
+    data, first, second = map(np.concatenate, zip(*entries, strict=True))
+    return sp.csr_array((data, (first, second)), shape=(starts[-1],) * 2)
+
+
+class GaussianModel:
+    """The effects are integrated out by a sparse factorisation."""
+
+    slack = 1.0  # on the tolerances
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.fields = [field for field, _ in problem.effects]
@@ -126,36 +153,70 @@ class _GaussianModel:
         count = len(problem.guess[0])
         blocks = [loadings for _, loadings in problem.effects]
         self.loading = sp.hstack([sp.csr_array((count, 0)), *blocks], format="csr")
-        if self.fields:
-            self.solver = ConstrainedSolver(
-                sp.block_diag([sum(map(abs, field.pieces)) for field in self.fields])
-                + abs(self.loading.T) @ abs(self.loading),
-                sp.block_diag([field.constraints for field in self.fields], format="csr"),
-            )
+        self.sizes = [field.size for field in self.fields]
+
+    @cached_property
+    def solver(self) -> ConstrainedSolver:
+        pattern = sp.block_diag([sum(map(abs, field.pieces)) for field in self.fields])
+        if self.problem.mixing is not None:
+            start = _start(self.problem.hyperparameters) + 0.1  # where no correlation is 0
+            links = abs(self._unmixing(self.values_at(start)[0]))
+            pattern = links.T @ pattern @ links
+        return ConstrainedSolver(
+            pattern + abs(self.loading.T) @ abs(self.loading),
+            sp.block_diag([field.constraints for field in self.fields], format="csr"),
+        )
+
+    def values_at(self, point: Array) -> tuple[dict[str, Any], float]:
+        """All the parameters, and the hyperparameters' log prior."""
+        values, log_prior = unpack(self.problem.hyperparameters, point)
+        return self.problem.complete(
+            values | unpack(self.problem.shapes, self.shape_point)[0]
+        ), log_prior
+
+    def exact_rows(self, values: Values, pseudo: Array, weight: Array) -> tuple[Array, Array]:
+        """A Gaussian likelihood needs no pseudo-observations."""
+        pseudo, weight = pseudo.copy(), weight.copy()
+        for rows, name in self.problem.noises:
+            pseudo[rows], weight[rows] = self.problem.guess[0][rows], values[name] ** -2
+        return pseudo, weight
+
+    def _unmixing(self, values: Values) -> sp.csr_array:
+        assert self.problem.mixing is not None
+        inverse = np.linalg.inv(self.problem.mixing(values))
+        return spread_over(
+            np.where(np.equal.outer(self.sizes, self.sizes), inverse, 0.0), self.sizes
+        )
+
+    def posterior(self, values: Values, weight: Array) -> tuple[Callable[[Array], Array], float]:
+        """The effects' covariance as a map, and half the log of its determinant over the prior's."""
+        if not self.fields:
+            return lambda right: right, 0.0
+        prior = sp.block_diag([f.precision(f.weights(values)) for f in self.fields], "csr")
+        if self.problem.mixing is not None:
+            prior = (unmixing := self._unmixing(values)).T @ prior @ unmixing
+        factor = self.solver.factor(prior + self.loading.T @ sp.diags_array(weight) @ self.loading)
+        gain = sum(field.log_determinant(values) for field in self.fields) - factor.log_determinant
+        self._prior = prior
+        return partial(self.solver.solve, factor), 0.5 * gain
+
+    def absorb(self, covariance: Any, weight: Array, columns: Array) -> tuple[Array, Array]:
+        """The effects' means for columns of data, and the Gram matrix of those under the prior."""
+        absorbed = covariance(self.loading.T @ (weight[:, None] * columns))
+        return absorbed, absorbed.T @ (self._prior @ absorbed if self.fields else absorbed)
 
     def solve(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
         """The exact posterior of the Gaussian model, with the predictor linear near ``around``."""
         problem, loading = self.problem, self.loading
-        values, evidence = unpack(problem.hyperparameters, point)
-        values |= unpack(problem.shapes, self.shape_point)[0]
-        if problem.noise is not None:
-            pseudo, weight = problem.guess[0], np.full(len(weight), values[problem.noise] ** -2)
+        values, evidence = self.values_at(point)
+        pseudo, weight = self.exact_rows(values, pseudo, weight)
         offset, jacobian = problem.predictor(around)
-        prior, factor = sp.csr_array((0, 0)), None
-        if self.fields:
-            prior = sp.block_diag([f.precision(f.weights(values)) for f in self.fields], "csr")
-            factor = self.solver.factor(prior + loading.T @ sp.diags_array(weight) @ loading)
-            evidence += 0.5 * sum(field.log_determinant(values) for field in self.fields)
-            evidence -= 0.5 * factor.log_determinant
-
-        def covariance(right: Array, factor: Factor | None = factor) -> Array:
-            return right if factor is None else self.solver.solve(factor, right)
-
+        covariance, gain = self.posterior(values, weight)
         columns = np.column_stack([pseudo - offset, jacobian])
-        absorbed = covariance(loading.T @ (weight[:, None] * columns))
-        left = columns - loading @ absorbed
+        absorbed, penalty = self.absorb(covariance, weight, columns)
+        left, evidence = columns - loading @ absorbed, evidence + gain
         # A sum of two Gram matrices stays positive where the textbook difference cancels.
-        gram = left.T @ (weight[:, None] * left) + absorbed.T @ (prior @ absorbed)
+        gram = left.T @ (weight[:, None] * left) + penalty
         pull = problem.coef_precision @ (problem.coef_mean - around)
         precision = gram[1:, 1:] + problem.coef_precision
         cholesky = cho_factor(precision)
@@ -218,7 +279,7 @@ class _GaussianModel:
         mean = pilot.offset + self.loading @ pilot.latent
         sd = np.sqrt(self._variance(pilot) + 1e-4 / self.problem.guess[1])
         nodes = _NODES[:, None]
-        shapes = self._fit_shapes(mean + sd * nodes)
+        shapes = self._fit_shapes(mean + sd * nodes, pilot.values)
         density = self.problem.log_likelihood(mean + sd * nodes, pilot.values | shapes)
         density = density - density[len(_NODES) // 2]
         slope = _NODE_WEIGHTS @ (density * nodes) / sd
@@ -229,13 +290,15 @@ class _GaussianModel:
         weight = np.maximum(weight, curvature / 1.5)
         return mean + slope / weight, weight
 
-    def _fit_shapes(self, predictors: Array) -> dict[str, Any]:
+    def _fit_shapes(self, predictors: Array, others: Values) -> dict[str, Any]:
         """Move the likelihood's own parameters up the expected log likelihood."""
         problem = self.problem
 
         def loss(point: Array) -> float:
             values, log_prior = unpack(problem.shapes, point)
-            expected = _NODE_WEIGHTS @ problem.log_likelihood(predictors, values).sum(axis=1)
+            expected = _NODE_WEIGHTS @ problem.log_likelihood(predictors, {**others, **values}).sum(
+                axis=1
+            )
             return float(-(expected + log_prior) / predictors.shape[1])
 
         if problem.shapes:
@@ -248,5 +311,7 @@ class _GaussianModel:
         rng = np.random.default_rng(0)  # the same probes in every sweep let the sweeps settle
         prior = [field.noise(field.weights(pilot.values), rng, _PROBES) for field in self.fields]
         data = np.sqrt(pilot.weight)[:, None] * rng.standard_normal((len(pilot.weight), _PROBES))
-        noise = np.vstack([np.zeros((0, _PROBES)), *prior]) + self.loading.T @ data
+        noise = np.vstack([np.zeros((0, _PROBES)), *prior])
+        noise = self._unmixing(pilot.values).T @ noise if self.problem.mixing else noise
+        noise = noise + self.loading.T @ data
         return np.asarray(np.mean((self.loading @ pilot.covariance(noise)) ** 2, axis=1))

@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from spatialbayes.data.rows import Rows
+from spatialbayes.latent.families import censoring
 from spatialbayes.latent.families.base import Family
+from spatialbayes.latent.families.censoring import Likelihood
 from spatialbayes.latent.terms.base import Term
 from spatialbayes.numerics import Array, quadrature
-from spatialbayes.outputs.surfaces import Block, Draws, Joint, Surface, Units, within
+from spatialbayes.outputs.surfaces import Block, Draws, Intervals, Joint, Surface, Units, within
 
 _BLUR = 0.06  # share of a predictor's variance
 
@@ -21,7 +23,7 @@ def sum_of_terms(
     nodes = [node for term in terms for node in term.nodes(rows).values()]
     rows = within(rows, np.min([np.zeros(len(rows)), *nodes], axis=0), fitted)[0]
     parts = [term.predicted(rows, draws, field_only) for term in terms]
-    slopes = [None if term.by is None or field_only else rows.column(term.by) for term in terms]
+    slopes = [None if term.by is None or field_only else term.by(rows) for term in terms]
 
     def total(values: Iterable[Array], units: Units) -> Array:
         pairs = zip(values, slopes, strict=True)
@@ -48,12 +50,25 @@ def response_surface(
     def block(units: Units) -> Block:
         predictor, own = link(units), size[units]
         mean, variance = family.moments(predictor, own, shape[..., None])
+
+        def density(y: Array) -> Array:
+            terms = family.log_likelihood(family.encode(y), own, shape)
+            return _smoothed(family, predictor, terms, family.peak(y, shape[..., None]))
+
         return Block(
             predictor,
             mean,
             variance,
             lambda i, rng: family.draw(rng, predictor[:, i], own[i], shape),
-            density=lambda y: _smoothed_density(family, predictor, family.encode(y), own, shape),
+            density=density,
+            intervals=Intervals(
+                lambda at, ends: _smoothed(
+                    family, predictor[:, at], censoring.of_intervals(family, ends, own[at], shape)
+                ),
+                lambda i, ends, rng: censoring.draw_inside(
+                    family, rng, predictor[:, i], own[i], shape, ends
+                ),
+            ),
         )
 
     if joint_link is None:
@@ -69,19 +84,23 @@ def response_surface(
     return Surface(rows, label, block, joint)
 
 
-def _smoothed_density(
-    family: Family, predictor: Array, y: Array, size: Array, shape: Array
+def _smoothed(
+    family: Family, predictor: Array, terms: Likelihood, peak: tuple[Array, Array] | None = None
 ) -> Array:
     """Few draws fall within a large count's narrow likelihood, so each stands for a small normal.
 
     The draws shrink to keep their mean and variance.
     """
     middle, variance = predictor.mean(axis=0), predictor.var(axis=0) + 1e-12 * family.unit**2
-    terms = family.log_likelihood(y, size, shape)
     centres = middle + (1 - _BLUR) ** 0.5 * (predictor - middle)
     zeros = np.zeros(centres.shape)
+    rule = (family.nodes, (peak[0] - centres, peak[1])) if peak else ()
     return quadrature.integrate(
-        lambda shift: terms(centres + shift), zeros, zeros + _BLUR * variance, family.longest_step
+        lambda shift: terms(centres + shift),
+        zeros,
+        zeros + _BLUR * variance,
+        family.longest_step,
+        *rule,
     ).log_value
 
 

@@ -3,7 +3,8 @@
 from spatialbayes.models.car.model import car_regression as car_regression
 from spatialbayes.models.deforestation.model import deforestation as deforestation
 from spatialbayes.models.deforestation.model_table import deforestation_table as deforestation_table
-from spatialbayes.models.glmm import glmm as glmm
+from spatialbayes.models.glmm.joint import joint as joint
+from spatialbayes.models.glmm.model import glmm as glmm
 from spatialbayes.models.kriging.cokriging import cokriging as cokriging
 from spatialbayes.models.kriging.model import kriging as kriging
 from spatialbayes.models.point_process.model import point_process as point_process

@@ -46,6 +46,13 @@ def starts_at(values: Mapping[str, Any]) -> dict[str, Start]:
     return {name: Start(value) for name, value in values.items()}
 
 
+def sum_of_codes(column: str) -> str:
+    return (
+        f"{column!r} holds the codes of classes, whose sum means nothing. Use how='mean' for the "
+        "mean code, or fit one class as a binomial response to count it."
+    )
+
+
 # By the name of its factory, which is what recipes and saved fits record.
 KINDS: dict[str, type["Specification"]] = {}
 
@@ -70,12 +77,15 @@ class Specification:
     unit: str  # one of their observations, in words
     discrete = False  # whether they have probabilities, not densities
     ordinal = False  # whether the classes that occur decide the parameters
+    measures: Mapping[str, str] = {}  # by coefficients: what exp(slope) is, or a "difference"
+    thresholds: Mapping[str, float] = {}  # by target, the value that maps compare it with
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
     reach: float | None = None  # the least border for `composite_score`, if there is one
     observed_area = 0.0  # the area in which the absence of points counts as data
     additive: str | None = None  # the observed variable whose first input is its linear predictor
     user_code = False  # whether the density holds expressions of the user's
+    integrates_own_effect = True  # whether `conditionals` holds for draws that never saw a unit
     refittable = True  # whether observations can be hidden
     covariates: Sequence[str]
     hidden: Sequence[str] = ()  # stored variables that are no part of the summary
@@ -117,11 +127,8 @@ class Specification:
     def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
         """The surface as totals need it. Its blocks must be joint unless it has ``joint``."""
         surface, scored = self.surface(target, new, draws), self.scored[0]
-        refusal = (
-            f"{scored.column!r} holds the codes of classes, whose sum means nothing. Use "
-            "how='mean' for the mean code, or fit one class as a binomial response to count it."
-        )
-        return Summand(surface, refusal=refusal * (self.ordinal and target == scored.target))
+        coded = self.ordinal and target == scored.target
+        return Summand(surface, refusal=sum_of_codes(scored.column) * coded)
 
     def fitted_times(self) -> pd.Index | None:
         """Of a model in time, named as their column."""
@@ -146,6 +153,10 @@ class Specification:
     def fitted_blocks(self, draws: Draws) -> Callable[[Array], Block]:
         """The predictions of the first response, by its observations."""
         return self.scored[0].blocks(self.surface(self.scored[0].target, self.data, draws))
+
+    def masses(self) -> Array:
+        """The base measure: by scored observation, whether it has a probability, not a density."""
+        return np.concatenate([scored.censored | self.discrete for scored in self.scored])
 
     def composite_score(self, border: float) -> Composite:
         raise NotImplementedError
@@ -188,7 +199,9 @@ class Specification:
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """The response less its posterior mean, over its sd given the parameters."""
         surface = self.surface(self.scored[0].target, self.data, draws)
-        values = self.scored[0].modelled(surface.rows.column(self.scored[0].column))
+        scored, values = self.scored[0], np.full(len(surface.rows), np.nan)
+        exact = scored.keep(~scored.censored & np.isin(scored.rows.index, surface.rows.index))
+        values[np.searchsorted(surface.rows.index, exact.rows.index)] = scored.modelled(exact.y)
         for units in chunks(surface, draws):
             block = surface.block(units)
             with np.errstate(invalid="ignore"):

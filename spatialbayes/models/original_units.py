@@ -15,9 +15,10 @@ from spatialbayes.errors import DataError, examples
 from spatialbayes.formula.response_transforms import Transform
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
+from spatialbayes.outputs.censored_predictions import inside_intervals
 from spatialbayes.outputs.predictive_densities import Conditional, Scored
 from spatialbayes.outputs.summands import Summand
-from spatialbayes.outputs.surfaces import Block, Draws, Surface, Units
+from spatialbayes.outputs.surfaces import Block, Draws, Intervals, Surface, Units
 
 
 def response_of(specification: Specification, target: str) -> Scored | None:
@@ -42,6 +43,10 @@ def summand(specification: Specification, target: str, new: xr.Dataset, draws: D
 
 
 def _surface(modelled: Surface, specification: Specification, target: str, draws: Draws) -> Surface:
+    for own in specification.scored:
+        fitted = modelled.rows.data is specification.data and modelled.rows.dims == own.rows.dims
+        if fitted and own.target == target and own.bounds is not None:
+            modelled = inside_intervals(modelled, own)
     scored = response_of(specification, target)
     if scored is None or scored.transform is None:
         return modelled
@@ -66,7 +71,14 @@ def _surface(modelled: Surface, specification: Specification, target: str, draws
 
 def _block(normal: Block, transform: Transform, noise: Array) -> Block:
     """``noise`` is the variance that is left given the latent field, by draw."""
-    latent = normal.expected
+    latent, intervals = normal.expected, None
+    if (modelled := normal.intervals) is not None:
+        intervals = Intervals(
+            lambda units, ends: modelled.log_probability(units, transform.bounds(ends)),
+            lambda i, ends, rng: transform.inverse(
+                modelled.draw_inside(i, transform.bounds(ends), rng)
+            ),
+        )
     return Block(
         normal.link,
         *transform.moments(normal.mean, normal.variance),
@@ -74,6 +86,7 @@ def _block(normal: Block, transform: Transform, noise: Array) -> Block:
         expected=None if latent is None else transform.moments(latent, noise)[0],
         density=lambda y: normal.log_density(transform.forward(y)) + transform.log_jacobian(y),
         from_normals=lambda part, normals: transform.inverse(normal.at_normals(part, normals)),
+        intervals=intervals,
     )
 
 
@@ -81,7 +94,7 @@ def log_jacobians(specification: Specification) -> Array:
     """By scored observation."""
     return np.concatenate(
         [
-            s.transform.log_jacobian(s.y) if s.transform else np.zeros(len(s.rows))
+            np.where(s.censored, 0.0, s.transform.log_jacobian(s.y) if s.transform else 0.0)
             for s in specification.scored
         ]
     )

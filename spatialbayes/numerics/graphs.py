@@ -52,3 +52,9 @@ def selector(index: Array, size: int) -> sp.csr_array:
     """The matrix for which ``matrix @ x == x[index]``."""
     count = len(index)
     return sp.csr_array((np.ones(count), (np.arange(count), index)), shape=(count, size))
+
+
+def loadings(index: Array, weights: Array, size: int) -> sp.csr_array:
+    """The matrix that takes each row's weighted sum of ``x[index]``."""
+    starts = np.arange(len(index) + 1) * int(np.prod(index.shape[1:]))
+    return sp.csr_array((weights.ravel(), index.ravel(), starts), shape=(len(index), size))

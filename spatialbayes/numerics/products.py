@@ -41,3 +41,44 @@ def scatter(vector: Array, index: Array, size: Array) -> Array:
     for i in range(index.shape[0]):
         result[index[i]] += vector[i]
     return result
+
+
+@kernel
+def row_sums(vector: Array, weights: Array) -> Array:
+    """``(vector.reshape(weights.shape) * weights).sum(axis=1)``."""
+    result, width = np.zeros(weights.shape[0]), weights.shape[1]
+    for i in range(weights.shape[0]):
+        for j in range(width):
+            result[i] += weights[i, j] * vector[i * width + j]
+    return result
+
+
+@kernel
+def row_sums_transposed(vector: Array, weights: Array) -> Array:
+    result, width = np.empty(weights.size), weights.shape[1]
+    for i in range(weights.shape[0]):
+        for j in range(width):
+            result[i * width + j] = weights[i, j] * vector[i]
+    return result
+
+
+@kernel
+def scale_layers(vector: Array, factors: Array) -> Array:
+    """``vector`` times ``factors``, repeated to its length."""
+    result, size = np.empty(len(vector)), len(factors)
+    for start in range(0, len(vector), size):
+        own, out = vector[start:], result[start:]
+        for i in range(size):
+            out[i] = own[i] * factors[i]
+    return result
+
+
+@kernel
+def layer_products(first: Array, second: Array, factors: Array) -> Array:
+    """The sum over layers as long as ``factors``, of ``first * second``."""
+    result = np.zeros(len(factors))
+    for start in range(0, len(first), len(factors)):
+        own, other = first[start:], second[start:]
+        for i in range(len(factors)):
+            result[i] += own[i] * other[i]
+    return result

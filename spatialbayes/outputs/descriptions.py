@@ -38,6 +38,9 @@ SOURCES = {
     "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
+    "Lindgren et al. 2011": "Lindgren, F., Rue, H. and Lindström, J. (2011). An explicit link "
+    "between Gaussian fields and Gaussian Markov random fields: the stochastic partial differential "
+    "equation approach. Journal of the Royal Statistical Society B 73, 423-498.",
     "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
     "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
     "813-845.",

@@ -1,7 +1,7 @@
 """What a model hands over to be scored: each observation's density given all the others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -23,10 +23,34 @@ class Scored:
     rows: Rows
     transform: Transform | None = None  # under which the response is normal
     prefix: str = ""  # of the names of its `noise_sd` and `trend`, among several responses
+    values: Array | None = None  # in place of the column's, with a stand-in for a censored one
+    bounds: Array | None = None  # (2, rows), or NaN for an exact value
 
     @property
     def y(self) -> Array:
-        return self.rows.column(self.column)
+        return self.rows.column(self.column) if self.values is None else self.values
+
+    @property
+    def ends(self) -> Array:
+        """Of every value, exact or not."""
+        return np.where(self.censored, np.nan if self.bounds is None else self.bounds, [self.y] * 2)
+
+    @property
+    def censored(self) -> Array:
+        return np.zeros(len(self.rows), bool) if self.bounds is None else ~np.isnan(self.bounds[0])
+
+    def keep(self, which: Array) -> "Scored":
+        bounds = None if self.bounds is None else self.bounds[:, which]
+        return replace(self, rows=self.rows.keep(which), values=self.y[which], bounds=bounds)
+
+    def log_density(self, block: Block) -> Array:
+        """By draw, given the prediction of all these rows."""
+        found = block.log_density(self.y)
+        if (censored := self.censored).any():
+            assert block.intervals is not None
+            ends = self.ends[:, censored]
+            found[:, censored] = block.intervals.log_probability(np.flatnonzero(censored), ends)
+        return found
 
     def modelled(self, values: Array) -> Array:
         """Values of the response, on the scale of the model."""
@@ -47,6 +71,13 @@ class Conditional:
     log_density: Array
     replicate: Callable[[np.random.Generator], Array]  # a draw from that density
     error: float = 0.0  # of any quadrature in it
+
+    def of(self, which: Array, shift: int) -> "Conditional":
+        """Some of its units, renumbered."""
+        if which.all():
+            return replace(self, units=self.units + shift)
+        units, density = self.units[which] + shift, self.log_density[:, which]
+        return Conditional(units, density, lambda rng: self.replicate(rng)[:, which], self.error)
 
     @classmethod
     def normal(cls, units: Array, y: Array, mean: Array, variance: Array) -> "Conditional":

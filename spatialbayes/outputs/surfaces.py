@@ -22,6 +22,14 @@ _CHUNK = 2_000_000  # draws times units held at once
 
 
 @dataclass(frozen=True)
+class Intervals:
+    """By draw: the log probability of some units' (2, units) bounds, and one unit within its own."""
+
+    log_probability: Callable[[Array, Array], Array]
+    draw_inside: Callable[[int, Array, np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
 class Block:
     """Arrays of shape (draws, units): the linear predictor, and a new observation's moments."""
 
@@ -32,6 +40,7 @@ class Block:
     expected: Array | None = None  # where `mean` has a latent field integrated out
     density: Callable[[Array], Array] | None = None  # where an observation is not normal
     from_normals: Callable[[slice, Array], Array] | None = None  # where it is a function of one
+    intervals: Intervals | None = None  # where values may be censored
 
     def log_density(self, y: Array) -> Array:
         """Of a new observation, by draw."""

@@ -59,8 +59,7 @@ class CovarianceParameters:
         self.field = [_sd(priors, f"{a}field_sd", PRIOR_WIDTH * u) for a, u in units.items()]
         self.noise = [_sd(priors, f"{a}{noise}", u) for a, u in units.items() if noise]
         self.typical = 0.3 * extent / REACH[kind]
-        usual = Prior("LogNormal", mu=np.log(self.typical), sigma=1.0)
-        self.length = priors.parameter("lengthscale", usual)
+        self.length = lengthscale(priors, "lengthscale", kind, extent)
         names = [prefix.removesuffix("_") for prefix in units]
         self.correlations = {
             part: Correlations.among(names, f"{part}_correlation", priors)
@@ -69,14 +68,7 @@ class CovarianceParameters:
         self.time = None
         if timed:
             self.time = priors.parameter("time_correlation", Prior("Beta", alpha=1, beta=1), UNIT)
-        self.stretch: list[Parameter] = []
-        if anisotropy:
-            usual = Prior("Gamma", alpha=2, beta=2.5)
-            prior = priors.parameter("anisotropy_log_ratio", usual).prior
-            self.stretch = [
-                _Ratio("anisotropy_ratio", prior, "anisotropy_log_ratio", POSITIVE),
-                _Angle("anisotropy_angle", _HALF_TURN, "anisotropy_angle", REAL),
-            ]
+        self.stretch = stretch_parameters(priors, "") if anisotropy else []
         # Angles are reported within 90 degrees of this, so that their mean is meaningful.
         self.middle_angle = 90.0
         self._own = [self.length, *self.correlations.values(), *([self.time] if self.time else [])]
@@ -189,6 +181,23 @@ class CovarianceParameters:
             density = parameter.log_density(values[parameter.sampled])
             total = total + (density.sum(axis=-1) if parameter.labels else density)
         return total - np.log(180.0) * bool(self.stretch)
+
+
+def stretch_parameters(priors: Priors, prefix: str) -> list[Parameter]:
+    """The ratio and the angle of anisotropy."""
+    ratio = priors.parameter(f"{prefix}anisotropy_log_ratio", Prior("Gamma", alpha=2, beta=2.5))
+    angle = f"{prefix}anisotropy_angle"
+    return [
+        _Ratio(f"{prefix}anisotropy_ratio", ratio.prior, ratio.name, POSITIVE),
+        _Angle(angle, _HALF_TURN, angle, REAL),
+    ]
+
+
+def lengthscale(priors: Priors, name: str, kind: str, extent: float) -> Parameter:
+    """By default, the range is typically 0.3 of the extent."""
+    return priors.parameter(
+        name, Prior("LogNormal", mu=np.log(0.3 * extent / REACH[kind]), sigma=1)
+    )
 
 
 def _sd(priors: Priors, name: str, width: float) -> Parameter:

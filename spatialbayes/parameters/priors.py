@@ -26,6 +26,7 @@ _SCIPY: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "InverseGamma": (("alpha", "beta"), lambda alpha, beta: stats.invgamma(alpha, scale=beta)),
     "LogNormal": (("mu", "sigma"), lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu))),
     "Beta": (("alpha", "beta"), stats.beta),
+    "LKJ": (("eta",), lambda eta: stats.beta(eta, eta, -1, 2)),  # of one correlation
     "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
 }
 POSITIVE, REAL, UNIT = (0.0, np.inf), (-np.inf, np.inf), (0.0, 1.0)
@@ -162,7 +163,7 @@ class Parameter:
 
     def require_valid(self, value: Array) -> None:
         (low, high), sampled = self.limits, self._to_sampled(value)
-        if np.any((value <= low) | (value >= high) | (sampled <= low)):
+        if np.any((value <= low) | (value >= high) | (sampled <= min(low, 0))):
             order = " and increase" if isinstance(self, Increasing) else ""
             raise DataError(f"{self.name} must lie strictly between {low:g} and {high:g}{order}.")
 
@@ -191,6 +192,16 @@ class Squared(Parameter):
 
     def _from_sampled(self, value: Any, xp: Any = np) -> Any:
         return value**0.5
+
+
+class Excess(Parameter):
+    """The prior is on how far it lies above its lower limit."""
+
+    def _to_sampled(self, value: Any) -> Any:
+        return value - self.limits[0]
+
+    def _from_sampled(self, value: Any, xp: Any = np) -> Any:
+        return value + self.limits[0]
 
 
 class Increasing(Parameter):

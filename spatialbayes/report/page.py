@@ -39,7 +39,7 @@ def figures(fit: Posterior) -> dict[str, Figure]:
     """The figures that a report shows, by name."""
     specification, result = fit._specification, {}
     for target in specification.maps:
-        predicted = posterior.by_place(fit, fit.predict(target=target, scale="expected"))
+        predicted = posterior.mapped(fit, target)
         if maps.drawable(predicted):
             result[target] = posterior.map_figure(predicted)
     sources = {"effects": specification.partial_effects, "curves": specification.curves}
@@ -95,7 +95,7 @@ def write(fit: Posterior, path: Target, pictures: Mapping[str, Figure]) -> None:
             for caption, table in specification.tables(fit._draws).items()
         ],
         "Maps": shown(*specification.maps),
-        "Effects": shown("effects", "curves"),
+        "Effects": _ratios(fit) + shown("effects", "curves"),
         "Predictive performance": _performance(fit) + shown("calibration") if scored else [],
         "Exploration": [html.image(pictures[n], n.replace("_", " ").capitalize()) for n in others],
     }
@@ -126,6 +126,12 @@ def sampling(fit: Posterior) -> str:
     )
 
 
+def _ratios(fit: Posterior) -> list[str]:
+    caption = "Per unit of each term, or against its reference category, with all else held fixed."
+    table = fit.effects()
+    return [tables.to_html(table), html.paragraph(caption, "aside")] if len(table) else []
+
+
 def _data(fit: Posterior) -> list[str]:
     specification = fit._specification
     rows = folds.observed_rows(specification)
@@ -138,6 +144,10 @@ def _data(fit: Posterior) -> list[str]:
         variable = columns.variable(rows.data if beside else specification.data, name)
         by_row = beside and set(variable.dims) <= set(rows.dims)
         values = pd.Series(distinct.column(name) if by_row else variable.values.ravel()).dropna()
+        if own := next(
+            (s for s in specification.scored if s.column == name and s.bounds is not None), None
+        ):
+            values = pd.Series(own.y[~own.censored])
         described[name] = {"known": len(values), "distinct": values.nunique()}
         codes = specification.categories and values.isin(specification.categories.values()).all()
         if values.dtype.kind in "biuf" and not codes:
@@ -148,6 +158,8 @@ def _data(fit: Posterior) -> list[str]:
         f"{len(rows):,} observations, each {specification.unit}. Coordinates: "
         f"{crs.name if crs else 'no CRS'}."
     )
+    if censored := sum(int(own.censored.sum()) for own in specification.scored):
+        text += f" {censored:,} are censored, and left out of this table."
     return [html.paragraph(text + simulated), tables.to_html(pd.DataFrame(described).T)]
 
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.criticism import loo
-from spatialbayes.models.glmm import Glmm
+from spatialbayes.models.glmm.model import Glmm
 from spatialbayes.models.kriging.model import Kriging
 from spatialbayes.numerics import quadrature
 from spatialbayes.numerics.gmrf import fields

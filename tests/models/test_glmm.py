@@ -186,10 +186,8 @@ def test_glasgows_five_years_converge(shared_data, tmp_path):
     whole, late = fit.predict(), data["year"].values == 2011
     assert np.corrcoef(whole["mean"], data["observed"])[0, 1] > 0.97
     xr.testing.assert_allclose(fit.predict(data.isel(row=late)), whole.isel(row=late))
-    with pytest.warns(sb.DataWarning, match="271 of 1355 rows lie outside"):
-        fit.predict(data.assign(year=data["year"] + 1))
-    fit.report(tmp_path / "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    ahead = fit.predict(data.assign(year=data["year"] + 1), scale="link")["sd"][late]
+    assert (ahead > fit.predict(scale="link")["sd"][late]).all()
 
 
 @pytest.mark.parametrize(

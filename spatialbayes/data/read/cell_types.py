@@ -123,13 +123,11 @@ def _warn_if_kept_as_text(cells: dict[str, str], column: str, name: str) -> None
         numbers or any(re.search(r"\d.*[%$€£]|[$€£].*\d", cell) for cell in odd)
     )
     decimals = len(numbers) > len(odd) and any("." in cell or "," in cell for cell in numbers)
-    if odd and (decorated or decimals):
-        remedy = "To use it as numbers, write them plainly and name missing ones with missing=."
-        if all(_BOUND.fullmatch(cells[cell]) for cell in odd):
-            remedy = "Such limits are censored values, which are neither exact nor missing."
+    censored = all(_BOUND.fullmatch(cells[cell]) for cell in odd)  # which models read as such
+    if (decorated or decimals) and not censored:
         warn(
             f"{name}: column {column!r} was kept as text, because it holds {examples(odd, 3)}. "
-            + remedy
+            "To use it as numbers, write them plainly and name missing ones with missing=."
         )
 
 

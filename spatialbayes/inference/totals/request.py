@@ -5,9 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import xarray as xr
 
-from spatialbayes.data import columns, stored
+from spatialbayes.data import columns, space, stored
 from spatialbayes.data.geometry import cells, lattice, projections
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples, warn, whole_number
@@ -117,6 +118,34 @@ class Request:
         result = _summarised(summed, lost, found.coverage, regions, slices, self.draws)
         names = {"target": self._target, "scale": self.scale, "how": self.how}
         return result.assign_attrs(long_name=self._label(summand), **names, posterior_draws=count)
+
+    def centre(self, posterior: Draws) -> xr.Dataset:
+        """The sums of the amounts times each coordinate, over their plain sum."""
+        posterior = thinned(posterior, self._affordable(draw_count(posterior)))
+        summand = original_units.summand(self.specification, self._target, self._data, posterior)
+        rows, slices = summand.surface.rows, Slices.of(summand.surface.rows, self._times)
+        matrix = weighting.of_rows(
+            summand, self._regions(summand), slices, self.weights, "sum"
+        ).matrix
+        (x, y), crs = space.coordinates(rows, centroids=True), projections.crs_of(rows.data)
+        if crs is not None and crs.is_geographic:
+            x = projections.near_longitude(x, projections.central_longitude(x))
+        stacked = sp.vstack([matrix, matrix * x, matrix * y], format="csc")
+        found = sums.of_surface(
+            summand.surface, stacked, posterior, "expected", self.seed, summand.order
+        )
+        amount, *moments = found.draws.reshape(3, len(slices), -1)
+        if summand.refusal or not (amount > 0).all():
+            raise DataError(summand.refusal or "Only a positive amount has a centre of gravity.")
+        drawn = np.stack(moments / amount, axis=1).reshape(*slices.shape, 2, -1)
+        table = {"mean": drawn.mean(axis=-1), "sd": drawn.std(axis=-1)}
+        table["lower"], table["upper"] = np.quantile(drawn, [0.025, 0.975], axis=-1)
+        layers = {name: ((*slices.coords, "axis"), values) for name, values in table.items()}
+        label = f"centre of gravity of {summand.surface.label}"
+        result = xr.Dataset(
+            layers, slices.coords | {"axis": np.array(["x", "y"])}, {"long_name": label}
+        )
+        return projections.with_crs(result, crs)
 
     def _affordable(self, count: int) -> int:
         """From sizes alone, so that a result does not depend on the machine or the regions."""

@@ -9,6 +9,7 @@ from spatialbayes.latent.families.base import Family, LogDensity, blank, log_fac
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.elementary import logistic
 from spatialbayes.numerics.jit import kernel
+from spatialbayes.numerics.special import Tails, beta_tails
 
 
 @kernel
@@ -25,13 +26,19 @@ def binomial(logit: Array, successes: Array, trials: Array, shape: Array) -> Log
     return density, score, by_shape
 
 
+@kernel
+def binomial_tails(logit: float, y: float, trials: float, shape: Array) -> Tails:
+    return (0.0, -np.inf) if y >= trials else beta_tails(trials - y, y + 1.0, -logit)
+
+
 class Binomial(Family):
     label, link, kernel, sized_by = "Binomial", "logit", binomial, "trials"
+    tails, ratio = binomial_tails, "odds ratio"
     equation = "Binomial({size}, logistic(η))"
 
     @classmethod
     def validate(cls, y: Array, size: Array, name: str, namer: Namer) -> Array:
-        y = validation.counts(y, name, namer)
+        y = super().validate(y, size, name, namer)
         validation.refuse(y > size, name, "above the number of trials", "Check trials=.", namer)
         return y
 

@@ -11,17 +11,8 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.elementary import logistic
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.jit import kernel
+from spatialbayes.numerics.special import Tails, beta_tails, digamma
 from spatialbayes.parameters.priors import Parameter, Prior, Priors
-
-
-@kernel
-def _digamma(x: float) -> float:
-    total = 0.0
-    while x < 10.0:
-        total, x = total - 1.0 / x, x + 1.0
-    f = 1.0 / (x * x)
-    tail = f * (1 / 12 - f * (1 / 120 - f * (1 / 252 - f * (1 / 240 - f / 132))))
-    return total + math.log(x) - 0.5 / x - tail
 
 
 @kernel
@@ -31,19 +22,24 @@ def negative_binomial(
     """``shape`` is k in variance = mean + k mean^2."""
     density, score, by_shape = blank(log_rate, shape)
     size, log_k = 1.0 / shape[0], math.log(shape[0])
-    log_gamma, digamma = math.lgamma(size), _digamma(size)
+    log_gamma, at_size = math.lgamma(size), digamma(size)
     for i in range(log_rate.shape[0]):
         y, logit = float(counts[i]), log_rate[i] + log_exposure[i] + log_k
         softplus, share = logistic(logit)
         ways = math.lgamma(y + size) - log_gamma - log_factorial(y)
         density[i] = ways + y * logit - (y + size) * softplus
         score[i] = y - (y + size) * share
-        by_shape[0, i] = size * (score[i] - size * (_digamma(y + size) - digamma - softplus))
+        by_shape[0, i] = size * (score[i] - size * (digamma(y + size) - at_size - softplus))
     return density, score, by_shape
 
 
+@kernel
+def negative_binomial_tails(log_rate: float, y: float, log_exposure: float, shape: Array) -> Tails:
+    return beta_tails(1.0 / shape[0], y + 1.0, -(log_rate + log_exposure + math.log(shape[0])))
+
+
 class NegativeBinomial(Poisson):
-    label, kernel = "NegativeBinomial", negative_binomial
+    label, kernel, tails = "NegativeBinomial", negative_binomial, negative_binomial_tails
     equation = "NegativeBinomial(mean = {size} · exp(η), variance = mean + overdispersion · mean²)"
 
     def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:

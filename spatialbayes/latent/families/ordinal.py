@@ -51,7 +51,7 @@ class Ordinal(Family):
     """
 
     label, link, kernel = "OrderedLogistic", "logit", cumulative_logit
-    ordinal = True
+    ordinal, ratio = True, "odds ratio"
     equation = "the class whose cutpoints enclose η + logistic noise; the first is 0"
 
     @classmethod

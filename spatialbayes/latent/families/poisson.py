@@ -7,6 +7,7 @@ import numpy as np
 from spatialbayes.latent.families.base import Family, LogDensity, blank, log_factorial
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.jit import kernel
+from spatialbayes.numerics.special import Tails, gamma_tails
 
 _LARGEST_MEAN = 1e15  # NumPy cannot draw counts much beyond this, and floats cannot hold them
 
@@ -22,13 +23,19 @@ def poisson(log_rate: Array, counts: Array, log_exposure: Array, shape: Array) -
     return density, score, by_shape
 
 
+@kernel
+def poisson_tails(log_rate: float, y: float, log_exposure: float, shape: Array) -> Tails:
+    above, below = gamma_tails(y + 1.0, log_rate + log_exposure)
+    return below, above
+
+
 def poisson_draw(rng: np.random.Generator, mean: Array) -> Array:
     return rng.poisson(np.minimum(mean, _LARGEST_MEAN))
 
 
 class Poisson(Family):
     label, link, kernel, sized_by = "Poisson", "log", poisson, "exposure"
-    equation = "Poisson({size} · exp(η))"
+    tails, equation = poisson_tails, "Poisson({size} · exp(η))"
 
     def guess(self) -> tuple[Array, Array]:
         # Shrunk towards the overall rate, so that a zero at a tiny exposure implies no huge rate.

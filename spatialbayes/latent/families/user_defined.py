@@ -13,7 +13,7 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.data import validation
 from spatialbayes.errors import DataError, choose
 from spatialbayes.latent.families.base import Family
-from spatialbayes.latent.families.registry import FAMILIES
+from spatialbayes.latent.families.registry import FAMILIES, HURDLES
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Parameter, Prior, Priors, to_scipy
 
@@ -110,8 +110,8 @@ class UserFamily(Family):
 def find(family: Any) -> tuple[type[Family], Any]:
     """A family by its name or by what a saved fit recorded of it, and what to record."""
     if not isinstance(family, dict):
-        if choose("family", family, [*FAMILIES, *REGISTERED]) not in REGISTERED:
-            return FAMILIES[family], family
+        if choose("family", family, [*FAMILIES, *HURDLES, *REGISTERED]) not in REGISTERED:
+            return (FAMILIES | HURDLES)[family], family
         family = {"registered": family, "fingerprint": REGISTERED[family].fingerprint()}
     name, saved = family.get("registered", ""), family.get("fingerprint", [])
     kind = REGISTERED.get(name)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from spatialbayes.latent.families.base import LogDensity
-from spatialbayes.latent.families.poisson import Poisson, poisson
+from spatialbayes.latent.families.poisson import Poisson, poisson, poisson_tails
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.jit import kernel
+from spatialbayes.numerics.special import Tails, log_sum
 from spatialbayes.parameters.priors import UNIT, Parameter, Prior, Priors
 
 
@@ -30,8 +31,14 @@ def zero_inflated_poisson(
     return density, score, by_shape
 
 
+@kernel
+def zero_inflated_tails(log_rate: float, y: float, log_exposure: float, shape: Array) -> Tails:
+    (below, above), rest = poisson_tails(log_rate, y, log_exposure, shape), math.log1p(-shape[0])
+    return log_sum(math.log(shape[0]), rest + below), rest + above
+
+
 class ZeroInflatedPoisson(Poisson):
-    label, kernel = "ZeroInflatedPoisson", zero_inflated_poisson
+    label, kernel, tails = "ZeroInflatedPoisson", zero_inflated_poisson, zero_inflated_tails
     equation = "0 with zero_probability, else Poisson({size} · exp(η))"
 
     def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:

@@ -3,20 +3,25 @@
 Nothing here changes the posterior. docs/methods.md explains the coordinates.
 """
 
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from spatialbayes.backend import ops
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation.information import marginal_information, row_weights
 from spatialbayes.latent.reparameterisation.scales import transform_for
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import coordinates
 from spatialbayes.numerics.gmrf.coordinates import Coordinates, contrast
 from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.parameters.anisotropy import Anisotropy
+from spatialbayes.parameters.coefficients import add_conditional, pack_guide
 from spatialbayes.parameters.priors import UNIT
 
 _FEW = 5  # levels; the sd of so few has two long tails, which its logarithm suits best
@@ -26,21 +31,40 @@ class Reparameterisation:
     """Adds the hyperparameters to the model in context, as ``values``, bar those ``added``."""
 
     def __init__(self, regression: Regression, added: Values | None = None) -> None:
-        self.regression, self.family = regression, regression.family
-        self.pilot = pilot = regression.pilot
-        self.values = dict(added or {})
+        self.regression, self.pilot = regression, regression.pilot
+        values = dict(added or {})
         small = [t for t in regression.terms if all(e.field.rank <= _FEW for e in t.effects)]
         usual = {p.name for term in small for p in term.parameters}
         for p in regression.parameters:
-            if p.name not in self.values:
-                transform = None if p.name in usual else transform_for(p, pilot.values[p.name])
-                self.values[p.name] = p.add(transform=transform)
+            if isinstance(p, Anisotropy):
+                values[p.name] = p.add_near(self.pilot.values[p.name])
+            elif p.name not in values:
+                transform = None if p.name in usual else transform_for(p, self.pilot.values[p.name])
+                values[p.name] = p.add(transform=transform)
+        self.values = regression.complete(values, pt)
         # By hyperparameter: 0 at the pilot's value, 1 at the nudged one's, and bounded beyond.
-        self.progress = []
-        for parameter, nudged in zip(regression.parameters, pilot.nudged, strict=False):
-            own = [at[parameter.name] for at in (self.values, pilot.values, nudged.values)]
+        self.progress, nudged = list[Tensor](), iter(self.pilot.nudged)
+        for parameter in regression.hyperparameters:
+            now, then = values[parameter.name], self.pilot.values[parameter.name]
+            if parameter.shape:  # a correlation or a direction, which is of order 1
+                now, then = pm.modelcontext(None)[parameter.sampled], parameter._to_sampled(then)
+                for k in range(len(then)):
+                    ahead = parameter._to_sampled(next(nudged).values[parameter.name])[k]
+                    self.progress.append((now[k] - shared(then[k])) / shared(ahead - then[k]))
+                continue
+            own = [now, then, next(nudged).values[parameter.name]]
             now, then, ahead = [v / (1 - v) for v in own] if parameter.limits == UNIT else own
             self.progress.append(contrast(now / shared(then)) / shared(contrast(ahead / then)))
+
+    def add_coefficients(self) -> Tensor:
+        """Those of all members, whose mean and spread follow the nudged pilots; standardised."""
+        owners = [member.coefficients for member in self.regression.members]
+        ends = pairwise(accumulate((own.shape[0] for own in owners), initial=0))
+        blocks, pilots = [slice(*own) for own in ends], (self.pilot, *self.pilot.nudged)
+        guides = np.array([pack_guide(p.coef, p.coef_precision, blocks) for p in pilots])
+        guides[1:] -= guides[0]
+        guide = ops.combine(pt.stack([1.0, *self.progress]), shared(guides))
+        return add_conditional(list(zip(owners, blocks, strict=True)), guide)
 
     def drift(self) -> Tensor:
         """How the predictor's arguments follow the hyperparameters."""
@@ -57,7 +81,7 @@ class Reparameterisation:
         loose = [field for field in plain if field.variance(pilot.values) is not None]
 
         def variance(at: Values) -> Any:
-            noise = self.family.scatter(at) / len(regression.observed)
+            noise = regression.family.scatter(at) / len(regression.observed)
             return noise + sum(field.variance(at) / field.size for field in loose)
 
         total, then = 1.0 / pilot.coef_precision[0, 0], variance(pilot.values)
@@ -68,40 +92,62 @@ class Reparameterisation:
 
     def add_effects(
         self, change: Tensor, curved: Tensor = None, first: Tensor = None
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Add the effects; return their sum at the observed rows, and each one whole.
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Add the effects; return their sum at each member's observed rows, and each one whole.
 
         ``change`` is how far the predictor's arguments are from the pilot's. A predictor that is
         far from linear in them is passed as ``curved``, so that the effects can follow it exactly.
         ``first`` is the first effect, if that has been added in coordinates of its own.
         """
-        pilot, observed = self.pilot, self.regression.observed
+        pilot, regression = self.pilot, self.regression
         means = np.column_stack([pilot.latent, pilot.response])
-        known, expected = curved, np.zeros((len(observed), means.shape[1]))
-        if curved is not None:
-            expected = np.column_stack([pilot.offset, pilot.jacobian])
-        total, whole, used = 0.0, [] if first is None else [first], 0
-        for position, effect in enumerate(self.regression.effects):
-            size, node = effect.field.size, effect.node[observed]
-            matrix, on = effect.loadings(observed), effect.on(observed)
-            mean, used = means[used : used + size], used + size
+        # By member: what is known of its predictor so far, and what the pilot expects of that.
+        known = dict.fromkeys(regression.members, curved)
+        expected = dict.fromkeys(
+            known, 0.0 if curved is None else np.c_[pilot.offset, pilot.jacobian]
+        )
+        totals, whole, used = dict.fromkeys(known, 0.0), [] if first is None else [first], 0
+        innovations, typical = dict[str, Tensor](), dict[str, Array]()
+        marginal = None if regression.simple else marginal_information(regression)
+        for position, effect in enumerate(regression.effects):
+            member, size = regression.home(effect)[0], effect.field.size
+            observed, mean, used = member.observed, means[used : used + size], used + size
+            node, matrix, on = effect.node[observed], effect.loadings(observed), effect.on(observed)
+            centre = effect.centre(self.values, innovations) if effect.follows else None
+            typical[effect.name] = mean - effect.centre(pilot.values, typical)
+            before, hoped = known[member], expected[member]
+            if centre is not None:
+                before = effect.at(centre, observed) + (0.0 if before is None else before)
+                hoped = hoped + matrix @ (mean - typical[effect.name])
             if position or first is None:
-                weight, trust = row_weights(self.regression, position, self.values)
-                at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
+                weight, trust = row_weights(regression, position, self.values)
                 information = np.bincount(node, weight * on**2, size)
-                chosen = coordinates.choose(effect.field, at_pilot, information, mean)
+                if marginal is not None:
+                    weight = (
+                        weight * np.minimum(marginal[position] / (information + 1e-300), 1)[node]
+                    )
+                    information = marginal[position]
+                at_pilot = np.array(effect.field.weights(pilot.values), dtype=float)
+                chosen = coordinates.choose(
+                    effect.field, at_pilot, information, typical[effect.name]
+                )
                 loadings, force = change, None
-                if known is None:
+                if before is not None:
+                    force = ops.scatter(shared(-weight * on) * before, node, size)
+                    chosen = chosen.without_push(matrix.T @ (weight[:, None] * hoped))
+                elif not position:
                     chosen, loadings, trust = self._lead(chosen, change, trust)
-                else:
-                    force = ops.scatter(shared(-weight * on) * known, node, size)
-                    chosen = chosen.without_push(matrix.T @ (weight[:, None] * expected))
-                whole.append(effect.add(chosen, self.values, loadings, force, trust))
-            own = ops.gather(whole[position], node, size)
-            own = own if effect.loading is None else own * shared(on)
-            total, known = total + own, own if known is None else known + own
-            expected = expected + matrix @ mean
-        return total, whole
+                whole.append(effect.add(chosen, self.values, loadings, force, trust, centre))
+            own, sofar = effect.at(whole[position], observed), known[member]
+            innovations[effect.name] = (
+                whole[position] if centre is None else whole[position] - centre
+            )
+            totals[member], known[member] = (
+                totals[member] + own,
+                own if sofar is None else sofar + own,
+            )
+            expected[member] = expected[member] + matrix @ mean
+        return list(totals.values()), whole
 
     def _ratios(self, chosen: Coordinates, values: Values, xp: Any = np) -> Any:
         weights = xp.stack(self.regression.effects[0].field.weights(values, xp))
@@ -113,14 +159,15 @@ class Reparameterisation:
         """Make the first effect follow its mean in the nudged pilots, which see all the rest."""
         pilot, size = self.pilot, self.regression.effects[0].field.size
         progress = pt.stack(self.progress)
-        alone = [effect.loading is None for effect in self.regression.effects] == [True]
-        if self.family.noise and alone and (near := self._near_data(chosen, change)):
+        regression, families = self.regression, [m.family for m in self.regression.members]
+        alone = regression.simple and len(regression.effects) == 1 and not families[0].censoring
+        if families[0].noise and alone and (near := self._near_data(chosen, change)):
             return *near, trust
         rows, gains, loadings = [], [], [change]
         for nudged in pilot.nudged:
-            scales = self.regression.parameters[: len(pilot.nudged)]
-            moved = pilot.values | {p.name: nudged.values[p.name] for p in scales}
-            gains.append(1.0 if self.family.noise else nudged.weight.sum() / pilot.weight.sum())
+            moved = {p.name: nudged.values[p.name] for p in regression.hyperparameters}
+            moved, noisy = regression.complete(pilot.values | moved), any(f.noise for f in families)
+            gains.append(1.0 if noisy else nudged.weight.sum() / pilot.weight.sum())
             ratios, step = self._ratios(chosen, moved) / gains[-1], nudged.coef - pilot.coef
             linear = np.r_[1.0, step]
             if len(pilot.nudged) == 1:
@@ -170,32 +217,3 @@ class Reparameterisation:
         faded, moved = fade(self._ratios(chosen, self.values, pt))
         fading = faded * pt.concatenate([np.ones(1), change, moved])
         return chosen.extended(list(rows)), pt.concatenate([change, fading])
-
-
-def row_weights(regression: Regression, position: int, values: Values) -> tuple[Array, Any]:
-    """Each row's precision as an effect sees it, and how the parameters scale them all.
-
-    Later independent effects that are nested in this one blur its data like extra noise.
-    """
-    family, effects, observed = regression.family, regression.effects, regression.observed
-    pilot = regression.pilot
-    node, weight = effects[position].node[observed], pilot.weight
-    nested: list[tuple[Any, float]] = []
-    for later in reversed(effects[position + 1 :]):
-        variance, inner = later.field.variance(pilot.values), later.node[observed]
-        levels = len(np.unique(inner))
-        plain = variance is not None and later.loading is None and effects[position].loading is None
-        if plain and np.unique([inner, node], axis=1).shape[1] == levels:
-            weight = weight / (1.0 + variance * np.bincount(inner, weight)[inner])
-            nested.append((later.field, len(np.unique(node)) / levels))
-    at_pilot = family.scatter(pilot.values)
-    if not nested and not at_pilot:
-        return weight, np.float64(1.0)
-    by_row = max(1.0 / np.median(pilot.weight), at_pilot)
-    by_node = 1.0 / np.median(np.bincount(node, pilot.weight)[np.unique(node)])
-
-    def noise(at: Values) -> Any:
-        own = by_node / by_row * (by_row - at_pilot + family.scatter(at))
-        return own + sum(share * inner.variance(at) for inner, share in nested)
-
-    return weight, noise(pilot.values) / noise(values)

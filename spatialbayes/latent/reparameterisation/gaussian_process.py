@@ -16,7 +16,8 @@ from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.latent.regression import Regression
-from spatialbayes.latent.reparameterisation.fields import Reparameterisation, row_weights
+from spatialbayes.latent.reparameterisation.fields import Reparameterisation
+from spatialbayes.latent.reparameterisation.information import row_weights
 from spatialbayes.latent.terms.gaussian_process import TABULATED
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import inverse_cholesky, latent_process

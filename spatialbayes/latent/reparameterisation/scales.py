@@ -5,6 +5,7 @@ wall on its other side. These coordinates shorten the tail. Each agrees with PyM
 slope at the pilot, so `Parameter.unbounded` still says where chains start.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,10 @@ def transform_for(parameter: Parameter, pilot: Any) -> Transform | None:
     """Given the pilot's value. None if PyMC's own transform should stay."""
     if type(parameter) is not Parameter or parameter.shape:
         return None
-    if parameter.name.endswith("_sd") and parameter.prior.distribution in _POSITIVE_AT_ZERO:
+    if (
+        re.search(r"(_sd|(?<!over)dispersion)(\[.*\])?$", parameter.name)
+        and parameter.prior.distribution in _POSITIVE_AT_ZERO
+    ):
         return _Scale(float(pilot))
     return _Share(float(pilot)) if to_scipy(parameter.prior).support() == UNIT else None
 

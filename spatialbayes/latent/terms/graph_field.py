@@ -1,21 +1,28 @@
 """A Gaussian Markov random field on areas or cells, perhaps with an AR(1) in time."""
 
-import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatialbayes.data.rows import AREAS, Rows
-from spatialbayes.latent.terms.base import Term
+from spatialbayes.latent.terms.base import Domain, Names, Predicted, Term
+from spatialbayes.latent.terms.correlation import innovation_sd
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.latent.terms.time_steps import numbered, time_steps
+from spatialbayes.latent.terms.time_steps import step_of, stream, time_steps
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gmrf import fields
 from spatialbayes.numerics.gmrf.precision import Gmrf, Icar
+from spatialbayes.numerics.gmrf.spectral import GraphSpectrum
+from spatialbayes.numerics.gmrf.time_series import OverTime, Transition, at_steps, transition
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
-from spatialbayes.outputs.surfaces import Draws
+from spatialbayes.outputs.surfaces import Draws, Units, take
 from spatialbayes.parameters.coefficients import PRIOR_WIDTH
 from spatialbayes.parameters.priors import POSITIVE, UNIT, Parameter, Prior, Priors
+
+MOST_DENSE = 1000  # nodes, for an eigenbasis
 
 # Each one's equation, with W the adjacency and D its row sums, and its name in a sentence.
 FIELDS = {
@@ -58,20 +65,24 @@ def icar(name: str, coords: dict[str, Any], adjacency: Any, node: Array, sd: Par
 
 
 class GraphField(Term):
-    """The parameters of a field that is not called ``field`` start with its name."""
+    """As a ``slope``, BYM2 has no independent part, which one row per area could not tell apart.
+
+    In its ``eigenbasis`` BYM2 is one effect, so precise data need not be split between two.
+    """
 
     def __init__(
         self,
-        rows: Rows,
+        domain: Domain,
         kind: str,
         time: str | None,
         priors: Priors,
         unit: float,
-        name: str = "field",
+        names: Names,
+        slope: bool = False,
+        eigenbasis: bool = False,
     ) -> None:
         super().__init__()
-        self.lattice, self.kind, self.time, self.name = rows.lattice(), kind, time, name
-        self._prefix = prefix = "" if name == "field" else f"{name}_"
+        self.lattice, self.kind, self.time, self.names = domain.every.lattice(), kind, time, names
 
         def declare(label: str, width: float | None = None) -> str:
             prior = (
@@ -80,50 +91,89 @@ class GraphField(Term):
             self.parameters.append(priors.parameter(label, prior, POSITIVE if width else UNIT))
             return label
 
-        adjacency, sd = self.lattice.linked(), declare(f"{name}_sd", PRIOR_WIDTH)
-        share = {"icar": "", "bym2": "spatial_share"}.get(kind, "dependence")
-        parts = parts_of(kind, adjacency, sd, share and declare(prefix + share))
-        self._proper = [part for part in parts.values() if isinstance(part, fields.Proper)]
+        adjacency, name = self.lattice.linked(), names("field")
+        self._sd = declare(names("field_sd"), 1.0 if slope else PRIOR_WIDTH)
+        self._scale, (equation, word) = innovation_sd(self._sd, names.follows), FIELDS[kind]
+        parts: dict[str, Gmrf]
+        if slope and kind == "bym2":
+            parts = {"": fields.ScaledIcar(adjacency, lambda v: v[self._scale] ** 2)}
+            equation, word = "field = field_sd · scaled ICAR", FIELDS["icar"][1]
+        else:
+            share = {"icar": "", "bym2": "spatial_share"}.get(kind, "dependence")
+            parts = parts_of(kind, adjacency, self._scale, share and declare(names.shared(share)))
+        if eigenbasis:
+            own_names = [self._scale, *([] if slope else [names.shared("spatial_share")])]
+            parts = {"": GraphSpectrum(next(iter(parts.values())), own_names)}
+        self._parts = parts = {names(f"field{part}"): own for part, own in parts.items()}
         coords = {"area" if self.lattice.dims == AREAS else "pixel": self.lattice.labels}
-        self.spatial, self.symbols = [name + suffix for suffix in parts], [name]
-        equation, word = FIELDS[kind]
+        self.spatial, self.symbols = list(parts), [name]
         equations = [equation] + ["W is the adjacency and D its row sums."] * (kind != "bym2")
-        self.words, common = [word + f" that follows an AR(1) in {time}" * bool(time)], []
+        self.words, node = (
+            [word + f" that follows an AR(1) in {time}" * bool(time)],
+            domain.rows.nodes(self.lattice),
+        )
         if time is not None:
-            self.times = time_steps(rows.column(time), time)
-            steps, correlation = self.times.span, declare(f"{prefix}time_correlation")
+            self.times = time_steps(domain.every.column(time), time)
+            steps, correlation = self.times.span, declare(names.shared("time_correlation"))
             clock = {"time": self.times.start + self.times.step * np.arange(steps)}
+            step = step_of(domain.rows.column(time), time, self.times)
             # The field sums to zero at each time, so the common course needs a term of its own.
-            walk = Icar(graphs.path(steps), declare(f"{prefix}time_sd", 1.0))
-            common = [Effect(f"{prefix}time_effect", clock, walk, self._step(rows))]
+            walk: Gmrf = Icar(graphs.path(steps), declare(names("time_sd"), 1.0))
+            walk = GraphSpectrum(walk, [names("time_sd")]) if eigenbasis else walk
+            self.effects.append(Effect(names("time_effect"), clock, walk, step))
             parts = {
-                k: fields.Autoregressive(part, steps, correlation) for k, part in parts.items()
+                k: OverTime(own, np.arange(steps), "ar1", correlation)
+                if eigenbasis
+                else fields.Autoregressive(own, steps, correlation)
+                for k, own in parts.items()
             }
-            coords, self.symbols = clock | coords, [name, f"{prefix}time_effect"]
+            coords, node = clock | coords, step * len(self.lattice.index) + node
+            self.symbols = [name, names("time_effect")]
             equations.append("Cor(field one step apart) = time_correlation")
             equations.append("time_effect is a random walk with steps of sd time_sd.")
-        node = self.nodes(rows)[self.spatial[0]]
-        self.effects = common + [Effect(name + k, coords, part, node) for k, part in parts.items()]
-        self.equations = [
-            re.sub(r"\b(?=spatial_share|dependence|time_)", prefix, line).replace("field", name)
-            for line in equations
+        kept = ("field_structured", "field_unstructured") if eigenbasis and names == Names() else ()
+        self.hidden = [*kept, "field_split"] if kept else []
+        self.effects += [
+            Effect(k, coords, own, node, sd=self._sd, parts=kept) for k, own in parts.items()
         ]
-
-    def _step(self, rows: Rows) -> Array:
-        assert self.time is not None
-        steps = (numbered(rows.column(self.time), self.time) - self.times.start) / self.times.step
-        whole = np.round(steps)
-        fitted = (np.abs(steps - whole) < 0.02) & (whole >= 0) & (whole < self.times.span)
-        return np.where(fitted, whole, -1).astype(int)
+        self.equations = [names.in_text(line) for line in equations]
 
     def nodes(self, rows: Rows) -> dict[str, Array]:
-        node, common = rows.nodes(self.lattice), {}
-        if self.time is not None:
-            step = common[f"{self._prefix}time_effect"] = self._step(rows)
-            node = np.where((node < 0) | (step < 0), -1, step * len(self.lattice.index) + node)
-        return common | dict.fromkeys(self.spatial, node)
+        return dict.fromkeys(self.spatial, rows.nodes(self.lattice))
+
+    def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
+        if self.time is None:
+            return super().predicted(rows, draws, field_only)
+        steps = step_of(rows.column(self.time), self.time, self.times)
+        (wanted, step), node = np.unique(steps, return_inverse=True), rows.nodes(self.lattice)
+        known, values = np.arange(self.times.span), {**draws, self._scale: draws[self._sd]}
+        rho = draws[self.names.shared("time_correlation")][:, None]
+
+        def course(name: str, over: Transition, fresh: Callable[..., Array]) -> list[Array]:
+            stored = draws[name].reshape(len(rho), len(known), -1)
+            return at_steps(stored, known, wanted, over, lambda k: fresh(stream(name, k)))
+
+        courses = [
+            course(name, transition("ar1", rho), partial(own.prior_draws, values))
+            for name, own in self._parts.items()
+        ]
+        sd = draws[self.names("time_sd")][:, None]
+        common = course(
+            self.names("time_effect"), transition("random_walk"), lambda rng: rng.normal(0, sd)
+        )
+
+        def total(units: Units, keep: Units = slice(None)) -> Array:
+            own_step, own_node = step[units], node[units]
+            found = np.zeros((len(rho[keep]), len(own_step)))
+            for k in np.unique(own_step):
+                parts = [take(own[k][keep], own_node[own_step == k]) for own in courses]
+                found[:, own_step == k] = sum(parts) + (0.0 if field_only else common[k][keep])
+            return found
+
+        return total, lambda keep, _: total(slice(None), keep)
 
     def checks(self, draws: Draws) -> list[Check]:
-        tables = [table_check(s.table, draws[s.dependence]) for s in self._proper]
-        intrinsic = self.kind in ("icar", "bym2")
-        return [graph_check(f"{self._prefix}graph", self.lattice, intrinsic), *tables]
+        proper = [part for part in self._parts.values() if isinstance(part, fields.Proper)]
+        tables = [table_check(s.table, draws[s.dependence]) for s in proper]
+        tables = [replace(own, name=self.names.shared(own.name)) for own in tables]
+        return [graph_check("graph", self.lattice, self.kind in ("icar", "bym2")), *tables]

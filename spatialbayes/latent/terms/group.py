@@ -1,4 +1,6 @@
-"""An independent normal effect of each level of a column."""
+"""Normal effects of each level of a column: an intercept, slopes, or both."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,29 +8,67 @@ import pandas as pd
 from spatialbayes.data import columns
 from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, examples, suggest, warn
+from spatialbayes.formula.slopes import Slopes
 from spatialbayes.latent.terms.base import Predicted, Term
+from spatialbayes.latent.terms.correlation import Correlation, innovation_sd
 from spatialbayes.latent.terms.effect import Effect
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.fields import Independent
-from spatialbayes.outputs.surfaces import Draws, common_normals
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.outputs.surfaces import Draws, Units, common_normals, draw_count, take
 from spatialbayes.parameters.priors import Prior, Priors
 
 
 class Group(Term):
     """``stream`` numbers the groups, so that their unseen levels are drawn independently."""
 
-    def __init__(self, rows: Rows, column: str, priors: Priors, unit: float, stream: int) -> None:
-        self.column, self.stream = column, stream
-        self.name = name = f"group_{columns.variable_name(column)}"
+    def __init__(
+        self,
+        rows: Rows,
+        column: str,
+        priors: Priors,
+        unit: float,
+        stream: int,
+        prefix: str = "",
+        slopes: Slopes | None = None,
+        correlated: bool = False,
+    ) -> None:
+        super().__init__()
+        self.column, self.stream, self.slopes = column, stream, slopes
+        self.name = name = f"{prefix}group_{columns.variable_name(column)}"
         self.levels = pd.Index(columns.labels(np.unique(rows.column(column)))).unique()
         if len(self.levels) < 2:
             raise DataError(f"The group {column!r} has a single level. Leave it out of groups=.")
-        sd = priors.parameter(f"{name}_sd", Prior("HalfNormal", sigma=unit))
-        field = Independent(len(self.levels), lambda values: values[sd.name] ** 2)
-        coords = {f"{name}_level": self.levels.to_numpy()}
-        super().__init__([Effect(name, coords, field, self.nodes(rows)[name])], [sd])
-        self.symbols, self.equations = [name], [f"{name} ~ Normal(0, {name}_sd²)"]
+        terms, self.correlation = slopes.terms if slopes else ["Intercept"], None
+        if correlated and len(terms) > 1:
+            self.correlation = Correlation(f"{name}_correlation", terms, priors)
+        coords, node = {f"{name}_level": self.levels.to_numpy()}, self.nodes(rows)[name]
+        self.symbols, self.equations = [], []
+        for k, term in enumerate(terms):
+            suffix, width, loading = "", unit, None
+            if slopes and term != "Intercept":
+                suffix, width = f"[{columns.variable_name(term)}]", unit / slopes.sds[k]
+                loading = slopes.at(rows)[:, k]
+            elif slopes:  # far from the data, the groups' lines are further apart
+                width = unit * np.sqrt(1 + np.sum((slopes.means[1:] / slopes.sds[1:]) ** 2))
+            sd = priors.parameter(f"{name}_sd{suffix}", Prior("HalfNormal", sigma=width))
+            scale = innovation_sd(sd.name, bool(k and self.correlation))
+            field = Independent(len(self.levels), lambda values, own=scale: values[own] ** 2)  # type: ignore[misc]
+            self.parameters.append(sd)
+            self.effects.append(Effect(name + suffix, coords, field, node, loading, sd.name))
+            self.symbols.append(name + suffix + f" · {term}" * bool(suffix))
+            self.equations.append(f"{name}{suffix} ~ Normal(0, {sd.name}²)")
         self.words = [f"an independent effect of each {column}"]
+        if slopes:
+            varying = " and ".join(term for term in terms if term != "Intercept")
+            self.words = [f"slopes of {varying} that vary by {column}"]
+        if self.correlation:
+            self.effects = self.correlation.link(self.effects)
+            self.parameters.append(self.correlation.parameter)
+            self.equations.append(f"Within a level, these have the {name}_correlation.")
+
+    def derived(self, values: Values, xp: Any = np) -> dict[str, Any]:
+        return self.correlation.derived(values) if self.correlation else {}
 
     def absent(self, rows: Rows) -> bool:
         return columns.match(self.column, rows.data.variables) is None
@@ -46,12 +86,28 @@ class Group(Term):
         return {self.name: np.asarray(node)}
 
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
-        if not self.absent(rows):
-            return super().predicted(rows, draws, field_only)
-        warn(
-            f"The new data lack {self.column!r}, so the prediction is for a level that the fit has "
-            "not seen, with that added uncertainty."
-        )
-        sd = draws[f"{self.name}_sd"]
-        unseen = (sd * common_normals(len(sd), self.stream))[:, None]
-        return lambda _: unseen, lambda keep, _: unseen[keep]
+        if self.absent(rows):
+            warn(
+                f"The new data lack {self.column!r}, so the prediction is for a level that the fit "
+                "has not seen, with that added uncertainty."
+            )
+            node, values = np.zeros(len(rows), int), self._unseen(draws)
+        else:
+            node, values = self.nodes(rows)[self.name], [draws[e.name] for e in self.effects]
+        matrix = self.slopes.at(rows) if self.slopes else np.ones((len(rows), 1))
+
+        def total(units: Units, keep: Units = slice(None)) -> Array:
+            pairs = zip(values, matrix[units].T, strict=True)
+            return np.sum([take(own[keep], node[units]) * by for own, by in pairs], axis=0)
+
+        return total, lambda keep, _: total(slice(None), keep)
+
+    def _unseen(self, draws: Draws) -> list[Array]:
+        values, innovations, found = {**draws, **self.derived(draws)}, dict[str, Array](), []
+        for k, effect in enumerate(self.effects):
+            normals = common_normals(draw_count(draws), self.stream + 1000 * k)
+            innovations[effect.name] = (
+                values[innovation_sd(effect.sd, bool(effect.follows))] * normals
+            )
+            found.append((innovations[effect.name] + effect.centre(values, innovations))[:, None])
+        return found

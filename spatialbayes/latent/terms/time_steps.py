@@ -1,4 +1,6 @@
-"""The evenly spaced times of a field on a graph."""
+"""The evenly spaced times of a field."""
+
+import zlib
 
 import numpy as np
 
@@ -6,11 +8,30 @@ from spatialbayes.data.geometry.cells import Axis
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
+FURTHEST = 200  # steps
+
 
 def numbered(values: Array, name: str) -> Array:
     if values.dtype.kind != "f":
         raise DataError(f"{name!r} holds text. Number the times, for example by year.")
     return values
+
+
+def step_of(values: Array, name: str, times: Axis) -> Array:
+    """Each value's whole number of steps from the first fitted time, which may be negative."""
+    steps = (numbered(values, name) - times.start) / times.step
+    whole = np.round(steps)
+    if (
+        odd := (np.abs(steps - whole) > 0.02)
+        | (whole < -FURTHEST)
+        | (whole > times.span + FURTHEST)
+    ).any():
+        raise DataError(
+            f"The fit's {name!r} runs from {times.start:g} in steps of {times.step:g}, and can be "
+            f"predicted at whole steps up to {FURTHEST} beyond its ends: not at "
+            f"{examples(np.unique(values[odd]).tolist())}. Check that column."
+        )
+    return whole.astype(int)
 
 
 def time_steps(values: Array, name: str) -> Axis:
@@ -35,3 +56,8 @@ def time_steps(values: Array, name: str) -> Axis:
     if np.diff(steps.position).max() > 20:
         warn(f"{name!r} skips {np.diff(steps.position).max()} steps. Check that it counts evenly.")
     return steps
+
+
+def stream(effect: str, step: int) -> np.random.Generator:
+    """The random numbers of an effect at a time without data, which every prediction shares."""
+    return np.random.default_rng([zlib.crc32(effect.encode()), step + FURTHEST])

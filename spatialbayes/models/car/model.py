@@ -57,6 +57,7 @@ class CarRegression(GaussianErrors):
         self.coefficients = seen.coefficients("coef", priors, seen.y.mean(), unit)
         self.noise = Noise(seen.rows, seen.observed, seen.y, True, priors, unit)
         self.parameters = [self.coefficients, *self.noise.parameters]
+        self.measures = {"coef": seen.measure}
         self.matrix, self.scored = self.coefficients.standardise(matrix), [seen.scored("response")]
         self.unit, self.covariates = f"one {seen.rows.noun.removesuffix('s')}", seen.needed
 

@@ -93,6 +93,7 @@ class Geostatistical(Specification):
         y = np.concatenate([seen.y for seen in self.seen])
         self.marginal = Marginal(solver, self.covariance, coefficients, block_diag(*matrices), y)
         self.parameters = [*coefficients, *self.covariance.parameters]
+        self.measures = {c.name: s.measure for c, s in zip(coefficients, self.seen, strict=True)}
         self.maps = self.names if several else ["response"]
         self.targets = [*self.maps, *(f"{prefix}trend" for prefix in prefixes)]
         self.scored = [

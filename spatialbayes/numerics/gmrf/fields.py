@@ -29,6 +29,15 @@ class Independent(Gmrf):
     def log_determinant(self, values: Values, xp: Any = np) -> Any:
         return -self.size * xp.log(self._variance(values))
 
+    def sd(self, values: Values) -> Any:
+        return self._variance(values) ** 0.5
+
+    def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
+        return w
+
+    def whiten(self, values: Values, x: Array) -> Array:
+        return x
+
 
 class ScaledIcar(Gmrf):
     """An intrinsic CAR whose marginal variances have this geometric mean in every component."""

@@ -83,6 +83,28 @@ class Gmrf:
 
         return along
 
+    def along(self, values: Values, x: Array, directions: Array, mix: Array) -> Array:
+        """``d' Q x`` and ``d' Q d`` as (draws, lines), for ``d = sum_j mix[j] * directions[j]``.
+
+        ``x`` is (draws, nodes), ``directions`` (j, lines, nodes) and ``mix`` (j, draws).
+        """
+        found = np.zeros((2, len(x), directions.shape[1]))
+        for weight, piece in zip(self.weights(values), self.pieces, strict=True):
+            pushed = np.array([(piece @ own.T).T for own in directions])
+            found += np.asarray(weight)[..., None] * paired_forms(x, directions, pushed, mix)
+        return found
+
+    def prior_draws(self, values: Values, rng: np.random.Generator) -> Array:
+        """One for each draw of the parameters. Those whose weights agree to 2% share a factor."""
+        weights = np.array(np.broadcast_arrays(*self.weights(values)))
+        scale, found = weights[0], np.empty((weights.shape[1], self.size))
+        shapes, owner = np.unique(
+            np.round(25 * np.log(weights / scale)), axis=1, return_inverse=True
+        )
+        for k, shape in enumerate(shapes.T):
+            found[owner == k] = self.draw(np.exp(shape / 25), rng, np.sum(owner == k)).T
+        return found / np.sqrt(scale)[:, None]
+
     def measured_log_determinant(self, weights: Sequence[float] | Array) -> float:
         """``log_determinant`` by factorisation, for fields that have no closed form."""
         lengths = (self.constraints**2).sum(axis=1)
@@ -96,6 +118,13 @@ class Gmrf:
     @cached_property
     def solver(self) -> ConstrainedSolver:
         return ConstrainedSolver(sum(abs(piece) for piece in self.pieces), self.constraints)
+
+
+def paired_forms(x: Array, directions: Array, pushed: Array, mix: Array) -> Array:
+    """`Gmrf.along` for one matrix, which takes ``directions`` to ``pushed``."""
+    pull = sum(own[:, None] * (x @ d.T) for own, d in zip(mix, pushed, strict=True))
+    grams = np.einsum("jln,kln->jkl", directions, pushed)
+    return np.array([pull, np.einsum("js,ks,jkl->sl", mix, mix, grams, optimize=True)])
 
 
 class Icar(Gmrf):

@@ -62,6 +62,22 @@ def innovations(x: Array, factor: Array, order: Array, indptr: Array, indices: A
 
 
 @kernel
+def innovations_transposed(
+    by_z: Array, z: Array, x: Array, factor: Array, order: Array, indptr: Array, indices: Array
+) -> tuple[Array, Array]:
+    """Gradients in the first two arguments of ``innovations``."""
+    by_x, by_factor = np.zeros(len(x)), np.empty(len(factor))
+    for step in range(len(x)):
+        by = by_z[step] * math.exp(-factor[len(indices) + step])
+        by_x[order[step]] += by
+        by_factor[len(indices) + step] = -by_z[step] * z[step]
+        for entry in range(indptr[step], indptr[step + 1]):
+            by_x[indices[entry]] -= by * factor[entry]
+            by_factor[entry] = -by * x[indices[entry]]
+    return by_x, by_factor
+
+
+@kernel
 def log_density(
     x: Array, factor: Array, order: Array, indptr: Array, indices: Array
 ) -> tuple[Array, Array, Array]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from spatialbayes.numerics import Array, kernel, threads
-from spatialbayes.numerics.gmrf.precision import Gmrf, Lines, Values
+from spatialbayes.numerics.gmrf.precision import Gmrf, Lines, Values, paired_forms
 from spatialbayes.numerics.gp import inverse_cholesky, solvers
 from spatialbayes.numerics.gp.covariances import Covariance, Sites
 
@@ -19,7 +20,15 @@ ROUGHNESS = 1e-6  # independent variance, which lets a smooth process be held in
 class Process(Gmrf):
     """Its ``weights`` are its sd and lengthscale, since its precision is no sum of fixed pieces."""
 
-    def __init__(self, positions: Array, shape: Array, neighbours: int | None) -> None:
+    def __init__(
+        self,
+        positions: Array,
+        shape: Array,
+        neighbours: int | None,
+        names: tuple[str, str] = ("field_sd", "lengthscale"),
+    ) -> None:
+        self.sd_name, self.length_name = names
+        self._factored = lru_cache(4)(lambda length: splu(sp.csc_array(self._root(length))))
         self.shape, sites = shape, Sites.at(positions)
         sites = sites._replace(sample=np.arange(sites.size))
         self.solver_of_sites = (
@@ -40,7 +49,7 @@ class Process(Gmrf):
         return self.solver_of_sites.factor(self.covariance(length))
 
     def weights(self, values: Values, xp: Any = np) -> list[Any]:
-        return [float(values["field_sd"]), float(values["lengthscale"])]
+        return [float(values[self.sd_name]), float(values[self.length_name])]
 
     def precision(self, weights: Any) -> sp.csr_array:
         root = self._root(weights[1]) / weights[0]
@@ -54,13 +63,35 @@ class Process(Gmrf):
 
     def lines(self, values: Values, x: Array) -> Lines:
         """Draws whose lengthscales are within 0.25% of a common one share its precision."""
-        bins = np.round(200 * np.log(values["lengthscale"]))
+        bins = np.round(200 * np.log(values[self.length_name]))
         found = np.empty((2, *x.shape), x.dtype)
         for k in np.unique(bins):
             own, root = bins == k, self._root(np.exp(k / 200))
             found[0, own], found[1, own] = (root.T @ (root @ x[own].T)).T, (root**2).sum(axis=0)
-        scale = values["field_sd"][:, None] ** -2
+        scale = values[self.sd_name][:, None] ** -2
         return lambda nodes, _: (scale * found[0][:, nodes], scale * found[1][:, nodes])
+
+    def along(self, values: Values, x: Array, directions: Array, mix: Array) -> Array:
+        """Draws whose lengthscales are within 0.5% of a common one share its precision."""
+        bins = np.round(100 * np.log(values[self.length_name]))
+        found, flat = np.empty((2, len(x), directions.shape[1])), directions.reshape(-1, self.size)
+        for k in np.unique(bins):
+            own, root = bins == k, self._root(np.exp(k / 100))
+            root = root.toarray() if self.solver_of_sites.neighbours is None else root
+            white = (flat @ root.T).reshape(directions.shape)
+            found[:, own] = paired_forms(x[own] @ root.T, white, white, mix[:, own])
+        return found / values[self.sd_name][:, None] ** 2
+
+    def sd(self, values: Values) -> Any:
+        return values[self.sd_name]
+
+    def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
+        """From innovations along the last axis to the process at an sd of 1."""
+        factor, flat = self._factored(float(values[self.length_name])), w.reshape(-1, self.size)
+        return np.asarray(factor.solve(flat.T, "T" if transposed else "N").T.reshape(w.shape))
+
+    def whiten(self, values: Values, x: Array) -> Array:
+        return np.asarray(x @ self._root(float(values[self.length_name])).T)
 
     def noise(self, weights: Any, rng: np.random.Generator, count: int) -> Array:
         return self._root(weights[1]).T @ rng.standard_normal((self.size, count)) / weights[0]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.colors import BoundaryNorm, CenteredNorm, Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
 from spatialbayes.data import space
@@ -36,17 +36,20 @@ def draw(
     label: str,
     diverging: bool = False,
     missing: dict[str, Any] | None = None,
+    probability: bool = False,
 ) -> None:
     """A map with true aspect, labelled axes and a colour bar. ``missing`` styles empty areas."""
     if not drawable(layer):
         raise DataError("Only points, a grid, or areas with polygons, can be mapped.")
     values, crs = layer.values[np.isfinite(layer.values)], projections.crs_of(layer)
     norm: Any = Normalize(values.min(), values.max())
-    if diverging:
+    if probability:  # the darkest classes are where a 95% interval lies on one side
+        norm = BoundaryNorm([0, 0.025, 0.2, 0.8, 0.975, 1], 256, clip=True)
+    elif diverging:
         norm = CenteredNorm(halfrange=np.abs(values).max())
     elif values.min() >= 0 and values.max() > 5 * np.quantile(values, 0.75):
         norm, label = PowerNorm(0.5, 0, values.max()), f"{label} (square-root scale)"
-    colours = "RdBu_r" if diverging else "viridis"
+    colours = "RdBu_r" if diverging or probability else "viridis"
     degrees = crs is not None and crs.is_geographic
     if "area" in layer.dims:
         shapes = gpd.GeoDataFrame({"value": layer.values}, geometry=vectors.shapes_of(layer))

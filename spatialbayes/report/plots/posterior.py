@@ -23,8 +23,11 @@ class FitPlots:
         self._fit = fit
 
     def map(self, target: str | None = None, *, scale: str = "expected") -> Figure:
-        """Maps of the posterior mean and sd of a target of ``fit.predict``."""
-        return map_figure(by_place(self._fit, self._fit.predict(target=target, scale=scale)))
+        """Maps of the posterior mean and sd of a target of ``fit.predict``.
+
+        A varying slope also shows its probability of being above 0, and a relative risk above 1.
+        """
+        return map_figure(mapped(self._fit, target, scale))
 
     def curves(self) -> Figure:
         """The model's nonlinear terms or variograms with 50% and 95% bands, over raw estimates."""
@@ -114,12 +117,15 @@ def parameters(
     return figure
 
 
-def by_place(fit: Posterior, predicted: xr.Dataset) -> xr.Dataset:
+def mapped(fit: Posterior, target: str | None, scale: str = "expected") -> xr.Dataset:
     """A prediction on the library's own axes, with an area's several rows averaged."""
+    limit = fit._specification.thresholds.get(target or "") if scale == "expected" else None
+    predicted = fit.predict(target=target, scale=scale, exceed=limit)
+    predicted = predicted.drop_vars(["lower", "upper"]).assign_attrs(threshold=limit)
     if "row" not in predicted.dims:
         return cells.standardise(predicted)
     areas = lattice.layout_of(fit._specification.data, ("area",))
-    table = predicted[["mean", "sd"]].to_dataframe().groupby("row_area")[["mean", "sd"]].mean()
+    table = predicted.to_dataframe().groupby("row_area")[list(predicted.data_vars)].mean()
     table = table.reindex(areas["area"].values)
     label = f"{predicted.attrs['long_name']},\naveraged over each area's rows"
     layers = {name: ("area", table[name].to_numpy()) for name in table}
@@ -137,8 +143,12 @@ def map_figure(predicted: xr.Dataset) -> Figure:
         latest = predicted[time].values[mean.notnull()].max()
         predicted = predicted.isel(site=predicted[time].values == latest)
         mean, when = predicted["mean"], f", {time} {str(latest).split('T00:00')[0]}"
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    limit = predicted.attrs.get("threshold")
+    figure = Figure(figsize=(11, 4.6) if limit is None else (14, 4.2), layout="constrained")
+    left, right, *further = figure.subplots(1, 2 + (limit is not None))
+    for axes in further:
+        maps.draw(axes, predicted["exceedance"].isel(last), "probability", probability=True)
+        axes.set_title(maps.literal(f"Probability above {limit:g}{when}"))
     low, high = float(mean.min()), float(mean.max())
     signed = "field" in predicted.attrs["target"] or min(-low, high) > 0.1 * (high - low)
     maps.draw(left, mean.isel(last), label, diverging=signed)

@@ -1,10 +1,11 @@
-"""Maps of totals by region."""
+"""Totals by region as maps, and over time as an index."""
 
 import textwrap
 
 import numpy as np
 import shapely
 import xarray as xr
+from matplotlib.ticker import MaxNLocator
 
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError
@@ -42,4 +43,31 @@ def totals(result: xr.Dataset) -> Figure:
     maps.draw(right, shown["sd"], label, missing=_UNKNOWN)
     left.set_title(maps.literal(f"Posterior mean{when}"))
     right.set_title(maps.literal(f"Posterior standard deviation{when}"))
+    return figure
+
+
+def index(result: xr.Dataset) -> Figure:
+    """Plot the result of ``fit.totals`` or ``fit.centre_of_gravity`` over time, with 95% intervals."""
+    known = isinstance(result, xr.Dataset) and {"mean", "lower", "upper"} <= set(result.data_vars)
+    times = [dim for dim in result["mean"].dims if dim not in ("region", "axis")] if known else []
+    if len(times) != 1 or result["mean"].ndim != 2:
+        raise DataError("Expected the totals or centre of gravity of a model with time=.")
+    by = "axis" if "axis" in result.dims else "region"
+    if (count := result.sizes[by]) > 12:
+        raise DataError(f"{count} regions are too many to plot. Pick some with .sel(region=[...]).")
+    across = min(count, 3)
+    down = -(-count // across)
+    figure = Figure(figsize=(min(6.5 * across, 11), 3.6 * down), layout="constrained")
+    for k, name in enumerate(result[by].values):
+        axes, own = figure.add_subplot(down, across, k + 1), result.isel({by: k})
+        axes.vlines(own[times[0]], own["lower"], own["upper"], linewidth=2, alpha=0.5)
+        axes.plot(own[times[0]], own["mean"], "o-", linewidth=0.8)
+        label = textwrap.fill(result.attrs.get("long_name", "total"), 35)
+        axes.set(xlabel=maps.literal(str(times[0])), ylabel=maps.literal(label))
+        axes.set_title(maps.literal(str(name)) * (count > 1))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if own[times[0]].dtype.kind in "iu":
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if by == "region" and own["lower"].min() >= 0:
+            axes.set_ylim(0, None)
     return figure

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 import spatialbayes as sb
 from spatialbayes.inference.totals import request, sums
 from spatialbayes.models.car.model import CarRegression
-from spatialbayes.models.glmm import Glmm
+from spatialbayes.models.glmm.model import Glmm
 from spatialbayes.models.kriging.model import Kriging
 from spatialbayes.models.point_process.model import PointProcess
 

@@ -1,0 +1,147 @@
+"""The pilot for fields that have no sparse precision, only a root of their covariance.
+
+Systems are solved in the fields' innovations, by conjugate gradients unless they are small. The
+hyperparameters follow the average information of Gilmour, Thompson and Cullis (1995), with traces
+estimated from a few fixed draws.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from spatialbayes.latent.pilot import GaussianModel, Pilot, Problem
+from spatialbayes.numerics import Array
+from spatialbayes.numerics.gmrf.precision import Values
+
+_PROBES, _MOST_DENSE, _MOST_STEPS = 12, 1200, 500
+
+
+class Roots:
+    """The linear map from standard innovations to the effects, along a last axis."""
+
+    def __init__(self, fields: Sequence[Any], values: Values, mixing: Array | None) -> None:
+        self.fields, self.values = fields, values
+        self.mixing = np.eye(len(fields)) if mixing is None else mixing
+        self.cuts = np.cumsum([field.size for field in fields])
+
+    def split(self, whole: Array) -> list[Array]:
+        return np.split(whole, self.cuts[:-1], axis=-1)
+
+    def mix(self, parts: Sequence[Array], matrix: Array) -> list[Array]:
+        return [sum(row[j] * parts[j] for j in np.flatnonzero(row)) for row in matrix]
+
+    def _coloured(self, parts: Sequence[Array], transposed: bool) -> list[Array]:
+        pairs = zip(self.fields, parts, strict=True)
+        return [f.sd(self.values) * f.colour(self.values, own, transposed) for f, own in pairs]
+
+    def __call__(self, w: Array) -> Array:
+        return np.concatenate(self.mix(self._coloured(self.split(w), False), self.mixing), axis=-1)
+
+    def transposed(self, x: Array) -> Array:
+        return np.concatenate(self._coloured(self.mix(self.split(x), self.mixing.T), True), axis=-1)
+
+
+class Covariance:
+    """The posterior covariance of the effects, given data with these weights."""
+
+    def __init__(self, roots: Roots, loading: Any, weight: Array) -> None:
+        self.roots, self.loading, self.root_weight = roots, loading, np.sqrt(weight)
+        self._solve: Callable[[Array], Array] = self._conjugate_gradients
+        if (size := roots.cuts[-1]) <= _MOST_DENSE:
+            seen = self.seen(np.eye(size))
+            factor = cho_factor(np.eye(size) + seen @ seen.T)
+            self._solve = lambda right: cho_solve(factor, right.T).T
+
+    def seen(self, w: Array) -> Array:
+        """From innovations to the predictors, in units of the data's sds."""
+        return np.asarray((self.loading @ self.roots(w).T).T * self.root_weight)
+
+    def pulled(self, errors: Array) -> Array:
+        """The transpose of that."""
+        return self.roots.transposed((self.loading.T @ (errors * self.root_weight).T).T)
+
+    def innovations(self, errors: Array) -> Array:
+        """Their posterior mean for rows of data, in those units."""
+        return self._solve(self.pulled(errors))
+
+    def __call__(self, right: Array) -> Array:
+        parts = np.array_split(right.T, -(-right.shape[1] // 32))
+        return np.vstack([self.roots(self._solve(self.roots.transposed(own))) for own in parts]).T
+
+    def _conjugate_gradients(self, right: Array) -> Array:
+        found, left, direction = np.zeros(right.shape), right.copy(), right.copy()
+        length = np.einsum("ij,ij->i", left, left)
+        goal = np.minimum(1e-3, 1e-6 * length)  # the error is at most this many posterior variances
+        for _ in range(_MOST_STEPS):
+            if not (length > goal).any():
+                break
+            pushed = direction + self.pulled(self.seen(direction))
+            step = (length / (np.einsum("ij,ij->i", direction, pushed) + 1e-300))[:, None]
+            found += step * direction
+            left -= step * pushed
+            previous, length = length, np.einsum("ij,ij->i", left, left)
+            direction = left + (length / (previous + 1e-300))[:, None] * direction
+        return found
+
+
+class IterativeModel(GaussianModel):
+    def __init__(self, problem: Problem, slack: float = 30.0) -> None:
+        super().__init__(problem)
+        self.slack = slack
+        self._probed: tuple[Any, Array, Array] | None = None
+
+    def roots(self, values: Values) -> Roots:
+        return Roots(self.fields, values, self.problem.mixing and self.problem.mixing(values))
+
+    def posterior(self, values: Values, weight: Array) -> tuple[Callable[[Array], Array], float]:
+        return Covariance(self.roots(values), self.loading, weight), 0.0
+
+    def absorb(self, covariance: Any, weight: Array, columns: Array) -> tuple[Array, Array]:
+        white = covariance.innovations(columns.T * covariance.root_weight)
+        return covariance.roots(white).T, white @ white.T
+
+    def _probes(self, covariance: Any) -> tuple[Array, Array]:
+        """For data simulated from the model: their residuals, and the errors of the predictors."""
+        if self._probed is None or self._probed[0] is not covariance:
+            rng = np.random.default_rng(0)  # the same in every sweep, so that the sweeps settle
+            truth = covariance.seen(rng.standard_normal((_PROBES, sum(self.sizes))))
+            data = truth + rng.standard_normal(truth.shape)
+            fitted = covariance.seen(covariance.innovations(data))
+            self._probed = covariance, data - fitted, (truth - fitted) / covariance.root_weight
+        return self._probed[1:]
+
+    def _variance(self, pilot: Pilot) -> Array:
+        return np.asarray(np.mean(self._probes(pilot.covariance)[1] ** 2, axis=0))
+
+    def newton_step(self, pilot: Pilot, point: Array) -> tuple[Array, float]:
+        covariance: Any = pilot.covariance
+        residual = pilot.pseudo - pilot.offset - self.loading @ pilot.latent
+        root, width = covariance.root_weight, 1e-3
+        residuals = np.vstack([residual * root, self._probes(covariance)[0]]) * root
+        forces = (self.loading.T @ residuals.T).T
+
+        def marginal(at: Array) -> tuple[Array, Array, float]:
+            """Under the data's covariance: the residuals' squares, and the first one's product."""
+            values, log_prior = self.values_at(at)
+            noise, roots = (
+                1 / self.exact_rows(values, pilot.pseudo, pilot.weight)[1],
+                self.roots(values),
+            )
+            white = roots.transposed(forces)
+            product = self.loading @ roots(white[0]) + noise * residuals[0]
+            return (white**2).sum(axis=1) + residuals**2 @ noise, product, log_prior
+
+        here, score, changes, prior = marginal(point), [], [], []
+        for unit in np.eye(len(point)):
+            squares, product, _ = marginal(point + width * unit)
+            rise = (squares - here[0]) / width
+            low, high = (self.values_at(point + k * unit)[1] for k in (-0.05, 0.05))
+            score.append(0.5 * (rise[0] - rise[1:].mean()) + (high - low) / 0.1)
+            prior.append(max((2 * here[2] - low - high) / 0.05**2, 0.5))
+            changes.append((product - here[1]) / width * root)
+        left = np.array(changes) - covariance.seen(covariance.innovations(np.array(changes)))
+        step = np.linalg.solve(0.5 * left @ np.transpose(changes) + np.diag(prior), score)
+        step /= max(1.0, np.abs(step).max() / 0.7)
+        return step, float(0.5 * step @ score)

@@ -1,0 +1,1 @@
+"""Generalised linear mixed models of one response or several."""

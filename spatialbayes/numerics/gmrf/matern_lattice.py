@@ -1,0 +1,96 @@
+"""A Matérn field on a regular lattice that wraps round, whose covariance Hartley's basis diagonalises.
+
+Its spectrum is that of Whittle's equation with finite differences. It reaches points by bilinear
+interpolation, and is scaled so that its variance there is 1 on average.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.numerics.gmrf.spectral import Spectral
+
+SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+
+
+@kernel
+def hartley(x: Array, down: Array, across: Array) -> Array:
+    """Of each layer in ``x``. The transform is its own inverse and its own transpose."""
+    rows, columns = len(down), len(across)
+    half = (x.reshape(-1, columns) @ across).reshape(-1, rows, columns)
+    found, both = np.empty(half.shape), np.empty((rows, columns))
+    for layer in range(len(half)):
+        np.dot(down, half[layer], both)
+        for a in range(rows):  # from a product of two transforms to one in two dimensions
+            own, mirror, out = both[a], both[rows - a if a else 0], found[layer, a]
+            out[0] = own[0]
+            for b in range(1, columns):
+                out[b] = 0.5 * (own[b] + mirror[b] + own[columns - b] - mirror[columns - b])
+    return found.ravel()
+
+
+class MaternLattice(Spectral):
+    """Node (a, b) lies at ``corner + spacing * (b, a)``. ``names`` are those of the sd, the
+    lengthscale and any vector of anisotropy."""
+
+    def __init__(
+        self, corner: Array, spacing: float, shape: tuple[int, int], kind: str, names: list[str]
+    ) -> None:
+        self.corner, self.spacing, self.shape, self.names = corner, spacing, shape, names
+        self.size = self.rank = shape[0] * shape[1]
+        self.smoothness = SMOOTHNESS[kind]
+        y, x = (
+            2 * np.pi * own.ravel() / n for own, n in zip(np.indices(shape), shape, strict=True)
+        )
+        self.symbols = np.array([2 - 2 * np.cos(x), 2 * np.sin(x) * np.sin(y), 2 - 2 * np.cos(y)])
+        self.kept = (2 + np.cos(x)) * (2 + np.cos(y)) / (9 * self.size)  # after interpolation
+
+    @cached_property
+    def bases(self) -> list[Array]:
+        angles = (2 * np.pi * np.outer(*[np.arange(n)] * 2) / n for n in self.shape)
+        return [(np.cos(own) + np.sin(own)) / np.sqrt(len(own)) for own in angles]
+
+    def to_modes(self, x: Array) -> Array:
+        return hartley(np.ascontiguousarray(x, float).ravel(), *self.bases).reshape(x.shape)
+
+    from_modes = to_modes
+
+    def ellipse(self, values: Values, xp: Any = np) -> list[Any]:
+        """The xx, xy and yy entries of the matrix that stretches a circle to the range's ellipse."""
+        if len(self.names) < 3:
+            return [1.0, 0.0, 1.0]
+        a, b = (values[self.names[2]][..., k] for k in (0, 1))
+        radius = xp.sqrt(a**2 + b**2 + 1e-12)
+        even, odd = xp.cosh(radius), xp.sinh(radius) / radius
+        return [even - odd * a, odd * b, even + odd * a]
+
+    def amplitudes(self, values: Values, xp: Any = np) -> Any:
+        """Each mode's sd, along a last axis."""
+        scale = (values[self.names[1]] / self.spacing) ** 2 / (2 * self.smoothness)
+        pairs = zip(self.ellipse(values, xp), self.symbols, strict=True)
+        inverse = 1.0 / (1.0 + sum(xp.expand_dims(scale * h, -1) * symbol for h, symbol in pairs))
+        # The power is 3, 5 or 7 quarters, which roots give faster than a general one does.
+        roots = xp.sqrt(xp.sqrt(inverse))
+        found = {0.5: inverse / roots, 1.5: inverse * roots, 2.5: inverse**2 / roots}[
+            self.smoothness
+        ]
+        return found / xp.sqrt((found**2 * self.kept).sum(axis=-1, keepdims=True))
+
+    def stencil(self, points: Array) -> tuple[Array, Array]:
+        """For (2, points): the four nodes round each, and their weights."""
+        cell, part = np.divmod((points - self.corner[:, None]) / self.spacing, 1.0)
+        right, up = np.array([0, 1, 0, 1]), np.array([0, 0, 1, 1])
+        (x, y), (u, v) = cell[..., None].astype(int), part[..., None]
+        node = (y + up) % self.shape[0] * self.shape[1] + (x + right) % self.shape[1]
+        return node, np.where(right, u, 1 - u) * np.where(up, v, 1 - v)
+
+    def covariances(self, values: Values, first: Array, second: Array) -> Array:
+        """At an sd of 1, between pairs of points."""
+        by_lag = self.to_modes(self.amplitudes(values) ** 2).reshape(self.shape) / self.size**0.5
+        (a, of_a), (b, of_b) = self.stencil(first), self.stencil(second)
+        ends = zip(np.unravel_index(a, self.shape), np.unravel_index(b, self.shape), strict=True)
+        lags = tuple(own[:, :, None] - other[:, None] for own, other in ends)
+        return np.asarray(np.einsum("pa,pb,pab->p", of_a, of_b, by_lag[lags]))
