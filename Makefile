@@ -2,7 +2,7 @@
 RUN := .venv/bin
 OUT ?= demo
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint lowest notebooks
 
 demo: .venv/.synced
 	$(RUN)/spatialbayes demo --out $(OUT)
@@ -15,6 +15,14 @@ lint: .venv/.synced
 	$(RUN)/ruff format --check .
 	$(RUN)/mypy
 	$(RUN)/lint-imports
+
+# Made afresh, since an environment that is kept would hide a bound that was lowered.
+lowest: | .tools/bin/uv
+	UV_PYTHON_DOWNLOADS=never .tools/bin/uv venv --quiet --clear --python .tools/bin/python .lowest
+	.tools/bin/uv pip install --quiet --python .lowest --resolution lowest-direct \
+	  --only-binary :all: --requirements pyproject.toml --editable . "pytest>=8.4"
+	NUMBA_CACHE_DIR=.lowest/numba PYTENSOR_FLAGS=base_compiledir=.lowest/pytensor \
+	  .lowest/bin/pytest --quiet --noconftest --disable-warnings tests/test_smoke.py
 
 notebooks: .venv/.synced
 	PATH="$(CURDIR)/$(RUN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
