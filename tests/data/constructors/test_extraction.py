@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -26,6 +29,29 @@ def test_points_in_another_crs_get_terras_values(reference, monkeypatch):
     np.testing.assert_array_equal(found["height"], known["elevation"])
     np.testing.assert_allclose(found["slope"], known["slope_degrees"], 1e-6)
     np.testing.assert_array_equal(sb.data.extract(points, dem)["dem"], known["elevation"])
+
+
+@pytest.mark.parametrize(("name", "file", "band"), [("dem", "dem", 1), ("infrared", "landsat", 4)])
+def test_olinda_equals_terra(name, file, band):
+    """olinda_terra.R made the values."""
+    known = json.loads(Path(__file__).with_name("olinda_terra.json").read_text())
+    folder = sb.datasets.path("olinda")
+    values, tracts = (
+        sb.data.raster(folder / f"{file}.tif", band),
+        gpd.read_file(folder / "tracts.gpkg"),
+    )
+    with pytest.warns(sb.DataWarning, match="1 off the raster"):
+        found = sb.data.extract(
+            sites(known["points"]["lon"], known["points"]["lat"], tracts.crs), {name: values}
+        )
+    np.testing.assert_array_equal(found[name], np.array(known["points"][name], float))
+
+    known = known["tracts"]
+    areas = sb.data.areas(tracts).isel(area=known["row"])
+    layers = {"mean": values, "sum": values, "majority": values // 10}
+    found = sb.data.extract(areas, layers, {how: how for how in layers})
+    for how in layers:
+        np.testing.assert_allclose(found[how], known[name][how], 1e-6)
 
 
 def test_tracts_match_a_direct_intersection():
