@@ -73,7 +73,7 @@ def _parsed(source: tables.Source) -> tuple[dict[str, Any], Path]:
         raise DataError(f"{path.name} is a folder or too large for a recipe. Name the TOML file.")
     text = re.sub(r"\r\n?", "\n", tables.decode(path.read_bytes(), path.name))
     try:
-        recipe = tomllib.loads(text.replace("\xa0", " "))
+        recipe = tomllib.loads(tables.unfenced(text).replace("\xa0", " "))
     except (ValueError, RecursionError) as error:
         raise DataError(
             f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and use "

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,15 @@ import pandas as pd
 from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
-_NUMBER = re.compile(r"([0-9]+)(?:\.([0-9]*))?")
+# R writes 100000 as 1e+05. The exponent needs its sign, since 12E3 is more often a code.
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE]\+[0-9]{1,2})?")
 
 
 def _as_number(label: str) -> str:
-    if not (found := _NUMBER.fullmatch(label)):
+    if not _NUMBER.fullmatch(label):
         return label
-    return f"{found[1].lstrip('0') or 0}.{(found[2] or '').rstrip('0')}"
+    whole, _, fraction = f"{Decimal(label):f}".partition(".")
+    return f"{whole}.{fraction.rstrip('0')}"
 
 
 def locate(given: Array, known: Array) -> Array:

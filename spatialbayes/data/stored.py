@@ -161,6 +161,8 @@ def alpha_band(file: Any) -> int | None:
     if file.count < 2 or file.colorinterp[-1] != ColorInterp.alpha:
         return None
     sample = file.read(file.count, out_shape=(min(file.height, 64), min(file.width, 64)))
+    if 0 < sample.max() < 255:  # nothing is opaque, as in a map of 0 and 1
+        return None
     return int(file.count) if np.isin(sample, (0, 255, 65535)).mean() > 0.75 else None
 
 
@@ -211,6 +213,14 @@ def netcdf_engine(path: Path) -> str | None:
     with suppress(OSError), path.open("rb") as file:
         return {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}.get(file.read(4))
     return None
+
+
+def is_netcdf_through_gdal(layer: xr.DataArray) -> bool:
+    if "rasterio_dtype" not in layer.encoding:
+        return False
+    if (path := source_of(layer)) is not None:
+        return netcdf_engine(path) is not None
+    return str(layer.encoding.get("source")).lower().startswith("netcdf:")  # one of its variables
 
 
 def open_netcdf(path: Path) -> xr.Dataset:

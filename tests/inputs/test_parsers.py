@@ -173,6 +173,7 @@ def test_a_recipe_from_windows_or_a_web_page(read, recipe):
     text = written(recipe).replace("cells", r"data\\cells").replace(" = ", "\xa0= ")
     own = read(text.replace("\n", "\r").encode("utf-16"))
     assert own.kind == recipe["model"]
+    assert own.data.identical(read(f"```toml\n{text}```\n".encode()).data)
     assert own.data.identical(read(written(recipe).encode()).data)
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import geopandas as gpd
@@ -70,7 +71,7 @@ def areas(
     frame = tables.read_table(
         source if tabular else vectors.read_vector(source, layer), id, missing
     )
-    frame = vectors.with_shapes(frame)
+    frame = vectors.with_shapes(frame) if graph is None else _with_any_polygons(frame)
     if not len(frame):
         raise DataError("There are no areas in the source. Check the file or the selection.")
     key = None if id is None else columns.find(id, [*frame.columns, frame.index.name])
@@ -97,6 +98,15 @@ def areas(
             kept = columns.free_name(name, _RESERVED, frame)
             result[kept] = ("area", columns.plain(frame[name]), columns.attributes(frame[name]))
     return projections.with_crs(result, crs)
+
+
+def _with_any_polygons(table: pd.DataFrame) -> pd.DataFrame:
+    """A graph needs no polygons, so other shapes, such as centroids, stay an ordinary column."""
+    with suppress(DataError):
+        shaped = vectors.with_shapes(table)
+        if shaped is table or (shapely.area(np.asarray(shaped.geometry.values)) > 0).all():
+            return shaped
+    return table
 
 
 def unique_ids(column: pd.Series) -> Array:

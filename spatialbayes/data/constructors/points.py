@@ -12,7 +12,7 @@ import xarray as xr
 
 from spatialbayes.data import columns
 from spatialbayes.data.geometry import projections
-from spatialbayes.data.read import dates, tables, vectors
+from spatialbayes.data.read import cell_types, dates, tables, vectors
 from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.numerics import Array
 
@@ -66,6 +66,8 @@ def points(
     crs, label = projections.parse_crs(crs), columns.match("site", frame.columns)
     if (x, y) == ("x", "y") and not _usual_names(frame):
         frame = vectors.with_shapes(frame)
+    if label == "site" and tables.is_table(source) and frame[label].dtype.kind == "O":
+        frame[label] = cell_types.as_floats(frame[label])
     ids = columns.plain_ids(frame[label] if label == "site" else frame.index.to_series())
     if isinstance(frame, gpd.GeoDataFrame):
         crs, found = vectors.agreed_crs(crs, frame.crs, "points"), _from_shapes(frame, ids)

@@ -6,6 +6,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from spatialbayes.data import stored
 from spatialbayes.errors import DataError
 from spatialbayes.numerics import Array
 
@@ -19,6 +20,7 @@ METRES = {
     "mm": 0.001,
 }
 _DEGREES = {"y": ("degreenorth", "degreen"), "x": ("degreeeast", "degreee")}
+_UNPLACED = ["0.0", "1.0", "0.0", "0.0", "0.0", "1.0"]  # what GDAL gives for lack of a transform
 _WARP = "Warp it to a north-up grid first (gdalwarp, or .rio.reproject)."
 
 
@@ -43,11 +45,23 @@ def require_north_up(data: xr.Dataset | xr.DataArray, dims: list[Any], located: 
             raise DataError(f"{name} is rotated. {_WARP}")
         if bare and "gcps" in attrs:
             raise DataError(f"{name} is placed by control points, not on a grid. {_WARP}")
+        if not bare and terms == _UNPLACED and _numbered_by_gdal(data, dims):
+            raise DataError(
+                f"{name} has row and column numbers for coordinates, because open_rasterio did "
+                "not find the netCDF file's axes. Pass the file's path, or use xarray.open_dataset."
+            )
     if bare and located:
         raise DataError(
             f"{name} has a CRS but no coordinates along {dims[0]!r} and {dims[1]!r}, as when it "
             f"is rotated or curved. Assign them with .assign_coords. Or: {_WARP}"
         )
+
+
+def _numbered_by_gdal(data: xr.Dataset | xr.DataArray, dims: list[Any]) -> bool:
+    layers = data.data_vars.values() if isinstance(data, xr.Dataset) else [data]
+    return any(map(stored.is_netcdf_through_gdal, layers)) and all(
+        (data[dim].values % 1 == 0.5).all() for dim in dims
+    )
 
 
 def require_north_up_file(file: Any, name: str) -> None:

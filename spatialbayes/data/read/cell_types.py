@@ -71,6 +71,7 @@ def typed(
     sure = {own[0] for own in marks.values() if len(own) == 1}
     # Text in a workbook may have been pasted from anywhere, so other columns prove nothing.
     usual = set() if delimiter is None else sure or ({"."} if delimiter != ";" else set())
+    thousands = _thousands_mark(cells, marks, delimiter)
     for column, values in cells.items():
         if not (possible := marks.get(column)):
             _warn_if_kept_as_text(values, column, name)
@@ -81,12 +82,13 @@ def typed(
             continue
         mark = possible[0]
         if len(possible) > 1 and (marked := sorted(filter(_AMBIGUOUS.fullmatch, values.values()))):
-            if usual != {cell[-4] for cell in marked} or len(usual) > 1:
+            signs = {cell[-4] for cell in marked}
+            if signs not in (usual, {thousands}) or len(usual) > 1 or len(signs) > 1:
                 raise DataError(
                     f"{name}: in column {column!r}, {marked[0]!r} could be a decimal or have a "
                     "thousands separator. Save the file with decimal points and no such separators."
                 )
-            mark = marked[0][-4]
+            mark = marked[0][-4] if signs == usual else ".,".replace(marked[0][-4], "")
         _warn_if_ambiguous(list(values.values()), mark, delimiter, f"{name}: in column {column!r}")
         plain = str.maketrans(mark, ".", ".,' ".replace(mark, ""))
         texts = {cell: figures.translate(plain) for cell, figures in values.items()}
@@ -94,6 +96,18 @@ def typed(
         whole = not numbers.hasnans and all(t.lstrip("+-").isdigit() for t in texts.values())
         table[column] = numbers.astype(int if whole and numbers.abs().max() < 2**53 else float)
     return table
+
+
+def _thousands_mark(
+    cells: dict[str, dict[str, str]], marks: dict[str, list[str]], delimiter: str | None
+) -> str | None:
+    """The point or comma that the table's unambiguous columns show to separate thousands."""
+    sure = {column: own[0] for column, own in marks.items() if len(own) == 1}
+    if len(decimal := set(sure.values())) != 1:
+        return None
+    other = ".,".replace(decimal.pop(), "")
+    seen = any(other in cell for column in sure for cell in cells[column].values())
+    return other if seen or other == delimiter else None
 
 
 def _warn_if_ambiguous(cells: list[str], mark: str, delimiter: str | None, where: str) -> None:
@@ -142,6 +156,16 @@ def as_ids(column: pd.Series) -> pd.Series:
         same = columns.labels(map(float, cells)) == cells
         return column.map(float) if same.all() else column
     return column
+
+
+def as_floats(ids: pd.Series) -> pd.Series:
+    """Ids that may have gaps become floats, if the others would all be written back the same."""
+    cells = [cell for cell in ids.unique() if not is_blank(cell)]
+    if not cells or not all(re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", cell) for cell in cells):
+        return ids
+    numbers = list(map(float, cells))
+    same = cells in (list(columns.labels(numbers)), list(map(str, numbers)))
+    return ids.map(dict(zip(cells, numbers, strict=True))).astype(float) if same else ids
 
 
 def _real_words(

@@ -141,7 +141,8 @@ def _is_total(row: list[str], rest: list[list[str]], ids: int | None) -> bool:
         return False
     if label == ids:
         return any(sums)
-    gaps = any(all(above[k]) for k, cell in enumerate(row) if not cell)
+    # A record with a missing value may end in a category called 'total', but seldom starts so.
+    gaps = not any(row[:label]) and any(all(above[k]) for k, cell in enumerate(row) if not cell)
     return any(sums) or gaps or _numeric(above[label])
 
 

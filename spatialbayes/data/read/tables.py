@@ -26,6 +26,8 @@ type Source = str | PathLike[str]
 MOST_BYTES = 200_000_000  # unpacked; every cell is a Python object until its column has a type
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".xlsx", ".xlsm")
+_BINARY = (b"PK\x03\x04", b"SQLite format 3", b"\xd0\xcf\x11\xe0")  # zip, GeoPackage, old Excel
+_FENCED = re.compile(r"\A```\w*\r?\n(.*\n)```\s*\Z", re.DOTALL)
 _END = "\ue000"  # a private-use character, which marks the end of a file
 _ROW_NAMES = "\ue001"  # another, which heads the column of row names
 
@@ -72,6 +74,11 @@ def decode(raw: bytes, name: str) -> str:
         f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
     )
     return text
+
+
+def unfenced(text: str) -> str:
+    """Without the Markdown fence that comes along when text is copied from a page."""
+    return _FENCED.sub(r"\1", text)
 
 
 def read_table(
@@ -179,7 +186,12 @@ def _text(path: Path) -> tuple[list[list[str]], str]:
     if raw[:2] == b"\x1f\x8b":
         raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_BYTES + 1)
         _require_small(len(raw), path.name)
-    text = decode(raw, path.name)
+    if raw.startswith(_BINARY):
+        raise DataError(
+            f"{path.name} is not a table in text. Save it as CSV or with the ending .xlsx, or open "
+            "it with pandas or geopandas and pass the frame."
+        )
+    text = unfenced(decode(raw, path.name))
     text = re.sub(r"\Asep=.\r?\n", "", text.rstrip("\x1a"))
 
     def parse(part: str, delimiter: str) -> list[list[str]]:

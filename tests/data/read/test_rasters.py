@@ -13,6 +13,7 @@ import shapely
 import xarray as xr
 from affine import Affine
 from hypothesis import given, strategies as st
+from scipy.spatial.distance import pdist
 from support import frame, layer
 
 import spatialbayes as sb
@@ -97,6 +98,8 @@ def test_a_path_and_its_object_give_one_dataset(dtype, scale, offset, gaps, opti
 def test_transparent_pixels_are_masked_and_infrared_is_not_alpha(tmp_path, rng):
     values = rng.integers(1, 200, (4, 3, 4)).astype("uint8")
     assert len(pixels(write(tmp_path / "infrared.tif", values))) == 4
+    sparse = np.concatenate([values[:3], np.eye(3, 4, dtype="uint8")[None] * (values[:1] > 100)])
+    assert len(pixels(write(tmp_path / "flags.tif", sparse))) == 4
     values[3] = 255
     values[3, 0, 0] = 0
     path = write(tmp_path / "rgba.tif", values)
@@ -115,6 +118,33 @@ def test_a_grid_mapping_is_read():
         sb.data.raster(orphan)
     orphan["y"].attrs["units"] = "degrees_north"
     assert sb.data.slope(orphan).mean() == pytest.approx(7.94, abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_netcdf_axes_that_gdal_did_not_find_are_not_invented(tmp_path):
+    with xr.open_dataset(CASES / "dem.nc") as data:
+        data.assign(twice=data["height"]).to_netcdf(tmp_path / "two.nc", engine="scipy")
+    for path in CASES / "dem.nc", tmp_path / "two.nc":
+        with rioxarray.open_rasterio(path) as opened, pytest.raises(sb.DataError, match="path"):
+            sb.data.slope(opened["height"] if isinstance(opened, xr.Dataset) else opened)
+
+
+@given(
+    st.sampled_from(["scipy", "h5netcdf"]),
+    st.sampled_from([{}, {"dtype": "int16", "scale_factor": 0.25, "_FillValue": -32767}]),
+    st.sampled_from([("lat", "lon"), ("longitude", "latitude")]),
+    st.sampled_from([-170.0, -1.0, 350.0]),
+    st.sampled_from([1, -1]),
+)
+def test_a_netcdf_file_and_its_dataset_give_one_grid(engine, packing, dims, west, north):
+    values = np.where(np.eye(3, k=1), np.nan, np.arange(9.0).reshape(3, 3) / 4)
+    axes = {"lat": 40.0 + north * np.arange(3), "lon": west + np.arange(3)}
+    data = xr.Dataset({"t": (dims, values)}, {dim: axes[dim[:3]] for dim in dims})
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_netcdf(path := Path(folder) / "a.nc", engine=engine, encoding={"t": packing})
+        with xr.open_dataset(path) as opened:
+            xr.testing.assert_identical(sb.data.grid(opened), found := sb.data.grid(path))
+    np.testing.assert_array_equal(found["t"], values if dims[0] == "lat" else values.T)
 
 
 def test_axes_in_km_follow_the_crs():
@@ -205,6 +235,23 @@ def test_shifting_longitudes_changes_no_overlap_value_or_distance(shift, west):
         np.testing.assert_allclose(found, known, atol=1e-6)
 
 
+@given(st.integers(-3, 0), st.sampled_from([0, 180]), st.sampled_from([0, -180]))
+def test_wrapped_longitudes_change_no_neighbour_or_distance(shift, meridian, west):
+    def measured(start, west):
+        lon, lat = start + np.arange(8) % 4, 40.0 + np.arange(8) // 4
+        left, right = ((lon + side - west) % 360 + west for side in (0, 1))
+        areas = sb.data.areas(
+            gpd.GeoDataFrame(geometry=shapely.box(left, lat, right, lat + 1), crs=4326)
+        )
+        sites = sb.data.points(gpd.GeoDataFrame(geometry=shapely.points(left, lat), crs=4326))
+        rows = Rows.over(sites, SITES)
+        return list(areas["neighbours"].values), pdist(Space.of(rows).positions(rows))
+
+    found, known = measured(meridian + shift - 0.5, west), measured(90, 0)
+    assert found[0] == known[0]
+    np.testing.assert_allclose(found[1], known[1])
+
+
 def test_climate_file():
     grid = sb.data.grid(CASES / "climate.nc")
     assert grid["t2m"].shape == (12, 12)
@@ -261,7 +308,7 @@ def test_a_saved_fit_keeps_the_reading_it_was_made_with(tmp_path):
     storage.write(path := tmp_path / "fit.nc", xr.DataTree(), data, {})
     with h5netcdf.File(path, "a") as file:
         header = json.loads(file.attrs["spatialbayes"])
-        del header["raster_reading"]
+        header["format_version"] = 1
         file.attrs["spatialbayes"] = json.dumps(header)
     with pytest.warns(sb.DataWarning, match="without their scale_factor"):
         fitted = lattice.prepare(storage.read(path)[1])
