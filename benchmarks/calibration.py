@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import spatialbayes as sb
-from benchmarks.calibration_cases import CASES
+from benchmarks import calibration_cases, calibration_priors
 from spatialbayes.inference.nuts import sampling
 from spatialbayes.inference.nuts.compilation import compile_model
 
+CASES = calibration_cases.CASES | calibration_priors.CASES
 DRAWS, BINS = 500, 10
 
 

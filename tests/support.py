@@ -102,7 +102,7 @@ class Density:
     def __init__(self, model, deterministics=False):
         self.shapes = [
             tuple(
-                size or len(model.coords[f"{value.name.removesuffix('_softplus__')}_index"])
+                size or len(model.coords[f"{value.name.rsplit('_', 3)[0]}_index"])
                 for size in value.type.shape
             )
             for value in model.value_vars

@@ -31,8 +31,8 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
 def identification(specification: Specification, draws: Draws) -> Check:
     undecided, splines = [], set(specification.spline_coefficients)
     for parameter in specification.parameters:
-        # A few spline coefficients never say much about their sd.
-        if parameter in specification.smooth_sds:
+        # A few coefficients never say much about the scale of their prior.
+        if parameter in specification.prior_scales:
             continue
         posterior = draws[parameter.sampled]
         prior = parameter.sampled_prior(np.random.default_rng(0), 4000)

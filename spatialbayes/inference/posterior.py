@@ -69,10 +69,10 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
 
-        Fields and the spline coefficients of smooths are left out.
+        Fields, the spline coefficients of smooths and a horseshoe's local scales are left out.
         """
         table = summaries.table(self.idata, self._specification)
-        return table.drop(self._specification.spline_coefficients)
+        return table.drop(self._specification.unreported)
 
     def check(self) -> Checks:
         """Named checks with advice. ``.ok`` is false if the draws cannot be trusted."""

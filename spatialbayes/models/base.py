@@ -93,13 +93,15 @@ class Specification:
         with threadpool_limits(1):  # so that another process reads the data to the same bits
             self.read(chooser, **self.arguments)
         self.priors: dict[str, Prior] = chooser.finish()
-        self.smooth_sds: list[Parameter] = []
+        blocks = [own for own in self.parameters if isinstance(own, Coefficients)]
+        self.smooth_sds = [own.smooth_sd for own in blocks if own.smooth_sd]
+        self.horseshoes = [own.horseshoe for own in blocks if own.horseshoe]
+        self.prior_scales = [scale for own in blocks for scale in own.hyperparameters]
         listed: list[Parameter | Coefficients] = []
         for parameter in self.parameters:
             listed.append(parameter)
-            if isinstance(parameter, Coefficients) and parameter.smooth_sd:
-                listed.append(parameter.smooth_sd)
-                self.smooth_sds.append(parameter.smooth_sd)
+            if isinstance(parameter, Coefficients):
+                listed += parameter.hyperparameters
         self.parameters = listed
 
     def read(self, priors: Priors, *args: Any, **arguments: Any) -> None:
@@ -208,7 +210,7 @@ class Specification:
 
     @property
     def spline_coefficients(self) -> list[str]:
-        """The labels of the smooths' penalised coefficients, which summaries leave out."""
+        """The labels of the smooths' penalised coefficients."""
         return [
             label
             for own in self.parameters
@@ -216,6 +218,12 @@ class Specification:
             for label, penalised in zip(self.labels_of(own), own.penalised, strict=True)
             if penalised
         ]
+
+    @property
+    def unreported(self) -> list[str]:
+        """The labels that are checked but mean little alone, so that summaries leave them out."""
+        local = [label for own in self.horseshoes for label in self.labels_of(own.local)]
+        return [*self.spline_coefficients, *local]
 
     def labelled(self, values: Mapping[str, Any]) -> dict[str, float]:
         return {
@@ -269,7 +277,7 @@ class SpatialModel(pm.Model):
         # The number of BLAS threads changes rounding, and so would change a seeded chain.
         with threadpool_limits(1):
             self._starts = specification.build()
-        for sd in specification.smooth_sds:
+        for sd in specification.prior_scales:
             self._starts[sd.name] = Start(sd.value(sd.start - 1.0))
         self._built = set(self.named_vars)
 

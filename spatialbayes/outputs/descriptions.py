@@ -33,17 +33,26 @@ SOURCES = {
     "Journal of the American Statistical Association 111, 800-812.",
     "Diggle et al. 1998": "Diggle, P. J., Tawn, J. A. and Moyeed, R. A. (1998). Model-based "
     "geostatistics. Applied Statistics 47, 299-350.",
+    "Fuglstad et al. 2019": "Fuglstad, G.-A., Simpson, D., Lindgren, F. and Rue, H. (2019). "
+    "Constructing priors that penalize the complexity of Gaussian random fields. Journal of the "
+    "American Statistical Association 114, 445-452.",
     "Hoffman and Gelman 2014": "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler. "
     "Journal of Machine Learning Research 15, 1593-1623.",
     "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
+    "Piironen and Vehtari 2017": "Piironen, J. and Vehtari, A. (2017). Sparsity information and "
+    "regularization in the horseshoe and other shrinkage priors. Electronic Journal of Statistics "
+    "11, 5018-5051.",
     "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
     "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
     "813-845.",
     "Riebler et al. 2016": "Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An "
     "intuitive Bayesian spatial model for disease mapping that accounts for scaling. Statistical "
     "Methods in Medical Research 25, 1145-1165.",
+    "Simpson et al. 2017": "Simpson, D., Rue, H., Riebler, A., Martins, T. G. and Sørbye, S. H. "
+    "(2017). Penalising model component complexity: a principled, practical approach to "
+    "constructing priors. Statistical Science 32, 1-28.",
     "Tanaka and Nishii": "Tanaka, S. and Nishii, R. A model of deforestation with spatial "
     "dependency by human population growth.",
     "Vecchia 1988": "Vecchia, A. V. (1988). Estimation and model identification for "
@@ -66,6 +75,18 @@ class Description:
 
 def references(text: str) -> list[str]:
     return [source for key, source in SOURCES.items() if key in text]
+
+
+def priors_in_words(priors: Mapping[str, Any]) -> str:
+    """Sentences, each after a space, on the priors that need a source."""
+    text = ""
+    if names := [name for name, prior in priors.items() if prior.distribution == "PC"]:
+        ranges = any("range" in name or "lengthscale" in name for name in names)
+        sources = "Simpson et al. 2017" + "; Fuglstad et al. 2019" * ranges
+        text += f" We put a penalised-complexity prior on {', '.join(names)} ({sources})."
+    if any(prior.distribution == "Horseshoe" for prior in priors.values()):
+        text += " Slopes had a regularised horseshoe prior (Piironen and Vehtari 2017)."
+    return text
 
 
 def linear(name: str, terms: Sequence[str]) -> str:

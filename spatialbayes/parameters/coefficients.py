@@ -18,7 +18,8 @@ from spatialbayes.formula import smooth_terms
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters import penalties, smoothness
-from spatialbayes.parameters.priors import Prior, Priors
+from spatialbayes.parameters.horseshoe import Horseshoe
+from spatialbayes.parameters.priors import Parameter, Prior, Priors
 
 PRIOR_WIDTH = 2.5  # on the link scale, per standard deviation of a covariate
 _SHRUNK = 2.0, 0.1  # the degrees of freedom and scale of a shrunk slope, on the same scale
@@ -51,8 +52,9 @@ class Coefficients:
     coefficients of the centred and scaled columns. The default for ``shrunk`` columns is a narrow
     Student-t, which holds a doubtful slope near zero and lets a clear one go.
 
-    The spline coefficients of each ``s(x)`` have the sd ``smooth_sd``. Pilots and guides see
-    ``unit`` in its place, and the sampler's coordinates then follow the difference.
+    The prior sds of the ``scaled`` coefficients depend on ``hyperparameters``: ``smooth_sd`` for
+    the spline coefficients of each ``s(x)``, and a horseshoe's scales for its slopes. Pilots and
+    guides see ``unit`` or the slab instead, and the sampler's coordinates follow the difference.
     """
 
     def __init__(
@@ -84,6 +86,13 @@ class Coefficients:
         if named:
             label = f"{name.removesuffix('coef')}smooth_sd"
             self.smooth_sd = smoothness.scale_of(label, named, unit, priors)
+        self.hyperparameters: list[Parameter] = [self.smooth_sd] if self.smooth_sd else []
+        self.scaled, slopes = self.penalised, ~self.penalised
+        slopes[0] &= not self.intercept
+        self.horseshoe = horseshoe = Horseshoe.if_chosen(name, terms, slopes, unit, priors)
+        if horseshoe:
+            self.hyperparameters += [horseshoe.overall, horseshoe.local]
+            self.scaled = self.penalised | horseshoe.columns
         for position, (term, scale) in enumerate(zip(terms, self.scales, strict=True)):
             label = f"{name}[{term}]"
             if position == 0 and self.intercept:
@@ -92,6 +101,8 @@ class Coefficients:
                 prior = priors.take(label, Prior("Normal", mu=level, sigma=2 * width))
             elif self.penalised[position]:
                 prior = Prior("Normal", mu=0.0, sigma=unit)
+            elif horseshoe and horseshoe.columns[position]:
+                prior = Prior("Normal", mu=0.0, sigma=horseshoe.slab / scale)
             else:
                 default = Prior("Normal", mu=0.0, sigma=width / scale)
                 if position in shrunk:
@@ -100,7 +111,10 @@ class Coefficients:
             allowed = ["Normal"] + ["StudentT"] * (position >= self.intercept)
             if prior.distribution not in allowed:
                 wanted = " or ".join(allowed)
-                raise DataError(f"The prior on {label} must be {wanted}, not {prior.distribution}.")
+                hint = f" Give it to all slopes, as {name!r}." * (prior.distribution == "Horseshoe")
+                raise DataError(
+                    f"The prior on {label} must be {wanted}, not {prior.distribution}.{hint}"
+                )
             chosen.append([prior.parameters.get(key, np.inf) for key in ("mu", "sigma", "nu")])
         self._mu, self._sigma, nu = np.array(chosen).T
         self.heavy, self.nu = np.isfinite(nu), np.where(np.isfinite(nu), nu, 1.0)
@@ -119,12 +133,16 @@ class Coefficients:
         return self.to_standard @ np.linalg.solve(self._combine, self._mu), root.T @ root
 
     def sd_ratio(self, smooth_sd: Any) -> Any:
-        """By coefficient, its prior sd over the one that a guide assumes."""
+        """The smooths' factor in `ratio_at`."""
         return (smooth_sd[:, None] / self.unit * self.members).sum(axis=0) + 1.0 * ~self.penalised
 
+    def ratio_at(self, values: Values) -> Any:
+        """By coefficient, its prior sd at these hyperparameters over the one a guide assumes."""
+        ratio = self.sd_ratio(values[self.smooth_sd.name]) if self.smooth_sd else 1.0
+        return ratio * self.horseshoe.sd_ratio(values) if self.horseshoe else ratio
+
     def draw(self, rng: np.random.Generator, others: Values) -> Array:
-        factor = self.sd_ratio(others[self.smooth_sd.name]) if self.smooth_sd else 1.0
-        return np.asarray(self.sampled_prior(rng, 1, factor)[0])
+        return np.asarray(self.sampled_prior(rng, 1, self.ratio_at(others))[0])
 
     def with_level_of(self, drawn: Array, changed: Array) -> Array:
         """The changed slopes, with the intercept that keeps the drawn predictor at the means."""
@@ -190,27 +208,34 @@ def add_conditional(
 
 
 class _Normal(GuidedDistribution):
-    """If there are smooths, their sds are the last input."""
+    """The last inputs are the hyperparameters, if there are any."""
 
     label = "Normal"
 
     def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients, self.smooth_sd = coefficients, coefficients.smooth_sd
+        self.coefficients, self.names = coefficients, [p.name for p in coefficients.hyperparameters]
         self.shape, self.rank = coefficients.shape, coefficients.shape[0]
         self.prior = [shared(part) for part in coefficients.standard_score]
         self.to_user = shared(coefficients.to_user)
+        if self.names:
+            self.assumed = shared(coefficients.scaled / coefficients._sigma**2)
 
     def add(
         self, name: str, inputs: Sequence[Tensor], dims: tuple[str, ...], observed: Any = None
     ) -> Tensor:
-        sds = [self.smooth_sd.add()] if self.smooth_sd else []
-        return super().add(name, [*inputs, *sds], dims)
+        scales = [parameter.add() for parameter in self.coefficients.hyperparameters]
+        return super().add(name, [*inputs, *scales], dims)
+
+    def _split(self, inputs: Sequence[Any]) -> tuple[Sequence[Any], Values]:
+        """The guide's inputs, and the hyperparameters by name."""
+        own = len(inputs) - len(self.names)
+        return inputs[:own], dict(zip(self.names, inputs[own:], strict=True))
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, mean, constant = self.prior
         score = ops.times(value, root) - mean
-        if self.smooth_sd:
-            factor = self.coefficients.sd_ratio(inputs[-1])
+        if self.names:
+            factor = self.coefficients.ratio_at(self._split(inputs)[1])
             score, constant = score / factor, constant - pt.log(factor).sum()
         squares, heavy, nu = score**2, self.coefficients.heavy, self.coefficients.nu
         if heavy.any():
@@ -218,8 +243,7 @@ class _Normal(GuidedDistribution):
         return constant - 0.5 * squares.sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
-        sds = {self.smooth_sd.name: inputs[-1]} if self.smooth_sd else {}
-        return self.coefficients.draw(rng, sds)
+        return self.coefficients.draw(rng, self._split(inputs)[1])
 
     def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`from_coordinates` under the guide's own prior."""
@@ -229,27 +253,29 @@ class _Normal(GuidedDistribution):
         raise NotImplementedError
 
     def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The spline rows of ``centre + root @ z`` are those of `guided`."""
+        """The scaled rows of ``centre + root @ z`` are those of `guided`."""
         raise NotImplementedError
 
     def _penalise(self, w: Tensor, inputs: Sequence[Tensor]) -> Any:
-        precision, own = self.coefficients.sd_ratio(inputs[-1]) ** -2, self.coefficients
+        guide, values = self._split(inputs)
+        precision = self.coefficients.ratio_at(values) ** -2
         # Near the precision's excess over the guide's, but never negative.
-        penalty = precision**2 / (1.0 + precision) * (own.penalised / own.unit**2)
-        return _penalise(w, *self.affine(*inputs[:-1]), penalty)
+        penalty = precision**2 / (1.0 + precision) * self.assumed
+        return _penalise(w, *self.affine(*guide), penalty)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.smooth_sd:
+        if not self.names:
             return self.guided(z, *inputs)
         z, volume, _ = self._penalise(z, inputs)
-        value, rest = self.guided(z, *inputs[:-1])
+        value, rest = self.guided(z, *self._split(inputs)[0])
         return value, rest + volume[0]
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        if not self.smooth_sd:
+        if not self.names:
             return self.unguided(value, *inputs)
         origin, _, inverse = self._penalise(pt.zeros(self.rank), inputs)
-        return pt.linalg.solve_triangular(inverse.T, self.unguided(value, *inputs[:-1]) - origin)
+        z = self.unguided(value, *self._split(inputs)[0])
+        return pt.linalg.solve_triangular(inverse.T, z - origin)
 
 
 class _Conditional(_Normal):
@@ -288,7 +314,7 @@ class _Guided(_Normal):
         return ops.times(self.mean + drift, self.to_user), stretches
 
     def affine(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        return self._frame(*inputs)[0], self.spread  # the first column is never penalised
+        return self._frame(*inputs)[0], self.spread  # only an intercept is stretched
 
     def guided(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         centre, stretches = self._frame(*inputs)

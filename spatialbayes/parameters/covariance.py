@@ -60,7 +60,7 @@ class CovarianceParameters:
         self.noise = [_sd(priors, f"{a}{noise}", u) for a, u in units.items() if noise]
         self.typical = 0.3 * extent / REACH[kind]
         usual = Prior("LogNormal", mu=np.log(self.typical), sigma=1.0)
-        self.length = priors.parameter("lengthscale", usual)
+        self.length = priors.lengthscale("lengthscale", usual, REACH[kind])
         names = [prefix.removesuffix("_") for prefix in units]
         self.correlations = {
             part: Correlations.among(names, f"{part}_correlation", priors)

@@ -1,5 +1,6 @@
 """Priors as plain data, and the parameters that carry them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -28,6 +29,11 @@ _SCIPY: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Beta": (("alpha", "beta"), stats.beta),
     "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
 }
+# These become distributions only once they meet a parameter. Each has its ways to be stated.
+_BELIEFS: dict[str, list[tuple[str, ...]]] = {
+    "PC": [("above", "probability"), ("below", "probability")],
+    "Horseshoe": [("scale", "slab"), ("scale",), ("slab",), ()],
+}
 POSITIVE, REAL, UNIT = (0.0, np.inf), (-np.inf, np.inf), (0.0, 1.0)
 
 
@@ -38,12 +44,21 @@ class Prior:
     ``{"distribution": "InverseGamma", "alpha": 2, "beta": 0.23}``. The distributions are
     Normal, StudentT, HalfNormal, HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal, Beta and
     Uniform.
+
+    ``Prior("PC", above=1, probability=0.05)``, or with ``below``, is the penalised-complexity prior
+    that holds this belief about an sd, a ``lengthscale`` or ``range``, or BYM2's ``spatial_share``.
+
+    ``Prior("Horseshoe", scale=0.1, slab=2)``, as the prior on ``coef``, is the regularised
+    horseshoe. Both numbers are optional, and are per standard deviation of a covariate.
     """
 
     def __init__(self, /, distribution: str, **parameters: float) -> None:
-        names = _SCIPY[choose("distribution", distribution, _SCIPY)][0]
-        if set(parameters) != set(names):
-            raise DataError(f"A {distribution} prior takes {list(names)}, not {list(parameters)}.")
+        choose("distribution", distribution, [*_SCIPY, *_BELIEFS])
+        forms = _BELIEFS.get(distribution) or [_SCIPY[distribution][0]]
+        names = next((form for form in forms if set(form) == set(parameters)), None)
+        if names is None:
+            wanted = " or ".join(str(list(form)) for form in forms)
+            raise DataError(f"A {distribution} prior takes {wanted}, not {list(parameters)}.")
         for name, value in parameters.items():
             least = -np.inf if name in ("mu", "lower", "upper") else 0.0
             if not isinstance(value, Real) or not least < float(value) < np.inf:
@@ -51,6 +66,8 @@ class Prior:
                 raise DataError(f"{name} of a {distribution} must be a {kind} number: {value!r}.")
         if parameters.get("lower", -np.inf) >= parameters.get("upper", np.inf):
             raise DataError("A Uniform prior needs lower below upper.")
+        if parameters.get("probability", 0.0) >= 1:
+            raise DataError("probability must lie between 0 and 1. Write 5% as 0.05.")
         self.distribution = distribution
         self.parameters = {name: float(parameters[name]) for name in names}
 
@@ -65,13 +82,28 @@ class Prior:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         return f"{self.distribution}({values})"
 
+    def _frozen(self) -> Any:
+        if self.distribution not in _SCIPY:
+            raise DataError(f"{self} cannot be used here. Choose one of {', '.join(_SCIPY)}.")
+        return _SCIPY[self.distribution][1](*self.parameters.values())
+
+    def _add(self, name: str, **options: Any) -> Tensor:
+        return getattr(pm, self.distribution)(name, **self.parameters, **options)
+
 
 type PriorMap = Mapping[str, Prior | Mapping[str, Any]]
 
 
 def to_scipy(prior: Prior) -> Any:
     """The prior as a frozen SciPy distribution."""
-    return _SCIPY[prior.distribution][1](*prior.parameters.values())
+    return prior._frozen()
+
+
+def belief_of(prior: Prior) -> tuple[float, float, float]:
+    """A PC prior's threshold, and the logs of the probabilities below and above it."""
+    threshold, probability = prior.parameters.values()
+    stated, other = np.log(probability), np.log1p(-probability)
+    return (threshold, stated, other) if "below" in prior.parameters else (threshold, other, stated)
 
 
 @dataclass(frozen=True)
@@ -151,7 +183,7 @@ class Parameter:
         return (low + high) / 2, (high - low) / 2
 
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
-        return np.asarray(self._scipy.rvs((count, *self.shape), random_state=rng))
+        return np.asarray(self._scipy.rvs(size=(count, *self.shape), random_state=rng))
 
     def aligned(self, prior: Array, posterior: Array) -> Array:
         """Prior draws on the posterior's branch, which matters for an angle."""
@@ -175,9 +207,7 @@ class Parameter:
         dims = None if self.labels is None else f"{self.name}_index"
         if dims is not None:
             pm.modelcontext(None).add_coord(dims, self.labels)
-        variable = getattr(pm, self.prior.distribution)(
-            self.sampled, **self.prior.parameters, dims=dims, **sampling
-        )
+        variable = self.prior._add(self.sampled, dims=dims, **sampling)
         if self.sampled == self.name:
             return variable
         return pm.Deterministic(self.name, self._report(variable, others or {}), dims=dims)
@@ -247,7 +277,7 @@ class Priors:
         sampled = name
         if name.endswith("_sd"):
             sampled = self.pick(name, name.removesuffix("sd") + "variance") or name
-        prior = self.take(sampled, default)
+        prior = _distribution(sampled, self.take(sampled, default))
         low, high = to_scipy(prior).support()
         slack = 1e-9 * (high - low) if np.isfinite(high - low) else 0.0
         if low < limits[0] - slack or high > limits[1] + slack:
@@ -258,6 +288,19 @@ class Priors:
         kind = Parameter if sampled == name else Squared
         return kind(name, prior, sampled, limits, None if labels is None else tuple(labels))
 
+    def lengthscale(self, name: str, default: Prior, reach: float) -> Parameter:
+        """One that also takes a PC prior on its ``range``, which is ``reach`` lengthscales."""
+        rival = "range".join(name.rsplit("lengthscale", 1))
+        if self.pick(name, rival) != rival:
+            return self.parameter(name, default)
+        belief = self.take(rival, default)
+        if belief.distribution != "PC":
+            raise DataError(
+                f"{rival} takes only a PC prior. Put {belief.distribution} on {name}, which is "
+                f"{rival} / {reach:g}."
+            )
+        return Parameter(name, _distribution(name, belief, reach), name, POSITIVE)
+
     def finish(self) -> dict[str, Prior]:
         """Every prior in use. A given one that nothing asked for is an error."""
         for name in self.given:
@@ -265,6 +308,24 @@ class Priors:
                 known = dict.fromkeys(self._known)
                 raise DataError(f"This model has no prior named {name!r}. {suggest(name, known)}")
         return self.used
+
+
+def _distribution(name: str, prior: Prior, reach: float = 1.0) -> Prior:
+    """The distribution that a belief about this parameter amounts to."""
+    if prior.distribution == "Horseshoe":
+        raise DataError(f"A Horseshoe is a prior on all slopes, under 'coef', not on {name}.")
+    if prior.distribution != "PC":
+        return prior
+    threshold, log_below, log_above = belief_of(prior)
+    if re.search(r"_sd(\[.*\])?$", name):
+        return Prior("Exponential", lam=-log_above / threshold)
+    if re.search(r"lengthscale(\[.*\])?$", name):
+        # In two dimensions the reciprocal is exponential (Fuglstad et al. 2019).
+        return Prior("InverseGamma", alpha=1, beta=-log_below * threshold / reach)
+    raise DataError(
+        f"A PC prior is for an sd, a lengthscale or range, or BYM2's spatial_share, not {name}. "
+        "State the belief about one of those, or choose a distribution."
+    )
 
 
 def _parse(name: str, prior: Any) -> Prior:

@@ -100,8 +100,8 @@ def write(fit: Posterior, path: Target, pictures: Mapping[str, Figure]) -> None:
         "Exploration": [html.image(pictures[n], n.replace("_", " ").capitalize()) for n in others],
     }
     method = (
-        f"{description.method} The posterior was sampled by NUTS (Hoffman and Gelman 2014). "
-        f"{sampling(fit)}"
+        f"{description.method}{descriptions.priors_in_words(fit.priors)} The posterior was sampled "
+        f"by NUTS (Hoffman and Gelman 2014). {sampling(fit)}"
     )
     failure = "" if checks.ok else "This fit failed its checks. Do not rely on it."
     doubt = f"An approximation is in doubt: {', '.join(doubts)}." if doubts else ""

@@ -17,6 +17,7 @@ from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import specification_of
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.threads import available_cores
+from spatialbayes.parameters import horseshoe
 
 TUNE = 400
 LARGE_FIELD = 30_000
@@ -53,6 +54,8 @@ def settings_for(model: pm.Model, draws: int, chains: int) -> dict[str, Any]:
             "stored values. Ask for fewer draws, or use larger pixels (sb.data.coarsen)."
         )
     settings = {"tune": TUNE, "thin": 1, **specification.sampler, "draws": draws, "chains": chains}
+    if specification.horseshoes:
+        settings["target_accept"] = max(settings.get("target_accept", 0.8), horseshoe.TARGET_ACCEPT)
     # In a large field dimension, not curvature, limits the step. Longer ones halve most paths.
     return settings | ({"tune": 250, "target_accept": 0.7} if size > LARGE_FIELD else {})
 

@@ -46,7 +46,8 @@ def blup(
     if params is None:
         params = specification.labelled(maximised(specification, "reml").values)
     values, drawn = values_from(specification, params, np.random.default_rng(0))
-    if absent := [label for label in drawn if "coef[" not in label]:
+    unused = {label for own in specification.prior_scales for label in specification.labels_of(own)}
+    if absent := [label for label in drawn if "coef[" not in label and label not in unused]:
         raise DataError(f"params lacks {examples(absent, 12)}. Give every covariance parameter.")
     new = stored.as_fitted(new, specification.data)
     data = specification.data if new is None else lattice.prepare(new)

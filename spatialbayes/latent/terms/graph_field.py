@@ -15,6 +15,7 @@ from spatialbayes.numerics.gmrf.precision import Gmrf, Icar
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
 from spatialbayes.outputs.surfaces import Draws
 from spatialbayes.parameters.coefficients import PRIOR_WIDTH
+from spatialbayes.parameters.penalised_complexity import bym2_share
 from spatialbayes.parameters.priors import POSITIVE, UNIT, Parameter, Prior, Priors
 
 # Each one's equation, with W the adjacency and D its row sums, and its name in a sentence.
@@ -82,7 +83,11 @@ class GraphField(Term):
 
         adjacency, sd = self.lattice.linked(), declare(f"{name}_sd", PRIOR_WIDTH)
         share = {"icar": "", "bym2": "spatial_share"}.get(kind, "dependence")
-        parts = parts_of(kind, adjacency, sd, share and declare(prefix + share))
+        if kind == "bym2":
+            self.parameters.append(bym2_share(priors, prefix + share, adjacency))
+        elif share:
+            declare(prefix + share)
+        parts = parts_of(kind, adjacency, sd, share and prefix + share)
         self._proper = [part for part in parts.values() if isinstance(part, fields.Proper)]
         coords = {"area" if self.lattice.dims == AREAS else "pixel": self.lattice.labels}
         self.spatial, self.symbols = [name + suffix for suffix in parts], [name]
