@@ -69,10 +69,10 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median, equal-tailed 95% interval and diagnostics of each parameter.
 
-        Fields and the spline coefficients of smooths are left out.
+        Fields, the spline coefficients of smooths and a horseshoe's local scales are left out.
         """
         table = summaries.table(self.idata, self._specification)
-        return table.drop(self._specification.spline_coefficients)
+        return table.drop(self._specification.unreported)
 
     def effects(self) -> pd.DataFrame:
         """Each slope as a rate ratio, odds ratio, ratio of means or difference, with its 95% interval.

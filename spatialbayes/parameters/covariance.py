@@ -195,9 +195,8 @@ def stretch_parameters(priors: Priors, prefix: str) -> list[Parameter]:
 
 def lengthscale(priors: Priors, name: str, kind: str, extent: float) -> Parameter:
     """By default, the range is typically 0.3 of the extent."""
-    return priors.parameter(
-        name, Prior("LogNormal", mu=np.log(0.3 * extent / REACH[kind]), sigma=1)
-    )
+    usual = Prior("LogNormal", mu=np.log(0.3 * extent / REACH[kind]), sigma=1)
+    return priors.lengthscale(name, usual, REACH[kind])
 
 
 def _sd(priors: Priors, name: str, width: float) -> Parameter:

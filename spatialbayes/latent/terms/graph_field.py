@@ -20,6 +20,7 @@ from spatialbayes.numerics.gmrf.time_series import OverTime, Transition, at_step
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
 from spatialbayes.outputs.surfaces import Draws, Units, take
 from spatialbayes.parameters.coefficients import PRIOR_WIDTH
+from spatialbayes.parameters.penalised_complexity import bym2_share
 from spatialbayes.parameters.priors import POSITIVE, UNIT, Parameter, Prior, Priors
 
 MOST_DENSE = 1000  # nodes, for an eigenbasis
@@ -100,7 +101,11 @@ class GraphField(Term):
             equation, word = "field = field_sd · scaled ICAR", FIELDS["icar"][1]
         else:
             share = {"icar": "", "bym2": "spatial_share"}.get(kind, "dependence")
-            parts = parts_of(kind, adjacency, self._scale, share and declare(names.shared(share)))
+            if kind == "bym2":
+                self.parameters.append(bym2_share(priors, names.shared(share), adjacency))
+            elif share:
+                declare(names.shared(share))
+            parts = parts_of(kind, adjacency, self._scale, names.shared(share))
         if eigenbasis:
             own_names = [self._scale, *([] if slope else [names.shared("spatial_share")])]
             parts = {"": GraphSpectrum(next(iter(parts.values())), own_names)}
