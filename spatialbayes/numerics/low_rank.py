@@ -27,6 +27,7 @@ class InverseRoot:
     def of(cls, forward: Map, transposed: Map, size: int, count: int) -> "InverseRoot":
         """G is (count, size). The diagonal stands for whatever the leading eigenvectors leave."""
         rng, rank = np.random.default_rng(0), min(_MOST_VALUES // size, _MOST_RANK, size, count)
+        rank *= 5 * rank >= min(size, count)  # a few among many cost more than they save
         vectors = _leading(lambda w: transposed(forward(w)), size, rank, rng)[1]
         diagonal = np.ones(size)
         for _ in range(8):
@@ -38,7 +39,7 @@ class InverseRoot:
             return np.asarray(scale * (scale * w + transposed(forward(scale * w))))
 
         values, vectors = _leading(scaled, size, rank, rng)
-        kept = (values > 1.3) | (np.arange(rank) == rank - 1)
+        kept = values > 1.3
         return cls(scale, np.ascontiguousarray(vectors[kept]), values[kept] ** -0.5)
 
     def transposed(self, w: Array) -> Array:
@@ -56,6 +57,8 @@ class InverseRoot:
 
 def _leading(product: Map, size: int, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Eigenvalues in rising order, and eigenvectors as rows, by subspace iteration."""
+    if not rank:
+        return np.zeros(0), np.zeros((0, size))
     basis = rng.standard_normal((min(size, rank + 20), size))
     for _ in range(3):
         basis = np.linalg.qr(product(basis).T)[0].T

@@ -21,7 +21,7 @@ from spatialbayes.parameters import horseshoe
 
 TUNE = 400
 LARGE_FIELD = 30_000
-SECOND_RUN_BUDGET = 1_500_000_000  # gradients times (model size + overhead): a few minutes
+SECOND_RUN_BUDGET = 5_000_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 
 

@@ -174,6 +174,8 @@ class _Innovations(StandardNormal):
         self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
 
     def _turned(self, u: Tensor, factors: Array) -> Tensor:
+        if not factors.size:
+            return u
         return u + ops.combine(ops.times(u, self.vectors) * (factors - 1), self.vectors)
 
     def _by_effect(self, values: Tensor, factors: Tensor) -> Tensor:

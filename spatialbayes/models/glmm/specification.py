@@ -259,6 +259,12 @@ class Mixed(Specification):
         small = len(first.scored.rows) < (250 if plain else 1000)
         slow = structure.field == "bym2" and self._time and not structure.eigenbasis
         self.sampler = {"target_accept": 0.9 if small else 0.8, "thin": 4 if slow else 1}
+        # A range drags thousands of innovations along, so it gains most from long trajectories.
+        if (
+            sum(e.field.size for own in self.regressions if own.whitened for e in own.effects)
+            > 3000
+        ):
+            self.sampler = {"target_accept": 0.7, "tune": 250}
 
     def build(self) -> dict[str, Start]:
         starts = {}
