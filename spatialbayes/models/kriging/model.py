@@ -5,8 +5,13 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from spatialbayes.data import space
+from spatialbayes.errors import DataError, choose
+from spatialbayes.formula.syntax import Formula
 from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.glmm.model import glmm
 from spatialbayes.models.kriging.specification import Geostatistical
+from spatialbayes.numerics.gp.covariances import SHAPES
 from spatialbayes.parameters.priors import PriorMap, Priors
 
 
@@ -17,6 +22,7 @@ def kriging(
     *,
     anisotropy: bool = False,
     neighbours: int | str | None = "auto",
+    censored: Any = None,
     priors: PriorMap | None = None,
 ) -> pm.Model:
     """``y = x @ coef + field + noise``, with the Gaussian process ``field`` integrated out.
@@ -37,6 +43,10 @@ def kriging(
     neighbours
         How many earlier sites each is conditioned on in Vecchia's approximation, or None for the
         exact likelihood. ``"auto"`` is exact up to 2,000 values and takes 30 above.
+    censored
+        As in `glmm`; cells such as ``<0.25`` need no option. With censored values the process
+        cannot be integrated out, so the result is a Gaussian `glmm` with the same parameters and
+        priors. It takes no time, and its anisotropy needs a Matérn covariance.
     priors
         By name. The defaults are HalfNormal(2.5 sd of y) for ``field_sd``, HalfNormal(sd of y) for
         ``noise_sd``, and a LogNormal ``lengthscale`` whose range is typically 0.3 of the extent.
@@ -47,8 +57,30 @@ def kriging(
     >>> list(sb.mle(model).params.index)
     ['coef[Intercept]', 'field_sd', 'noise_sd', 'lengthscale']
     """
+    if censored is not None or _holds_text(data, formula):
+        if space.axis(data, "T"):
+            raise DataError("For censored values over time, use glmm(..., 'gaussian', time=).")
+        latent: dict[str, Any] = {
+            "anisotropy": anisotropy,
+            "neighbours": neighbours,
+            "priors": priors,
+        }
+        return glmm(
+            data,
+            formula,
+            "gaussian",
+            choose("covariance", covariance, SHAPES),
+            censored=censored,
+            **latent,
+        )
     options = {"covariance": covariance, "anisotropy": anisotropy, "neighbours": neighbours}
     return SpatialModel(Kriging(data, priors, formula=formula, **options))
+
+
+def _holds_text(data: Any, formula: str) -> bool:
+    if not isinstance(data, xr.Dataset):
+        return False
+    return data[Formula(formula, data.variables, ("transform",)).response].dtype.kind in "OUT"
 
 
 class Kriging(Geostatistical):

@@ -1,0 +1,131 @@
+"""Censored responses, from the cell to the prediction and the comparison."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import support
+from hypothesis import given, strategies as st
+from scipy import stats
+
+import spatialbayes as sb
+from spatialbayes.data import censored_values
+from spatialbayes.data.rows import Rows
+
+INF = np.inf
+
+
+def sites(**columns):
+    rng, count = np.random.default_rng(0), len(next(iter(columns.values())))
+    return sb.data.points(
+        pd.DataFrame({"x": rng.uniform(size=count), "y": rng.uniform(size=count)} | columns)
+    )
+
+
+def bounds(cells, option=None, counts=True):
+    data = sites(n=[0] * len(cells)).assign(n=("site", np.array(cells, object)))
+    return censored_values.bounds(Rows.of(data, "n"), "n", censored_values.plain(option), counts).T
+
+
+def test_cells_give_their_bounds():
+    cells = ["<5", "≤ 5", ">100", "100+", "1-9", "1\N{EN DASH}9", "1,200", "suppressed", "", "7"]
+    found = bounds(cells, {"Suppressed": (0, 9), None: (None, 3)})
+    exact = [-INF, 4, -INF, 5, 101, INF, 100, INF, 1, 9, 1, 9, 1200, 1200, 0, 9, -INF, 3, 7, 7]
+    assert found.ravel().tolist() == exact
+    assert bounds(["<0,25", "1,5", "-3--1"], counts=False).tolist() == [
+        [-INF, 0.25],
+        [1.5, 1.5],
+        [-3, -1],
+    ]
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(allow_nan=False), st.floats(allow_nan=False)), min_size=2, max_size=6
+    )
+)
+def test_any_bounds_survive_as_text(pairs):
+    ends = np.sort(pairs, axis=1)
+    np.testing.assert_array_equal(bounds(list(censored_values.as_text(ends.T)), counts=False), ends)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        (["3", "4", "Suppressed"], {}, "censored={'Suppressed'"),
+        (["3", "4", "9-2"], {}, "site 2.*lower bound first"),
+        (["3", "4", "<0"], {}, "out of range"),
+        (["3", "0", "<2"], {"family": "hurdle_gamma"}, "whether a value is zero"),
+        (["1", "2", "3", ">3"], {"family": "ordinal"}, "exact values only"),
+        ([3.5, 0, 2], {"family": "gamma"}, "site 1.*'tweedie'"),
+        ([3.5, 1, 2], {}, "site 0.*'gamma'"),
+        ([0.5, 1, 0.2], {"family": "beta"}, "site 1.*'beta_binomial'"),
+        ([0.5, -1, 0], {"family": "tweedie"}, "site 1.*'gaussian'"),
+    ],
+)
+def test_impossible_values_name_the_rows_and_a_remedy(cells, options, message):
+    with pytest.raises(sb.DataError, match=message):
+        sb.models.glmm(sites(n=cells), "n ~ 1", field=None, **options)
+
+
+def test_an_interval_enters_by_its_probability(rng):
+    model = sb.models.glmm(sites(n=["3", "<5", ">6", "2-4", "8"]), "n ~ 1", field=None)
+    prior = support.to_scipy(model._specification.priors["coef_at_mean"])
+
+    def formula(v):
+        own = stats.poisson(np.exp(v["coef"][0]))
+        chances = [own.pmf(3), own.cdf(4), own.sf(6), own.cdf(4) - own.cdf(1), own.pmf(8)]
+        return np.log(chances).sum() + prior.logpdf(v["coef"][0])
+
+    support.Density(model).assert_equals(formula, np.array([0.7]))
+
+
+@pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")
+def test_detection_limits_are_kriged_scored_and_predicted_inside():
+    data = sb.data.points(Path(__file__).parents[2] / "data/read/tables/arsenic.csv")
+    short = {"draws": 300, "tune": 200, "chains": 1}
+    fit = support.quick_fit(sb.models.kriging(data, "log(arsenic) ~ 1"), **short)
+    below = data["arsenic"].values == "<0.25"
+    found = fit.predict(draws=20)
+    assert (found["upper"][below] < 0.25).all() and (found["draws"][:, below] < 0.25).all()
+    assert (fit.predict(data)["upper"][below] > 0.25).all()  # a new sample there need not be
+    assert np.isnan(fit.residuals()[below]).all() and (fit.loo().elpd_i[below] < 0).all()
+    folds = fit.cross_validate(2, progress=False).pointwise
+    assert np.array_equal(folds["crps"].isna(), below) and np.isfinite(folds["elpd"]).all()
+    plain = support.quick_fit(sb.models.glmm(data, "arsenic ~ 1", "lognormal", None), **short)
+    assert len(sb.compare({"kriging": fit, "plain": plain})) == 2
+
+
+@pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")
+def test_only_a_common_base_measure_is_ranked(rng):
+    data = sites(z=rng.gamma(2, 1, 30) * (np.arange(30) % 3 > 0))
+    fits = {
+        family: support.quick_fit(
+            sb.models.glmm(data, "z ~ 1", family, None), draws=100, tune=100, chains=1
+        )
+        for family in ("tweedie", "hurdle_gamma", "gaussian")
+    }
+    with pytest.raises(sb.DataError, match="for 10 observations, one gives probabilities"):
+        sb.compare(fits)
+    del fits["gaussian"]
+    assert set(sb.compare(fits).index) == set(fits)
+
+
+def test_georgias_suppressed_deaths_converge(shared_data):
+    data = sb.data.areas(shared_data / "georgia" / "counties.gpkg", id="GEOID")
+    options = {"exposure": "pop.at.risk.female", "censored": {None: (0, 9)}}
+    fit = support.converged_fit(sb.models.glmm(data, "deaths.female ~ ICE", **options))
+    hidden = data["deaths.female"].isnull()
+    assert hidden.sum() == 3 and (fit.predict()["upper"][hidden] <= 9).all()
+    slope, effects = fit.summary().loc["coef[ICE]"], fit.effects()
+    assert list(effects["measure"]) == ["rate ratio"]
+    np.testing.assert_allclose(
+        effects.iloc[0, 1:4].astype(float), np.exp(slope[["median", "lower", "upper"]])
+    )
+    risk, rate = (
+        fit.predict(target="relative_risk"),
+        fit.predict(scale="expected")["mean"] / data["pop.at.risk.female"],
+    )
+    overall = data["deaths.female"].sum() / data["pop.at.risk.female"].sum()
+    np.testing.assert_allclose(risk["mean"], rate / overall, rtol=1e-3)

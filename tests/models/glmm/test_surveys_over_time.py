@@ -1,0 +1,70 @@
+"""A simulated survey whose sites change each year, and whose fish move east."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import support
+import xarray as xr
+
+import spatialbayes as sb
+
+YEARS = [2001, 2002, 2003, 2005]
+
+
+def log_mean(x, y, year):
+    return 2 - ((x - 0.3 - 0.12 * (year - 2001)) ** 2 + (y - 0.5) ** 2) / 0.12
+
+
+@pytest.fixture(scope="module")
+def fit():
+    rng, year = np.random.default_rng(0), np.repeat(YEARS, 50)
+    x, y = rng.uniform(size=(2, 200))
+    table = pd.DataFrame(
+        {"x": x, "y": y, "year": year, "n": rng.poisson(np.exp(log_mean(x, y, year)))}
+    )
+    model = sb.models.glmm(sb.data.points(table), "n ~ 1", time="year", spacing=0.15)
+    return support.quick_fit(model, draws=200, tune=150, chains=2)
+
+
+@pytest.fixture(scope="module")
+def sea():
+    return sb.data.grid({"cell": support.layer(np.full((10, 10), 0.01), 0.1)})
+
+
+def test_the_index_and_its_centre_follow_the_truth(fit, sea):
+    truth = np.exp(log_mean(sea["x"], sea["y"], xr.DataArray(YEARS, {"year": YEARS}))) * 0.01
+    index = fit.totals(new=sea, weights="cell", scale="expected")
+    assert (abs(index["mean"] - truth.sum(["x", "y"])) < 3 * index["sd"]).all()
+    centre = fit.centre_of_gravity(sea)
+    east, exact = centre.sel(axis="x"), (truth * sea["x"]).sum(["x", "y"]) / truth.sum(["x", "y"])
+    assert (abs(east["mean"] - exact) < 3 * east["sd"]).all() and (east["sd"] < 0.06).all()
+    assert [len(sb.plot.index(own).axes) for own in (index, centre)] == [1, 2]
+
+
+def test_any_years_are_predicted_without_rows(fit, sea):
+    every = fit.predict(sea.assign_coords(year=[2003, 2004, 2005, 2006, 2009]), scale="link")
+    assert list(fit.predict(sea)["year"]) == YEARS
+    for year in (2004, 2005, 2009):
+        alone = fit.predict(sea.assign(year=year), scale="link")
+        np.testing.assert_allclose(alone["mean"], every["mean"].sel(year=year))
+    sd = every["sd"].mean(["x", "y"]).values
+    assert sd[1] > min(sd[0], sd[2]) and sd[2] < sd[3] < sd[4]
+    with pytest.raises(sb.DataError, match="whole steps"):
+        fit.predict(sea.assign(year=2004.5))
+
+
+@pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")
+def test_the_future_is_left_out(fit):
+    found = fit.cross_validate(future=1, progress=False)
+    assert list(found.by_fold.index) == ["2005"] and found.n_data_points == 50
+    assert found.elpd < fit.loo().elpd_i[-50:].sum()
+
+
+def test_a_coarse_lattice_is_named(fit):
+    assert fit.check()["lattice"].message.startswith("The lattice has a spacing of 0.15")
+    short = {
+        name: values * 0.1 if name == "lengthscale" else values
+        for name, values in fit._draws.items()
+    }
+    (check,) = fit._specification.checks(short)
+    assert check.status == "warn" and "spacing=0.075" in check.advice
