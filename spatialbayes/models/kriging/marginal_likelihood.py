@@ -20,6 +20,7 @@ from spatialbayes.backend.distributions import Distribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.errors import DataError
+from spatialbayes.models.kriging import linear_guide
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.gp.covariances import Covariance
@@ -148,11 +149,16 @@ class Marginal:
         return -0.5 * (outputs[3] + squares) - self.count * (log_scale + 0.5 * np.log(2 * np.pi))
 
     @property
+    def scarce(self) -> bool:
+        """Whether there are so few data that the covariance's posterior is far from normal."""
+        return self.count < 20 * self.covariance.size
+
+    @property
     def most_terms(self) -> int:
-        """Few data in many dimensions defeat a table, so there it only guides the sampler."""
+        """Few data in many dimensions defeat a table, so there little is spent on trying one."""
         size = self.covariance.size
         if self.solver.neighbours is None and self.count < 60 * size and size > 4:
-            return 30 * size
+            return 1 if self.scarce else 30 * size
         return 4000 if self.count < 20_000 else 1000
 
     @cached_property
@@ -167,14 +173,16 @@ class Marginal:
 
     def observe(self, name: str, dim: str) -> None:
         """Add the parameters and the response to the model in context."""
-        box, polynomial, covariance = self.table.box, self.table.polynomial, self.covariance
+        box, covariance = self.table.box, self.covariance
         if covariance.stretch:
             angle = covariance.values(np.r_[0.0, box.centre])[0]["anisotropy_angle"]
             covariance.middle_angle = float(angle)
-        terms = len(polynomial) if self.tabulated else min(len(polynomial), 30 * len(box.centre))
-        degrees, outputs = (
-            table(array[:terms]) for array in (polynomial.degrees, polynomial.coefficients)
-        )
+        inputs = self._add_tabulated() if self.tabulated else self._add_direct()
+        _Response(self).add(name, inputs, (dim,), shared(self.y, pooled=False))
+
+    def _add_tabulated(self) -> list[Tensor]:
+        box, polynomial, covariance = self.table.box, self.table.polynomial, self.covariance
+        degrees, outputs = table(polynomial.degrees), table(polynomial.coefficients)
         centre, inverse = shared(box.centre), shared(np.linalg.inv(box.root))
         warp, low, high = list(map(shared, box.warp)), shared(box.low), shared(box.high)
         nodes = shared(polynomial.nodes)
@@ -194,11 +202,25 @@ class Marginal:
         point, values = covariance_prior.add(covariance, guide)
         found, beyond = look_up(ops.rest(point))
         change = add_conditional(self._blocks, found[self._triangle_end :]) - shared(self.origin)
-        inputs = [change, *covariance.covariance(values, pt)[1:]]
-        if self.tabulated:
-            density = self._from_outputs(found, change, point[0], pt) - 0.5 * (beyond**2).sum()
-            inputs.append(pm.Deterministic(TABULATED, density))
-        _Response(self).add(name, inputs, (dim,), shared(self.y, pooled=False))
+        density = self._from_outputs(found, change, point[0], pt) - 0.5 * (beyond**2).sum()
+        parts = covariance.covariance(values, pt)[1:]
+        return [change, *parts, pm.Deterministic(TABULATED, density)]
+
+    def _add_direct(self) -> list[Tensor]:
+        box, covariance = self.table.box, self.covariance
+        linear = linear_guide.LinearGuide(*map(shared, linear_guide.LinearGuide.fitted(self, box)))
+
+        def scale(rest: Tensor) -> tuple[Tensor, Tensor]:
+            found = linear.at(rest, pt)
+            return found[1], pt.exp(found[2])
+
+        reach = tabulation.NORMAL_REACH * np.sign([box.low, box.high])
+        guide = Guide(box.centre, linear_guide.root(box), reach, scale)
+        point, values = covariance_prior.add(covariance, guide)
+        found = linear.at(ops.rest(point), pt)
+        spread = pt.exp(point[0] - found[1])
+        standard = add_conditional(self._blocks, found[self._triangle_end :], spread)
+        return [standard - shared(self.origin), *covariance.covariance(values, pt)[1:]]
 
 
 class _Response(Distribution):
