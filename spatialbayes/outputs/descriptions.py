@@ -38,6 +38,9 @@ SOURCES = {
     "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
+    "Paciorek and Schervish 2006": "Paciorek, C. J. and Schervish, M. J. (2006). Spatial "
+    "modelling using a new class of nonstationary covariance functions. Environmetrics 17, "
+    "483-506.",
     "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
     "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
     "813-845.",

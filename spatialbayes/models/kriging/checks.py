@@ -5,12 +5,12 @@ import numpy as np
 from spatialbayes.models.kriging.marginal_likelihood import TABULATED, Marginal
 from spatialbayes.numerics.gp import solvers
 from spatialbayes.outputs.check_results import Check
-from spatialbayes.outputs.surfaces import Draws
+from spatialbayes.outputs.surfaces import Draws, draw_count
 
 
 def approximations(marginal: Marginal, draws: Draws) -> list[Check]:
     solver, checks = marginal.solver, []
-    picked = np.linspace(0, len(draws["lengthscale"]) - 1, 6).astype(int)
+    picked = np.linspace(0, draw_count(draws) - 1, 6).astype(int)
     extremes = [
         f(draws[p.name])
         for p in (marginal.covariance.length, marginal.covariance.noise[0])

@@ -21,6 +21,7 @@ def cokriging(
     covariance: str = "exponential",
     *,
     anisotropy: bool = False,
+    ranges: str = "shared",
     neighbours: int | str | None = "auto",
     priors: PriorMap | None = None,
 ) -> pm.Model:
@@ -36,6 +37,10 @@ def cokriging(
         One column per response, missing where it was not measured.
     formulas
         One for each of two to five responses. The other arguments are those of `kriging`.
+    ranges
+        ``"separate"`` gives each of the model's independent fields its own ``NAME_lengthscale``.
+        The first response has one field, and each later one adds its own to those before it, so
+        the order of the formulas matters.
 
     Examples
     --------
@@ -45,7 +50,7 @@ def cokriging(
     ('log_price, yrbuilt',)
     """
     options = {"covariance": covariance, "anisotropy": anisotropy, "neighbours": neighbours}
-    return SpatialModel(Cokriging(data, priors, formulas=formulas, **options))
+    return SpatialModel(Cokriging(data, priors, formulas=formulas, ranges=ranges, **options))
 
 
 class Cokriging(Geostatistical):

@@ -7,13 +7,14 @@ import numpy as np
 from spatialbayes.models.kriging.rival_fits import MOST_EXACT
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import solvers
-from spatialbayes.numerics.gp.covariances import Covariance, Sites
+from spatialbayes.numerics.gp.covariances import Sites
+from spatialbayes.numerics.gp.local_covariances import AnyCovariance
 
 _FOLDS, _MOST_TARGETS, _NEIGHBOURS = 5, 4000, 15
 _LEAST_PLACES, _MOST_HALVINGS = 4, 9  # of a block; large data have 512
 
 
-def squared_errors(sites: Sites, residuals: Array, covariances: Sequence[Covariance]) -> Array:
+def squared_errors(sites: Sites, residuals: Array, covariances: Sequence[AnyCovariance]) -> Array:
     """Summed within blocks, as (covariances, blocks). Each response counts in its own sd."""
     rng, block = np.random.default_rng(0), _blocks(sites.points[:2].T)
     fold = (rng.permutation(block.max() + 1) % _FOLDS)[block]

@@ -23,15 +23,20 @@ from spatialbayes.errors import DataError
 from spatialbayes.models.kriging import linear_guide
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.numerics.gp import local_covariances
 from spatialbayes.numerics.gp.covariances import Covariance
+from spatialbayes.numerics.gp.local_covariances import AnyCovariance, LocalCovariance
 from spatialbayes.numerics.gp.solvers import Solver
 from spatialbayes.numerics.tables import find_mode, tabulation
 from spatialbayes.parameters import covariance_prior
 from spatialbayes.parameters.coefficients import Coefficients, add_conditional, pack_guide
 from spatialbayes.parameters.covariance import CovarianceParameters
 from spatialbayes.parameters.covariance_prior import Guide
+from spatialbayes.parameters.local_covariance import LocalParameters
 
 TABULATED = "tabulated_log_density"
+
+_local_density = ops.Kernel(local_covariances.log_density, (1, 1, 1, 2, 2, 2, 2), ops.by_products)
 
 
 class Marginal:
@@ -66,7 +71,9 @@ class Marginal:
         coef = np.concatenate([values[c.name] for c in self.coefficients], axis=-1)
         return np.asarray(coef @ self._to_standard.T - self.origin)
 
-    def triangle(self, covariance: Covariance, solver: Solver | None = None) -> tuple[float, Array]:
+    def triangle(
+        self, covariance: AnyCovariance, solver: Solver | None = None
+    ) -> tuple[float, Array]:
         log_determinant, white = (solver or self.solver).whiten(covariance, self.columns)
         return log_determinant, np.linalg.qr(white, mode="r")
 
@@ -224,10 +231,13 @@ class Marginal:
 
 
 class _Response(Distribution):
+    """Its inputs are the coefficients' change, the covariance, and any tabulated density."""
+
     label = "GaussianProcess"
 
     def __init__(self, owner: Marginal) -> None:
         self.owner, self.shape = owner, (owner.count,)
+        self.local = isinstance(owner.covariance, LocalParameters)
         if owner.tabulated:
             self.y = shared(owner.y, pooled=False)
         else:
@@ -236,12 +246,14 @@ class _Response(Distribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         if self.owner.tabulated:
-            return inputs[4] + ops.require_same(value, self.y)[0]
+            return inputs[-1] + ops.require_same(value, self.y)[0]
         residual = value - ops.combine(inputs[0] + self.origin, self.matrix)
-        return ops.process_density(residual, *inputs[1:], *self.fixed)[0][0]
+        density = _local_density if self.local else ops.process_density
+        return density(residual, *inputs[1:], *self.fixed)[0][0]
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         owner = self.owner
-        covariance = Covariance(owner.covariance.shape, *map(np.array, inputs[1:4]))
+        parts = map(np.array, inputs[1 : len(inputs) - owner.tabulated])
+        covariance = (LocalCovariance if self.local else Covariance)(owner.covariance.shape, *parts)
         trend = owner.columns[:, :-1] @ (inputs[0] + owner.origin)
         return np.asarray(trend + owner.solver.draw(covariance, rng, 1)[:, 0])

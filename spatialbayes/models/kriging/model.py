@@ -1,5 +1,6 @@
 """Bayesian kriging, in space or in space and time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
@@ -16,6 +17,7 @@ def kriging(
     covariance: str = "exponential",
     *,
     anisotropy: bool = False,
+    varying: Mapping[str, str] | None = None,
     neighbours: int | str | None = "auto",
     priors: PriorMap | None = None,
 ) -> pm.Model:
@@ -34,6 +36,11 @@ def kriging(
         ``"exponential"``, ``"matern32"``, ``"matern52"``, ``"gaussian"`` or ``"spherical"``.
     anisotropy
         Whether the range may depend on direction, as an ellipse.
+    varying
+        Formulas for the logs of ``"field_sd"`` and ``"lengthscale"``, as in ``{"field_sd":
+        "~ elevation", "lengthscale": "~ x + y"}`` (Paciorek and Schervish 2006). Each adds
+        ``NAME_slope[term]``, shrunk towards zero, and ``NAME`` is then the value at the mean
+        covariates. The targets ``"field_sd"`` and ``"lengthscale"`` map the local values.
     neighbours
         How many earlier sites each is conditioned on in Vecchia's approximation, or None for the
         exact likelihood. ``"auto"`` is exact up to 2,000 values and takes 30 above.
@@ -48,7 +55,7 @@ def kriging(
     ['coef[Intercept]', 'field_sd', 'noise_sd', 'lengthscale']
     """
     options = {"covariance": covariance, "anisotropy": anisotropy, "neighbours": neighbours}
-    return SpatialModel(Kriging(data, priors, formula=formula, **options))
+    return SpatialModel(Kriging(data, priors, formula=formula, varying=varying, **options))
 
 
 class Kriging(Geostatistical):

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from spatialbayes.models.kriging.marginal_likelihood import Marginal
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import solvers
-from spatialbayes.numerics.gp.covariances import Covariance, Sites
+from spatialbayes.numerics.gp.covariances import Sites
+from spatialbayes.numerics.gp.local_covariances import AnyCovariance
 from spatialbayes.outputs.predictive_densities import Conditional, batches
 from spatialbayes.outputs.surfaces import Block, Draws, Units, common_normals
 
@@ -34,6 +35,12 @@ class RepresentativeDraws:
         self.members = [np.flatnonzero(self.owner == k) for k in range(len(used))]
 
 
+def representatives(marginal: Marginal) -> int:
+    """How many a prediction can afford."""
+    exact, count = marginal.solver.neighbours is None, marginal.count
+    return int(np.clip(4e7 / count**2, 16, 200) if exact else np.clip(2e5 / count, 8, 32))
+
+
 class KrigingPredictor:
     """``targets`` carry a sample where other responses were measured, whose noise bears on them.
 
@@ -45,11 +52,10 @@ class KrigingPredictor:
         self, marginal: Marginal, draws: Draws, targets: Sites, matrix: Array, thrifty: bool
     ) -> None:
         self.marginal, self.targets, self.matrix = marginal, targets, matrix
-        exact, count = marginal.solver.neighbours is None, marginal.count
-        most = np.clip(4e7 / count**2, 16, 200) if exact else np.clip(2e5 / count, 8, 32)
+        most = representatives(marginal)
         if thrifty:
             most = min(most, max(16, _SIMULATED // max(targets.size, 1)))
-        self.chosen = RepresentativeDraws(marginal, draws, int(most))
+        self.chosen = RepresentativeDraws(marginal, draws, most)
         self.change = marginal.change(draws)
         self.noise_sd = draws[marginal.covariance.noise[targets.variable[:1].sum()].name]
         self._latent = targets._replace(sample=np.full(targets.size, -1))
@@ -83,6 +89,11 @@ class KrigingPredictor:
     @cached_property
     def _paired(self) -> Callable[[Units], tuple[Array, Array]]:
         return self._moments(self.targets)
+
+    def latent(self, units: Units) -> Block:
+        """Of the surface itself, which has no noise on any scale."""
+        mean, variance = self._field(units)
+        return Block.certain(mean + np.sqrt(variance) * common_normals(len(mean))[:, None])
 
     def block(self, units: Units) -> Block:
         mean, variance = self._field(units)
@@ -127,7 +138,7 @@ def conditionals(marginal: Marginal, draws: Draws) -> Iterator[Conditional]:
         yield Conditional.normal(units, y, y - pull / precision, 1 / precision)
 
 
-def blup(marginal: Marginal, covariance: Covariance, targets: Sites, matrix: Array) -> Array:
+def blup(marginal: Marginal, covariance: AnyCovariance, targets: Sites, matrix: Array) -> Array:
     """Mean and variance of the universal kriging predictor of a new observation."""
     upper = marginal.triangle(covariance)[1]
     columns, variance = marginal.solver.predictor(targets)(covariance, marginal.columns)

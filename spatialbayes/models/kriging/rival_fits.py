@@ -7,7 +7,8 @@ from scipy.linalg import lapack, solve_triangular
 
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import solvers
-from spatialbayes.numerics.gp.covariances import REACH, SHAPES, Covariance
+from spatialbayes.numerics.gp.covariances import REACH, SHAPES
+from spatialbayes.numerics.gp.local_covariances import AnyCovariance
 from spatialbayes.numerics.gp.neighbour_regressions import regress
 
 MOST_EXACT = 400  # up to here a factorisation is cheap, and spares compiling Vecchia's kernel
@@ -22,7 +23,7 @@ _PULL = np.array([0.01, 0.05, 0.1, 0.1, 1.0, 1.0])
 class Rival(NamedTuple):
     kind: str
     point: Array
-    covariance: Covariance
+    covariance: AnyCovariance
     terms: Array  # of the log likelihood, weighted
 
     @property
@@ -42,7 +43,7 @@ class Rivals:
     """
 
     def __init__(
-        self, solver: solvers.Solver, residuals: Array, kind: str, fitted: Covariance
+        self, solver: solvers.Solver, residuals: Array, kind: str, fitted: AnyCovariance
     ) -> None:
         self.sites, self.residuals, self.kind, self.fitted = solver.sites, residuals, kind, fitted
         size = self.sites.size
@@ -109,16 +110,16 @@ class Rivals:
         size = np.hypot(*odd)
         return np.r_[np.zeros(4), odd * np.arcsinh(size) / (size or 1.0)]
 
-    def _covariance(self, kind: str, point: Array) -> Covariance:
+    def _covariance(self, kind: str, point: Array) -> AnyCovariance:
         fitted, factors, size = self.fitted, np.exp(point), np.hypot(*point[_ELLIPSE])
         even, (cos, sin) = np.cosh(size), point[_ELLIPSE] * np.sinh(size) / (size or 1.0)
         unit = fitted.metric[3] * (REACH[kind] / REACH[self.kind] / factors[_RANGE]) ** 2
         space = unit * np.array([even + cos, -2 * sin, even - cos, 1.0])
         metric = np.r_[space, fitted.metric[4] * factors[_DECAY]]
-        field, noise = fitted.field, fitted.noise * factors[_NOISE]
-        return Covariance(SHAPES[kind], metric, factors[_SCALE] * field, factors[_SCALE] * noise)
+        shape, noise = np.r_[SHAPES[kind], fitted.shape[6:]], fitted.noise * factors[_NOISE]
+        return fitted._replace(shape=shape, metric=metric, noise=noise).scaled(factors[_SCALE])
 
-    def _innovations(self, covariance: Covariance) -> tuple[Array, Array]:
+    def _innovations(self, covariance: AnyCovariance) -> tuple[Array, Array]:
         """Each residual less its prediction from earlier ones, and the log of that variance."""
         if self._members is None:
             upper = lapack.dpotrf(covariance.lower(self.sites).T, overwrite_a=True, clean=False)[0]

@@ -1,6 +1,6 @@
 """What kriging and cokriging share: linear trends, a Gaussian process and a nugget."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,14 @@ from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.gaussian import Gaussian
 from spatialbayes.latent.observations import Observations
 from spatialbayes.models.base import Maximum, Specification, Start
-from spatialbayes.models.kriging import checks, covariance_checks, predict, variograms
+from spatialbayes.models.kriging import (
+    checks,
+    covariance_checks,
+    predict,
+    snapping,
+    variation,
+    variograms,
+)
 from spatialbayes.models.kriging.marginal_likelihood import TABULATED, Marginal
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
@@ -31,13 +38,23 @@ from spatialbayes.outputs.check_results import Check
 from spatialbayes.outputs.descriptions import Description, linear
 from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.outputs.summands import Summand
-from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, common_normals, thinned
+from spatialbayes.outputs.surfaces import (
+    SCALES,
+    Block,
+    Curve,
+    Draws,
+    Surface,
+    common_normals,
+    thinned,
+)
 from spatialbayes.parameters import covariance_prior
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.covariance import CovarianceParameters
+from spatialbayes.parameters.local_covariance import VARYING, SeparateRanges, VaryingParameters
 from spatialbayes.parameters.priors import Priors
 
 MOST_DENSE = 6000
+_TREND, _FIELD = 1, 2  # after the responses, among the targets
 
 
 class Geostatistical(Specification):
@@ -50,11 +67,23 @@ class Geostatistical(Specification):
         covariance: str,
         anisotropy: bool,
         neighbours: Any,
+        varying: Any = None,
+        ranges: str = "shared",
     ) -> None:
         parsed = [Formula(formula, self.data.variables, ("transform",)) for formula in formulas]
+        local = variation.parse(varying, parsed[0].response, self.data)
+        self._also = variation.covariates(local)
         self.seen = [
-            Observations(Rows.of(self.data, f.response).inside(), f, Gaussian, None) for f in parsed
+            Observations(
+                Rows.of(self.data, f.response).inside(),
+                f,
+                Gaussian,
+                None,
+                also=[name for name in self._also if name not in f.covariates],
+            )
+            for f in parsed
         ]
+        self.variation = variation.Variation(local, self.seen[0]) if local else None
         self.known = [seen.rows.keep(seen.observed) for seen in self.seen]
         self.names, several = [seen.response for seen in self.seen], len(formulas) > 1
         self._modelled = [seen.label for seen in self.seen]
@@ -77,7 +106,7 @@ class Geostatistical(Specification):
             coefficients.append(own)
             matrices.append(own.standardise(matrix))
         self._describe = partial(
-            CovarianceParameters,
+            self._kind_of_covariance(ranges),
             kind=covariance,
             extent=space.extent(sites.points),
             units=units,
@@ -93,22 +122,34 @@ class Geostatistical(Specification):
         y = np.concatenate([seen.y for seen in self.seen])
         self.marginal = Marginal(solver, self.covariance, coefficients, block_diag(*matrices), y)
         self.parameters = [*coefficients, *self.covariance.parameters]
-        self.maps = self.names if several else ["response"]
-        self.targets = [*self.maps, *(f"{prefix}trend" for prefix in prefixes)]
+        self._responses = self.names if several else ["response"]
+        parts = [f"{prefix}{part}" for part in ("trend", "field") for prefix in prefixes]
+        self.targets = [*self._responses, *parts, *(VARYING if local else ())]
+        self.maps = [*self._responses, *local]
         self.scored = [
             seen.scored(target, prefix)
-            for seen, target, prefix in zip(self.seen, self.maps, prefixes, strict=True)
+            for seen, target, prefix in zip(self.seen, self._responses, prefixes, strict=True)
         ]
         self.unit = f"one {'response at one ' * several}site{' at one time' * bool(self.times)}"
         self.covariates = [name for seen in self.seen for name in seen.table]
+        self.covariates += [name for name in self._also if name not in self.covariates]
+
+    def _kind_of_covariance(self, ranges: str) -> Callable[..., CovarianceParameters]:
+        if choose("ranges", ranges, ("shared", "separate")) == "separate":
+            return SeparateRanges
+        if self.variation is None:
+            return CovarianceParameters
+        curved = self.space.crs is not None and self.space.crs.is_geographic
+        return partial(VaryingParameters, terms=self.variation.terms, dimension=2 + curved)
 
     def _points(self, rows: Rows) -> Array:
         steps = np.zeros(len(rows)) if self.times is None else self.times.steps(rows)
-        return np.vstack([self.space.positions(rows), steps])
+        covariates = [self.variation.columns(rows)] if self.variation else []
+        return np.vstack([self.space.positions(rows), steps, *covariates])
 
     def _samples(self, points: Array, variable: Array, row: Array) -> Sites:
         """Responses at one place and time share a sample, or if any is repeated there, by row."""
-        place = ordering.distinct(points.T)[1]
+        place = ordering.distinct(points[:4].T)[1]
         counts = np.zeros((place.max() + 1, variable.max() + 1), int)
         np.add.at(counts, (place, variable), 1)
         single = counts.max(axis=1)[place] == 1
@@ -132,12 +173,19 @@ class Geostatistical(Specification):
         values, loglik = self.marginal.maximise(self._describe(Priors(None)), method == "reml")
         return Maximum(values, loglik, self.sites.size)
 
+    def _timing(self, new: xr.Dataset) -> list[str]:
+        return [self.times.name] if self.times and self.times.name in new.variables else []
+
+    def _field_rows(self, which: int, new: xr.Dataset) -> Rows:
+        """The field needs none of the trend's covariates."""
+        rows = self.seen[which].rows.alike(new, [*self._also, *self._timing(new)])
+        matter = np.full(len(rows), new is not self.data)
+        return rows.complete(self._also, matter, "are predicted as NaN")
+
     def _targets(self, which: int, new: xr.Dataset) -> tuple[Rows, Sites, Array]:
         """The rows of new data, as sites and as rows of the whole standardised design."""
         seen, coefficients = self.seen[which], self.marginal.coefficients
-        timing = [] if self.times is None else [self.times.name]
-        needed = [*seen.needed, *(name for name in timing if name in new.variables)]
-        rows = seen.usable(seen.rows.alike(new, needed))
+        rows = seen.usable(seen.rows.alike(new, [*seen.needed, *self._timing(new)]))
         targets = Sites.at(self._points(rows), which)
         if (open_ := self._lacking[which]).any():
             unit = np.r_[np.full(3, space.extent(self.sites.points)), 1.0]
@@ -186,9 +234,13 @@ class Geostatistical(Specification):
         return pd.Index(np.unique(self.data[self.times.name].values), name=self.times.name)
 
     def _summand(self, target: str, new: xr.Dataset, draws: Draws, thrifty: bool) -> Summand:
-        is_trend, which = divmod(list(self.targets).index(target), len(self.names))
+        if self.variation and target in VARYING:
+            return self._local_parameter(self.variation, target, new, draws)
+        part, which = divmod(list(self.targets).index(target), len(self.names))
+        if part == _FIELD:
+            return self._field(which, new, draws, thrifty)
         rows, targets, matrix = self._targets(which, new)
-        if is_trend:
+        if part == _TREND:
             standard = self.marginal.change(draws) + self.marginal.origin
             label = f"trend of {self._modelled[which]}"
             return Summand(Surface(rows, label, lambda u: Block.certain(standard @ matrix[u].T)))
@@ -198,8 +250,39 @@ class Geostatistical(Specification):
         surface = Surface(rows, self.names[which], found.block, joint)
         return Summand(surface, order=np.concatenate(found.chosen.members))
 
+    def _field(self, which: int, new: xr.Dataset, draws: Draws, thrifty: bool) -> Summand:
+        rows, name = self._field_rows(which, new), self._modelled[which]
+        targets = Sites.at(self._points(rows), which)
+        if new is not self.data:
+            space.warn_if_far(rows, targets.points, self.sites.points)
+            self._warn_of_unused(rows, targets, which)
+        no_trend = np.zeros((len(rows), self.marginal.width))
+        found = predict.KrigingPredictor(self.marginal, draws, targets, no_trend, thrifty)
+        joint = dict.fromkeys(SCALES, partial(found.joint, noisy=False))
+        refusal = (
+            f"The field is that of {name}, so its sum is no amount of {self.names[which]}. Use "
+            f"target={self._responses[which]!r}, how='mean' or scale='link'."
+        )
+        return Summand(
+            Surface(rows, f"field of {name}", found.latent, joint),
+            order=np.concatenate(found.chosen.members),
+            refusal=refusal * bool(self.seen[which].transform),
+        )
+
+    def _local_parameter(
+        self, own: variation.Variation, name: str, new: xr.Dataset, draws: Draws
+    ) -> Summand:
+        rows = self._field_rows(0, new)
+        terms, unit = (
+            own.columns(rows),
+            self.space.unit if name == "lengthscale" else self._modelled[0],
+        )
+        label = f"local {name} ({unit})"
+        surface = Surface(rows, label, lambda u: Block.certain(own.local(name, draws, terms[:, u])))
+        return Summand(surface, refusal=f"A sum of {name} means nothing. Use how='mean'.")
+
     def plug_in(self, values: Values, target: str, new: xr.Dataset) -> tuple[Rows, str, Array]:
-        which = list(self.maps).index(choose("target", target, self.maps))
+        which = self._responses.index(choose("target", target, self._responses))
         rows, targets, matrix = self._targets(which, new)
         covariance = self.covariance.covariance(values)
         return rows, self.names[which], predict.blup(self.marginal, covariance, targets, matrix)
@@ -238,12 +321,18 @@ class Geostatistical(Specification):
         approximation = (
             f", with each value conditioned on {count} neighbours (Vecchia 1988)" * bool(count)
         )
+        local = ""
+        if self.variation:
+            varied = " and ".join(self.variation.terms)
+            local = f" Its {varied} varied log-linearly (Paciorek and Schervish 2006)."
+        elif isinstance(self.covariance, SeparateRanges):
+            local = " Each of its fields had its own range."
         return Description(
             equations,
             f"We modelled {' and '.join(self._modelled)} as a linear trend plus a Gaussian process "
             f"with {self.arguments['covariance']} covariance and a nugget (Wikle and "
-            f"Royle){', by a linear model of coregionalisation' * several}. The process was "
-            f"integrated out{approximation}.",
+            f"Royle){', by a linear model of coregionalisation' * several}.{local} The "
+            f"process was integrated out{approximation}.",
         )
 
     def curves(self, draws: Draws) -> list[Curve]:
@@ -255,7 +344,7 @@ class Geostatistical(Specification):
         # The median of each correlation need not make a valid matrix, but that of the point does.
         values = self.covariance.values(np.median(self.covariance.point(draws), axis=0))[0]
         values |= {c.name: draws[c.name].mean(axis=0) for c in self.marginal.coefficients}
-        found = checks.approximations(self.marginal, draws)
+        found = [*checks.approximations(self.marginal, draws), snapping.check(self.marginal, draws)]
         found += covariance_checks.alternatives(self.marginal, values)
         if self.times is not None:
             message = f"time_correlation is per step of {self.times}."

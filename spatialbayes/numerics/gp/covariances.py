@@ -35,7 +35,7 @@ JITTER = 1e-9  # of the field's variance, so that a smooth field without noise c
 class Sites(NamedTuple):
     """Observations of the same ``sample`` have correlated noise; those of sample -1 have none."""
 
-    points: Array  # (4, sites): east, north, up and time
+    points: Array  # by row: east, north, up, time, and any covariates of the covariance
     variable: Array
     sample: Array
 
@@ -43,7 +43,7 @@ class Sites(NamedTuple):
     def at(cls, points: Array, variable: int = 0) -> "Sites":
         """The field itself, without noise."""
         count = points.shape[1]
-        full = np.vstack([points, np.zeros((4 - len(points), count))])
+        full = np.vstack([points, np.zeros((max(4 - len(points), 0), count))])
         return cls(full, np.full(count, variable), np.full(count, -1))
 
     @property
@@ -62,6 +62,13 @@ class Covariance(NamedTuple):
     metric: Array  # weights of dx^2, dx dy, dy^2 and dz^2 in d^2, then the decay per unit of time
     field: Array  # between variables
     noise: Array
+
+    def scaled(self, factor: float) -> "Covariance":
+        return self._replace(field=factor * self.field, noise=factor * self.noise)
+
+    def semivariance(self, a: int, b: int, distance: Array, sites: Sites) -> Array:
+        """Between two variables, at distances in lengthscales."""
+        return np.asarray(self.noise[a, b] + self.field[a, b] * (1 - profile(self.shape, distance)))
 
     def variance(self, sites: Sites) -> Array:
         noise = np.diag(self.noise)[sites.variable] * (sites.sample >= 0)

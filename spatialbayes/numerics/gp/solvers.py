@@ -11,8 +11,9 @@ from scipy.linalg import lapack, solve_triangular
 from spatialbayes.errors import DataError, whole_number
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gp import inverse_cholesky, ordering
-from spatialbayes.numerics.gp.covariances import JITTER, Covariance, Sites
+from spatialbayes.numerics.gp.covariances import JITTER, Sites
 from spatialbayes.numerics.gp.inverse_cholesky import Pattern
+from spatialbayes.numerics.gp.local_covariances import AnyCovariance
 from spatialbayes.numerics.gp.neighbour_regressions import regress
 
 MOST_EXACT = 2000
@@ -21,7 +22,7 @@ _MOST_TARGETS = 60_000
 _PREDICTION_FACTOR = 4  # a prediction is made once, so it can afford more neighbours
 
 # Of a covariance and columns of values at the sites: their predictions, and the error's variance.
-type Predictor = Callable[[Covariance, Array], tuple[Array, Array]]
+type Predictor = Callable[[AnyCovariance, Array], tuple[Array, Array]]
 
 
 class Solver:
@@ -34,22 +35,22 @@ class Solver:
     def pattern(self) -> Pattern:
         raise NotImplementedError
 
-    def factor(self, covariance: Covariance) -> Array:
+    def factor(self, covariance: AnyCovariance) -> Array:
         """As in `inverse_cholesky`."""
         raise NotImplementedError
 
-    def whiten(self, covariance: Covariance, columns: Array) -> tuple[float, Array]:
+    def whiten(self, covariance: AnyCovariance, columns: Array) -> tuple[float, Array]:
         """The log determinant, and the columns' innovations."""
         raise NotImplementedError
 
-    def precision(self, covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+    def precision(self, covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
         """The precision matrix times the columns, and its diagonal."""
         raise NotImplementedError
 
     def predictor(self, targets: Sites) -> Predictor:
         raise NotImplementedError
 
-    def draw(self, covariance: Covariance, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, covariance: AnyCovariance, rng: np.random.Generator, count: int) -> Array:
         """One draw per column."""
         raise NotImplementedError
 
@@ -71,7 +72,7 @@ def neighbours_for(
 
 
 class Exact(Solver):
-    def _cholesky(self, covariance: Covariance) -> Array:
+    def _cholesky(self, covariance: AnyCovariance) -> Array:
         """Upper triangular, in Fortran's order."""
         upper, status = lapack.dpotrf(covariance.lower(self.sites).T, overwrite_a=True, clean=False)
         if status:
@@ -84,21 +85,21 @@ class Exact(Solver):
         parts = steps[:-1], steps * (steps - 1) // 2, np.tril_indices(self.sites.size, -1)[1]
         return Pattern(*(part.astype(np.uint32) for part in parts))
 
-    def factor(self, covariance: Covariance) -> Array:
+    def factor(self, covariance: AnyCovariance) -> Array:
         upper = self._cholesky(covariance)
         weights = -(lapack.dtrtri(upper)[0] * np.diag(upper)).T
         return np.r_[weights[np.tril_indices(len(upper), -1)], np.log(np.diag(upper))]
 
-    def whiten(self, covariance: Covariance, columns: Array) -> tuple[float, Array]:
+    def whiten(self, covariance: AnyCovariance, columns: Array) -> tuple[float, Array]:
         upper = self._cholesky(covariance)
         return 2 * np.log(np.diag(upper)).sum(), _forward(upper, columns)
 
-    def precision(self, covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+    def precision(self, covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
         root = lapack.dtrtri(self._cholesky(covariance), overwrite_c=True)[0]
         return root @ (root.T @ columns), np.einsum("ij,ij->i", root, root)
 
     def predictor(self, targets: Sites) -> Predictor:
-        def predict(covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+        def predict(covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
             upper = self._cholesky(covariance)
             white, variance = _forward(upper, columns), covariance.variance(targets)
             means = np.empty((targets.size, columns.shape[1]))
@@ -111,7 +112,7 @@ class Exact(Solver):
 
         return predict
 
-    def draw(self, covariance: Covariance, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, covariance: AnyCovariance, rng: np.random.Generator, count: int) -> Array:
         return self._cholesky(covariance).T @ rng.standard_normal((self.sites.size, count))
 
 
@@ -130,7 +131,7 @@ class Vecchia(Solver):
         # For finding neighbours, a time step counts as the usual distance between places.
         timed = np.ptp(sites.points[3]) > 0
         self._units = np.r_[1.0, 1.0, 1.0, ordering.spacing(sites.points[:3].T) if timed else 0.0]
-        self._points = sites.points.T * self._units
+        self._points = sites.points[:4].T * self._units
 
     @cached_property
     def _members(self) -> Array:
@@ -156,7 +157,7 @@ class Vecchia(Solver):
         parts = self._members[:, -1], indptr, self._members[:, :-1][self._linked]
         return Pattern(*(part.astype(np.uint32) for part in parts))
 
-    def factor(self, covariance: Covariance) -> Array:
+    def factor(self, covariance: AnyCovariance) -> Array:
         starts, size = self.pattern.indptr, self.sites.size
         result = np.empty(int(starts[-1]) + size)
         for first in range(0, size, _MOST_TARGETS):  # so that the weights are held only once
@@ -166,12 +167,12 @@ class Vecchia(Solver):
             result[starts[-1] :][rows] = 0.5 * np.log(variances)
         return result
 
-    def whiten(self, covariance: Covariance, columns: Array) -> tuple[float, Array]:
+    def whiten(self, covariance: AnyCovariance, columns: Array) -> tuple[float, Array]:
         weights, variances = regress(self.sites, self._members, covariance)
         left = columns[self._members[:, -1]] - _weighted(weights, self._members, columns)
         return np.log(variances).sum(), left / np.sqrt(variances)[:, None]
 
-    def precision(self, covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+    def precision(self, covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
         root = self.pattern.root(self.factor(covariance))
         return root.T @ (root @ columns), (root**2).sum(axis=0)
 
@@ -188,22 +189,22 @@ class Vecchia(Solver):
             starts = range(0, targets.size, _MOST_TARGETS)
             parts = [targets.take(slice(start, start + _MOST_TARGETS)) for start in starts]
 
-            def in_turn(covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+            def in_turn(covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
                 found = [self.predictor(part)(covariance, columns) for part in parts]
                 return np.vstack([one[0] for one in found]), np.hstack([one[1] for one in found])
 
             return in_turn
-        points, both = targets.points.T * self._units, self.sites.joined(targets)
+        points, both = targets.points[:4].T * self._units, self.sites.joined(targets)
         found = [np.r_[own, -1][around.of(points)] for own, around in self._prediction_neighbours]
         members = np.column_stack([*found, np.arange(self.sites.size, both.size)]).astype(np.int32)
 
-        def predict(covariance: Covariance, columns: Array) -> tuple[Array, Array]:
+        def predict(covariance: AnyCovariance, columns: Array) -> tuple[Array, Array]:
             weights, variances = regress(both, members, covariance)
             return _weighted(weights, members, columns), variances
 
         return predict
 
-    def draw(self, covariance: Covariance, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, covariance: AnyCovariance, rng: np.random.Generator, count: int) -> Array:
         factor, noise = self.factor(covariance), rng.standard_normal((count, self.sites.size))
         return np.transpose(
             [inverse_cholesky.from_innovations(z, factor, *self.pattern) for z in noise]
@@ -231,7 +232,7 @@ class Simulator:
         self._samples, sample = np.unique(both.sample[self._noisy], return_inverse=True)
         self._noise_at = sample, both.variable[self._noisy]
 
-    def given(self, known: Array, covariance: Covariance, rng: np.random.Generator) -> Array:
+    def given(self, known: Array, covariance: AnyCovariance, rng: np.random.Generator) -> Array:
         """One draw for each column of values at the solver's sites."""
         values = self._field.draw(covariance, rng, known.shape[1])[self._place]
         root = np.linalg.cholesky(covariance.noise + JITTER * np.diag(np.diag(covariance.field)))
@@ -243,7 +244,7 @@ class Simulator:
 
 def prediction_errors(
     solver: Solver, targets: Sites
-) -> Callable[[Covariance, np.random.Generator, int], Array]:
+) -> Callable[[AnyCovariance, np.random.Generator, int], Array]:
     """Joint draws of what the predictor misses."""
     simulator, size = Simulator(solver, targets), solver.sites.size
     return lambda covariance, rng, count: simulator.given(np.zeros((size, count)), covariance, rng)
