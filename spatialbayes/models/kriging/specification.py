@@ -162,8 +162,8 @@ class Geostatistical(Specification):
         self.marginal.observe("response", "observation")
         # A field that may vanish, or pass for noise, bends the posterior and needs shorter steps.
         box = self.marginal.table.box
-        weak = np.any((box.high * np.diag(box.root))[1:] > 8)
-        weak = weak if self.marginal.tabulated else self.marginal.scarce
+        long_tail = np.any((box.high * np.diag(box.root))[1:] > 8)
+        weak = long_tail if self.marginal.tabulated else self.marginal.scarce
         self.sampler = {"target_accept": 0.98 if weak else 0.9}
         if self.marginal.tabulated and not weak:  # the table has left little to adapt to
             self.sampler |= {"tune": 200}

@@ -1,0 +1,58 @@
+"""LOO against refits of the worst, the median and the best predicted value, on simulated data.
+
+A refit's density comes from its prediction, which shares no formula with LOO's.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+import spatialbayes as sb
+from benchmarks import calibration_cases, calibration_kriging
+from benchmarks.loo_refits import error_of_log_mean
+from spatialbayes.criticism.folds import Fold
+from spatialbayes.inference import cross_validation
+
+
+def space_time():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(np.tile(rng.uniform(size=(12, 2)), (5, 1)), columns=["x", "y"])
+    data = sb.data.points(table.assign(t=np.repeat(range(5), 12), z=rng.normal(size=60)), time="t")
+    return data, lambda own: sb.models.kriging(own, "z ~ 1"), None
+
+
+CASES = {"cokriging": calibration_cases.cokriging, "space_time": space_time}
+CASES |= calibration_kriging.CASES
+
+
+def check(name):
+    data, make, _ = CASES[name]()
+    source = make(data)
+    sds = {"field_sd": 1.0, "noise_sd": 0.4}
+    labels = source._specification.parameter_labels
+    truth = {label: sd for label in labels for end, sd in sds.items() if label.endswith(end)}
+    fit = sb.fit(make(sb.simulate(source, truth, seed=1)), seed=1, cores=1, progress=False)
+    loo = fit.loo()
+    units = np.argsort(loo.elpd_i.values)[np.linspace(0, loo.n_data_points - 1, 3).astype(int)]
+    own = fit.log_likelihood()["response"].values.reshape(4000, -1)[:, units]
+    folds, columns = [Fold(str(u), np.array([u]), np.array([u])) for u in units], []
+    passed = [fit.check().ok]
+    for fold, refit in cross_validation.refitted(fit, folds, progress=False):
+        columns.append(cross_validation.left_out_density(fit._specification, refit, fold.held[0]))
+        passed.append(refit.check().ok)
+    density = np.transpose(columns)
+    gaps = loo.elpd_i.values[units] - logsumexp(density, axis=0) + np.log(len(density))
+    z = gaps / np.hypot(error_of_log_mean(-own), error_of_log_mean(density))
+    print(name, "gaps", gaps.round(3), "z", z.round(1), "k", loo.pareto_k.values[units].round(2))
+    print(
+        f"{sum(passed)} of 4 fits pass.", fit.check()["prediction covariances"].message, flush=True
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sb.FitWarning)
+    for name in sys.argv[1:] or CASES:
+        check(name)
