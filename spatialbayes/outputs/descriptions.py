@@ -47,6 +47,9 @@ SOURCES = {
     "Piironen and Vehtari 2017": "Piironen, J. and Vehtari, A. (2017). Sparsity information and "
     "regularization in the horseshoe and other shrinkage priors. Electronic Journal of Statistics "
     "11, 5018-5051.",
+    "Paciorek and Schervish 2006": "Paciorek, C. J. and Schervish, M. J. (2006). Spatial "
+    "modelling using a new class of nonstationary covariance functions. Environmetrics 17, "
+    "483-506.",
     "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
     "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
     "813-845.",

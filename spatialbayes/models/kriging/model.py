@@ -1,5 +1,6 @@
 """Bayesian kriging, in space or in space and time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
@@ -21,6 +22,7 @@ def kriging(
     covariance: str = "exponential",
     *,
     anisotropy: bool = False,
+    varying: Mapping[str, str] | None = None,
     neighbours: int | str | None = "auto",
     censored: Any = None,
     priors: PriorMap | None = None,
@@ -40,6 +42,11 @@ def kriging(
         ``"exponential"``, ``"matern32"``, ``"matern52"``, ``"gaussian"`` or ``"spherical"``.
     anisotropy
         Whether the range may depend on direction, as an ellipse.
+    varying
+        Formulas for the logs of ``"field_sd"`` and ``"lengthscale"``, as in ``{"field_sd":
+        "~ elevation", "lengthscale": "~ x + y"}`` (Paciorek and Schervish 2006). Each adds
+        ``NAME_slope[term]``, shrunk towards zero, and ``NAME`` is then the value at the mean
+        covariates. The targets ``"field_sd"`` and ``"lengthscale"`` map the local values.
     neighbours
         How many earlier sites each is conditioned on in Vecchia's approximation, or None for the
         exact likelihood. ``"auto"`` is exact up to 2,000 values and takes 30 above.
@@ -74,7 +81,7 @@ def kriging(
             **latent,
         )
     options = {"covariance": covariance, "anisotropy": anisotropy, "neighbours": neighbours}
-    return SpatialModel(Kriging(data, priors, formula=formula, **options))
+    return SpatialModel(Kriging(data, priors, formula=formula, varying=varying, **options))
 
 
 def _holds_text(data: Any, formula: str) -> bool:
