@@ -199,9 +199,11 @@ class _GaussianModel:
 
     def newton_step(self, pilot: Pilot, point: Array) -> tuple[Array, float]:
         """A bounded Newton step along each hyperparameter in turn, and the evidence it promises."""
+        # A curved predictor's evidence moves with the coefficients at which it is made linear.
+        linear = np.array_equal(self.problem.predictor(pilot.coef)[1], pilot.jacobian)
 
         def evidence(at: Array) -> float:
-            if np.array_equal(at, point):
+            if linear and np.array_equal(at, point):
                 return pilot.log_evidence
             return self.solve(at, pilot.pseudo, pilot.weight, pilot.coef).log_evidence
 
