@@ -160,10 +160,36 @@ from_innovations = Kernel(
     (1,),
     lambda x, out, by: _from_innovations_transposed(by[0], out[0], *x),
 )
+_with_volume_transposed = Kernel(inverse_cholesky.with_volume_transposed, (1, 1))
+from_innovations_with_volume = Kernel(
+    inverse_cholesky.with_volume,
+    (1, 1),
+    lambda x, out, by: _with_volume_transposed(*by, out[0], *x),
+    public=2,
+)
 _interpolate_transposed = Kernel(bicubic.interpolate_transposed, (1,))
 interpolate = Kernel(
     bicubic.interpolate, (1,), lambda x, _, by: [_interpolate_transposed(by[0], *x)]
 )
+
+
+@kernel
+def _blend(weights: Array, rows: Array) -> Array:
+    return products.combine(weights, np.ascontiguousarray(rows).reshape(len(weights), -1))
+
+
+@kernel
+def _blend_transposed(by: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+    by_rows = np.empty((len(weights), len(by)))
+    for row in range(len(weights)):
+        for i in range(len(by)):
+            by_rows[row, i] = weights[row] * by[i]
+    matrix = np.ascontiguousarray(rows).reshape(by_rows.shape)
+    return products.times(by, matrix), by_rows.ravel()
+
+
+# Like `combine`, for a matrix that varies too and whose rows lie end to end.
+blend = Kernel(_blend, (1,), lambda x, _, by: Kernel(_blend_transposed, (1, 1))(by[0], *x))
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import special
 
 from spatialbayes.models.base import Specification
 from spatialbayes.numerics import Array
@@ -19,12 +20,29 @@ def diagnostics(values: Array, tail: bool = True) -> dict[str, Array]:
     values, blank = np.moveaxis(values, -1, 0).astype(float), np.full(units, np.nan)
     if draws < 4:
         return {"ess_bulk": blank, "ess_tail": blank, "r_hat": blank}
+    halves = np.concatenate([values[..., : draws // 2], values[..., -(draws // 2) :]], axis=1)
     with np.errstate(all="ignore"):
+        folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+        scores = [_normal_scores(own) for own in (halves, folded)]
+        bulk, spread = (array_stats.rhat(own, method="identity") for own in scores)
         return {
-            "ess_bulk": array_stats.ess(values, method="bulk"),
+            "ess_bulk": array_stats.ess(scores[0], method="identity"),
             "ess_tail": array_stats.ess(values, method="tail", prob=0.05) if tail else blank,
-            "r_hat": array_stats.rhat(values) if chains > 1 else blank,
+            "r_hat": np.where(spread > bulk, spread, bulk) if chains > 1 else blank,
         }
+
+
+def _normal_scores(values: Array) -> Array:
+    """Of the ranks within each unit, along the first axis. ArviZ's take five times as long."""
+    count = values.shape[1] * values.shape[2]
+    by_half_rank = special.ndtri((np.arange(2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    scores = np.full((len(values), count), np.nan)
+    for own, unit in zip(scores, values.reshape(scores.shape), strict=True):
+        order = np.argsort(unit)
+        if not np.isnan((ordered := unit[order])[-1]):
+            edges = np.r_[0, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, count]  # of the ties
+            own[order] = np.repeat(by_half_rank[edges[:-1] + edges[1:] + 1], np.diff(edges))
+    return scores.reshape(values.shape)
 
 
 def by_unit(variable: xr.DataArray) -> Array:

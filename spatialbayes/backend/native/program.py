@@ -15,6 +15,7 @@ from spatialbayes.backend.native.elementwise import Unsupported
 from spatialbayes.numerics import Array
 
 _ON_STACK, _UNROLLED = 256, 4  # doubles
+_SPARE_STACK, _ON_SPARE_STACK = 16_000, 1000  # doubles in all for larger buffers, and in each
 _RELEASE = f"call void inttoptr (i64 {_nrt_python.c_helpers['MemInfo_release']} to ptr)"
 
 
@@ -77,6 +78,7 @@ class Program:
     def __init__(self) -> None:
         self.held: list[Any] = []
         self.loops: dict[str, str] = {}
+        self._spare = _SPARE_STACK
         self._steps: list[tuple[list[Buffer], list[Buffer], str]] = []
         self._numbers, self._reads, self._lines = count(), list[Buffer](), list[str]()
 
@@ -91,7 +93,9 @@ class Program:
         self._reads, self._lines = [], []
 
     def _allocate(self, size: int) -> Buffer:
-        if size <= _ON_STACK:
+        spare = _ON_STACK < size <= min(self._spare, _ON_SPARE_STACK)
+        if size <= _ON_STACK or spare:
+            self._spare -= size * spare
             return Buffer(self._register(f"alloca [{size} x double]"))
         name = self._register(f"call ptr @malloc(i64 {8 * size})")
         return Buffer(name, free=f"call void @free(ptr {name})")

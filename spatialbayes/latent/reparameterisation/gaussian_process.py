@@ -48,12 +48,12 @@ def add_process(
     guide = ops.interpolate(at, table(tables.guides))
     standard = add_conditional([(coefficients, slice(0, len(pilot.coef)))], guide, trust**-0.5)
     change, effect = standard - shared(pilot.coef), regression.effects[0]
-    means = ops.interpolate(at, table(tables.found.means)).reshape((-1, effect.field.size))
+    means = ops.interpolate(at, table(tables.found.means.astype(np.float32)))
     inputs = [
         ops.interpolate(at + shared([tables.skipped, 0.0]), table(tables.priors[:, None])),
         values["field_sd"],
         ops.interpolate(at, table(tables.found.factors)),
-        means[0] + (change[:, None] * means[1:]).sum(axis=0),
+        ops.blend(pt.concatenate([np.ones(1), change]), means),
         trust**-0.5,
     ]
     pm.modelcontext(None).add_coords(effect.coords)
@@ -159,8 +159,8 @@ class _Field(GuidedDistribution):
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         factor, mean, spread = inputs[2:]
-        volume = factor[len(self.field.pattern.indices) :].sum() + self.rank * pt.log(spread)
-        return mean + ops.from_innovations(spread * z, factor, *self.pattern), volume
+        away, volume = ops.from_innovations_with_volume(spread * z, factor, *self.pattern)
+        return mean + away, volume[0] + self.rank * pt.log(spread)
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
         factor, mean, spread = inputs[2:]

@@ -1,6 +1,6 @@
 """The multinomial regression of one starting class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.supports.base import Support
 from spatialbayes.latent.terms.graph_field import icar
-from spatialbayes.models.transitions import laplace, multinomial_logit
+from spatialbayes.models.transitions import covariate_tables, laplace, multinomial_logit
 from spatialbayes.models.transitions.landscape import Blocks, Start
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Draws, draw_count, take
@@ -30,6 +30,8 @@ from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Prior, Priors
 
 _density = ops.Kernel(multinomial_logit.log_likelihood, (1, 2, 2), ops.by_products)
+_tabulated_density = ops.Kernel(covariate_tables.log_likelihood, (1, 2, 2), ops.by_products)
+_counts = ops.Kernel(covariate_tables.outcome_counts, (2,))
 
 
 @dataclass(frozen=True)
@@ -167,6 +169,26 @@ def draw_codes(codes: Array, log_probabilities: Array, rng: np.random.Generator)
     return codes[(rng.uniform(size=log_probabilities.shape[1:]) > below).sum(axis=0)]
 
 
+def _likelihood(origin: StartingClass, codes: Array) -> Callable[..., Tensor]:
+    """A function of the origin's coefficients and fields, and of all the later classes."""
+    own, matrix = shared(codes[origin.outcomes[1:]]), origin.standard
+    found = covariate_tables.tabulate(matrix, origin.node)
+    if found is None:
+        rows, node = (table(index.astype(np.uint32)) for index in (origin.rows, origin.node))
+        blocks = table(multinomial_logit.in_blocks(matrix))
+        return lambda coef, field, y: _density(coef, field, y, rows, own, node, blocks)
+    nodes = sum(effect.field.size for effect in origin.transitions[0].regression.effects)
+    size, spans = shared([found.spans.max() + nodes]), shared(found.spans)
+    cells = table(np.array([origin.rows, *found.levels], np.uint32))
+    values, levels = table(found.values), [cells[k + 1] for k in range(len(found.levels))]
+
+    def density(coef: Tensor, field: Tensor, y: Tensor) -> Tensor:
+        counts = _counts(y, cells[0], own, size, *levels)
+        return _tabulated_density(coef, field, counts, spans, values, *levels)
+
+    return density
+
+
 class Response(Distribution):
     """Each observed cell's later class code, given coefficients and fields by origin."""
 
@@ -178,20 +200,11 @@ class Response(Distribution):
         for origin in origins:
             self.certain[origin.rows] = codes[origin.outcomes[0]]
         self.shape = self.certain.shape
-        self.fixed = [
-            (
-                table(origin.rows.astype(np.uint32)),
-                shared(codes[origin.outcomes[1:]]),
-                table(origin.node.astype(np.uint32)),
-                table(multinomial_logit.in_blocks(origin.standard)),
-            )
-            for origin in self.origins
-        ]
+        self.likelihoods = [_likelihood(origin, codes) for origin in self.origins]
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        parts = zip(inputs[::2], inputs[1::2], self.fixed, strict=True)
-        densities = [_density(coef, field, value, *own)[0][0] for coef, field, own in parts]
-        return pt.stack(densities).sum()
+        parts = zip(inputs[::2], inputs[1::2], self.likelihoods, strict=True)
+        return pt.stack([own(coef, field, value)[0][0] for coef, field, own in parts]).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         result = self.certain.copy()

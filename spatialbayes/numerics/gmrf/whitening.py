@@ -152,6 +152,8 @@ def _pin(x: Array, free: Array, indptr: Array, indices: Array, data: Array) -> A
 def colour(u: Array, *arrays: Array) -> Array:
     """The field at coordinates ``u``."""
     free, scale, order, indptr, indices, data = arrays[:6]
+    if len(data) == 0 and len(free) == len(scale):  # independent effects
+        return u * scale
     x = np.zeros(scale.shape[0])
     for i in range(free.shape[0]):
         x[free[i]] = u[i]
@@ -169,6 +171,8 @@ def colour(u: Array, *arrays: Array) -> Array:
 def colour_transposed(gradient: Array, *arrays: Array) -> Array:
     """Carry a gradient in the field back to the coordinates."""
     free, scale, order, indptr, indices, data = arrays[:6]
+    if len(data) == 0 and len(free) == len(scale):
+        return gradient * scale
     x = gradient.copy()
     for column in range(order.shape[0]):
         node = order[column]

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatialbayes.numerics import Array, kernel, sparse_dot
+from spatialbayes.numerics.elementary import exp_below_zero
 
 
 class Pattern(NamedTuple):
@@ -27,12 +28,22 @@ class Pattern(NamedTuple):
 
 
 @kernel
+def _sds(factor: Array, entries: int, power: float) -> Array:
+    """A power of each residual sd. In a loop of their own, the exponentials are vectorised."""
+    logs, result = factor[entries:], np.empty(len(factor) - entries)
+    for step in range(len(result)):
+        log = power * logs[step]
+        result[step] = exp_below_zero(700.0 if log > 700.0 else log)  # it holds up to there
+    return result
+
+
+@kernel
 def from_innovations(z: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
     """The vector that has these innovations."""
-    x, log_sd = np.empty(len(z)), factor[len(indices) :]
+    x, sd = np.empty(len(z)), _sds(factor, len(indices), 1.0)
     for step in range(len(z)):
         mean = sparse_dot(factor, x, indices, indptr[step], indptr[step + 1])
-        x[order[step]] = mean + math.exp(log_sd[step]) * z[step]
+        x[order[step]] = mean + sd[step] * z[step]
     return x
 
 
@@ -41,23 +52,40 @@ def from_innovations_transposed(
     by_x: Array, x: Array, z: Array, factor: Array, order: Array, indptr: Array, indices: Array
 ) -> tuple[Array, Array]:
     """Gradients in the first two arguments of ``from_innovations``."""
-    by_x, by_z, by_factor = by_x.copy(), np.empty(len(z)), np.empty(len(factor))
+    by_x, by_z, by_factor = by_x.copy(), _sds(factor, len(indices), 1.0), np.empty(len(factor))
     for step in range(len(z) - 1, -1, -1):
         by = by_x[order[step]]
-        by_z[step] = by * math.exp(factor[len(indices) + step])
+        by_z[step] *= by
         by_factor[len(indices) + step] = by_z[step] * z[step]
         for entry in range(indptr[step], indptr[step + 1]):
-            by_x[indices[entry]] += by * factor[entry]
-            by_factor[entry] = by * x[indices[entry]]
+            node = indices[entry]
+            by_x[node] += by * factor[entry]
+            by_factor[entry] = by * x[node]
+    return by_z, by_factor
+
+
+@kernel
+def with_volume(z: Array, factor: Array, *pattern: Array) -> tuple[Array, Array]:
+    """``from_innovations``, and its log Jacobian."""
+    return from_innovations(z, factor, *pattern), np.full(1, factor[len(pattern[2]) :].sum())
+
+
+@kernel
+def with_volume_transposed(
+    by_x: Array, by_volume: Array, x: Array, z: Array, factor: Array, *pattern: Array
+) -> tuple[Array, Array]:
+    by_z, by_factor = from_innovations_transposed(by_x, x, z, factor, *pattern)
+    for entry in range(len(pattern[2]), len(factor)):
+        by_factor[entry] += by_volume[0]
     return by_z, by_factor
 
 
 @kernel
 def innovations(x: Array, factor: Array, order: Array, indptr: Array, indices: Array) -> Array:
-    z, log_sd = np.empty(len(x)), factor[len(indices) :]
+    z = _sds(factor, len(indices), -1.0)
     for step in range(len(x)):
         mean = sparse_dot(factor, x, indices, indptr[step], indptr[step + 1])
-        z[step] = (x[order[step]] - mean) * math.exp(-log_sd[step])
+        z[step] *= x[order[step]] - mean
     return z
 
 
@@ -66,16 +94,18 @@ def log_density(
     x: Array, factor: Array, order: Array, indptr: Array, indices: Array
 ) -> tuple[Array, Array, Array]:
     """The log density, then its gradients in ``x`` and ``factor``."""
-    z, total = innovations(x, factor, order, indptr, indices), 0.0
+    inverse, total = _sds(factor, len(indices), -1.0), 0.0
     by_x, by_factor = np.zeros(len(x)), np.empty(len(factor))
     for step in range(len(x)):
-        log_sd = factor[len(indices) + step]
-        total -= 0.5 * (z[step] ** 2 + math.log(2.0 * math.pi)) + log_sd
-        pull, by_factor[len(indices) + step] = z[step] * math.exp(-log_sd), z[step] ** 2 - 1.0
+        mean = sparse_dot(factor, x, indices, indptr[step], indptr[step + 1])
+        z = (x[order[step]] - mean) * inverse[step]
+        total -= 0.5 * (z**2 + math.log(2.0 * math.pi)) + factor[len(indices) + step]
+        pull, by_factor[len(indices) + step] = z * inverse[step], z**2 - 1.0
         by_x[order[step]] -= pull
         for entry in range(indptr[step], indptr[step + 1]):
-            by_x[indices[entry]] += pull * factor[entry]
-            by_factor[entry] = pull * x[indices[entry]]
+            node = indices[entry]
+            by_x[node] += pull * factor[entry]
+            by_factor[entry] = pull * x[node]
     return np.array([total]), by_x, by_factor
 
 

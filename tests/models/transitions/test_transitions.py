@@ -6,7 +6,11 @@ from scipy import special, stats
 
 import spatialbayes as sb
 from spatialbayes.landcover.change import annealing
-from spatialbayes.models.transitions import classification_skill, multinomial_logit
+from spatialbayes.models.transitions import (
+    classification_skill,
+    covariate_tables,
+    multinomial_logit,
+)
 
 CLASSES = {"forest": 1, "farm": 2, "town": 5}
 TRUTH = {
@@ -64,7 +68,33 @@ def test_the_kernel_matches_a_dense_formula_and_its_slopes(rng):
     np.testing.assert_allclose(found, support.numerical_jacobian(dense, point), atol=1e-6)
 
 
-def test_the_density_with_fields_matches_a_dense_formula(rng):
+@pytest.mark.parametrize("scale", [1.0, 25.0, 400.0])  # the last would overflow the odds
+def test_tables_of_covariates_match_a_dense_formula_and_its_slopes(rng, scale):
+    count, point = 10_100, scale * rng.normal(size=(3, 8))
+    a, b, c, node = rng.integers(0, [700, 9, 4, 3], (count, 4)).T
+    matrix = np.c_[np.ones(count), a / 700, b / 9, np.sin(a), c / 4]
+    y, rows = rng.integers(4, 8, 11_000), rng.permutation(11_000)[:count]
+    logs = special.log_softmax(np.r_[[0 * a], point[:, :5] @ matrix.T + point[:, 5 + node]], 0)
+    errors = (y[rows] == np.c_[5:8]) - np.exp(logs[1:])
+
+    spans, values, levels = covariate_tables.tabulate(matrix, node)
+    assert len(levels) == 3 and len(values) == 3 * 700 + 2 * 36
+    size = np.array([spans.max() + 3])
+    counts = covariate_tables.outcome_counts(1.0 * y, rows, np.arange(5.0, 8), size, *levels)
+    value, by_coef, by_field = covariate_tables.log_likelihood(
+        point[:, :5].copy(), point[:, 5:].copy(), counts, spans, values, *levels
+    )
+    assert value[0] == pytest.approx(logs[y[rows] - 4, np.arange(count)].sum(), rel=1e-11)
+    np.testing.assert_allclose(by_coef, errors @ matrix, atol=1e-8)
+    np.testing.assert_allclose(by_field, errors @ np.eye(3)[node], atol=1e-8)
+    assert covariate_tables.tabulate(rng.normal(size=(count, 2)), node) is None
+
+
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_the_density_with_fields_matches_a_dense_formula(rng, monkeypatch, tabulated):
+    if tabulated:
+        monkeypatch.setattr(covariate_tables, "LEAST_CELLS", 0)
+        monkeypatch.setattr(covariate_tables, "LARGEST_SHARE", 1.0)
     data = landscape((6, 9))
     data["new"][3, 3] = np.nan
     model = transitions(data, {"forest": "height"}, field=3)
