@@ -71,6 +71,11 @@ def test_summary_matches_arviz(fit):
     )
 
 
+def test_the_pilot_of_a_curved_predictor_lands_inside_the_posterior(model, fit):
+    table = fit.summary().loc["cover_field_sd"]
+    assert model._starts["cover_field_sd"].value == pytest.approx(table["median"], abs=table["sd"])
+
+
 def test_a_short_run_warns_and_fails_its_checks(model):
     with pytest.warns(sb.FitWarning, match="effective sample size"):
         fit = sb.fit(model, draws=30, tune=30, seed=1, progress=False)
@@ -270,7 +275,10 @@ def test_too_many_joint_draws_are_refused(fit, monkeypatch):
 @pytest.mark.filterwarnings("ignore:Numba will use object mode", "error:.*implicitly frozen")
 def test_pymc_and_arviz_work_on_the_model(model, fit, data):
     with model:
-        own = pm.sample(500, chains=2, cores=1, random_seed=1, progressbar=False)
+        # 26 pixels leave a funnel at small sds, where longer steps may diverge and stick.
+        own = pm.sample(
+            500, chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.95
+        )
         prior = pm.sample_prior_predictive(400, random_seed=1)["prior"]
         again = pm.sample_posterior_predictive(fit.idata, random_seed=1, progressbar=False)
         pointwise = pm.compute_log_likelihood(own, progressbar=False)["log_likelihood"]

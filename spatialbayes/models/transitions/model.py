@@ -30,6 +30,7 @@ from spatialbayes.parameters.priors import PriorMap, Priors
 
 MOST_CELLS = 2_000_000
 RARE_BELOW = 10  # cells that make a transition, for each term
+_LONG_PATHS_ABOVE = 5000  # field values, with which a path takes 31 steps or more
 _LATER = "later class"  # a target for scoring alone
 
 
@@ -156,9 +157,9 @@ class Transitions(Specification):
         # Where nothing changes, the data only bound a smooth from above. NUTS turns round long
         # before it has crossed that tail, unless it is made to go on.
         smooth = any(regression.coefficients.smooth_sd for regression in regressions)
-        self.sampler = (
-            {"target_accept": 0.93, "mindepth": 4, "thin": 2} if smooth else {"target_accept": 0.85}
-        )
+        thin = 1 if sum(effect.field.size for effect in self.effects) > _LONG_PATHS_ABOVE else 2
+        longer = {"target_accept": 0.93, "mindepth": 4, "thin": thin}
+        self.sampler = longer if smooth else {"target_accept": 0.85}
 
     def build(self) -> dict[str, Start]:
         inputs, starts = list[Any](), dict[str, Any]()
