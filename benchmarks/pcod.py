@@ -84,7 +84,7 @@ def textbook(basis=(28, 24), **settings):
 
 
 def scale(draws=60):
-    """Short single chains on data simulated at the fitted values, with ten times the tows or years."""
+    """Short chains on data simulated at the fitted values, with ten times the tows or years."""
     rng, tows, grid = np.random.default_rng(0), table("tows"), table("grid")
     truth = {"coef": [3.1, -1.9, -1.6], "field_sd": 1.4, "time_field_sd": 1.2, "lengthscale": 7000}
     truth |= {"dispersion": 10, "power": 1.45}
@@ -120,8 +120,9 @@ def scale(draws=60):
         each = fit._record["cpu_seconds"] / float(stats[0].sum() + stats[1].sum())
         held = sum(effect.field.size for effect in own._specification.effects) * 2 * 4 * 4000 / 1e9
         print(
-            f"{name}: {built:.0f} CPU s to build, {1000 * each:.2f} ms a gradient, {stats[0].mean():.0f} "
-            f"steps a draw, so {built + 5000 * each * stats[0].mean():.0f} CPU s for a default run; peak "
+            f"{name}: {built:.0f} CPU s to build, {1000 * each:.2f} ms a gradient, "
+            f"{stats[0].mean():.0f} steps a draw, so "
+            f"{built + 5000 * each * stats[0].mean():.0f} CPU s for a default run; peak "
             f"{measuring.peak_gigabytes():.1f} GB, to which its draws would add {held:.1f}",
             flush=True,
         )

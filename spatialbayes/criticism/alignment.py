@@ -34,7 +34,7 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
                 "units, without those that lack any covariate of either."
             )
         ends = [table[["low", "high"]] for table in (ours, theirs)]
-        if not (same := np.isclose(*ends, rtol=1e-6, atol=0).all(axis=1)).all():
+        if not (same := np.isclose(ends[0], ends[1], rtol=1e-6, atol=0).all(axis=1)).all():
             names = " and ".join(repr(s.scored[0].column) for s in (base, other))
             raise DataError(
                 f"{both} have different responses or response scales: {names} differ in "
@@ -49,7 +49,8 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
         if (odd := base.masses()[ours.index] != other.masses()[theirs.index]).any():
             raise DataError(
                 f"{both} have different response scales: for {odd.sum()} observations, one gives "
-                "probabilities of whole numbers or of zero, and the other a density. Compare the RMSE and CRPS of fit.cross_validate()."
+                "probabilities of whole numbers or of zero, and the other a density. Compare the "
+                "RMSE and CRPS of fit.cross_validate()."
             )
     return {name: table.index.to_numpy() for name, table in tables.items()}
 

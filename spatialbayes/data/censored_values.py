@@ -83,9 +83,9 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
         known[word.casefold()] = -np.inf if low is None else low, np.inf if high is None else high
     if cells.dtype.kind == "f":
         found = np.array([validation.numbers(cells, name, rows.names)] * 2)
-        for word, ends in known.items():  # a code, such as -1
+        for word, pair in known.items():  # a code, such as -1
             if re.fullmatch(_NUMBER, word):
-                found[:, cells == float(word)] = np.array(ends)[:, None]
+                found[:, cells == float(word)] = np.array(pair)[:, None]
     else:
         codes, distinct = pd.factorize(cells)
         texts = [text.translate(_DASHES).strip().casefold() for text in distinct]
@@ -93,8 +93,8 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
         ends = [known.get(t) or _parsed(p, counts) for t, p in zip(texts, plain_texts, strict=True)]
         if odd := [str(cell) for cell, own in zip(distinct, ends, strict=True) if own is None]:
             raise DataError(
-                f"{name!r} holds text, such as {examples(odd, 3)}. Code it as numbers, or if a word "
-                f"hides a value, give its bounds: censored={{{odd[0]!r}: (0, 9)}}."
+                f"{name!r} holds text, such as {examples(odd, 3)}. Code it as numbers, or if a "
+                f"word hides a value, give its bounds: censored={{{odd[0]!r}: (0, 9)}}."
             )
         found = np.array([*ends, (np.nan, np.nan)], float)[codes].T
     found[:, empty] = np.array(known.get("", (np.nan, np.nan)))[:, None]

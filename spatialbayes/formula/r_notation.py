@@ -49,7 +49,7 @@ def split(right: str) -> Parts:
     # A sign after an operator belongs to that operator's operand.
     signs = (found.end() - 1 for found in re.finditer(r"[\w.)\]}]\s*[-+]", plain))
     cuts = [0, *(at for at in signs if not depths[at]), len(right)]
-    terms, offsets, groups, fields = "", [], [], []
+    terms, offsets, groups, fields = "", list[str](), [], list[str]()
     for start, end in pairwise(cuts):
         term = right[start:end].strip().removeprefix("+").strip()
         call = re.fullmatch(r"(offset|field)\s*\((.*)\)", term, re.DOTALL)

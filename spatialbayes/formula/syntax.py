@@ -220,8 +220,9 @@ def _require_taken(text: str, parts: r_notation.Parts, takes: Collection[str]) -
         )
     if barred:
         raise DataError(
-            f"In {text!r}, '|' needs a term of its own with one column after it, as in + (1 | g) or "
-            "+ (1 + x | g). For nested or crossed levels, add a column that names each combination."
+            f"In {text!r}, '|' needs a term of its own with one column after it, as in + (1 | g) "
+            "or + (1 + x | g). For nested or crossed levels, add a column that names each "
+            "combination."
         )
 
 

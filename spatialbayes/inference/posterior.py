@@ -75,7 +75,7 @@ class Posterior:
         return table.drop(self._specification.unreported)
 
     def effects(self) -> pd.DataFrame:
-        """Each slope as a rate ratio, odds ratio, ratio of means or difference, with its 95% interval.
+        """Each slope as a rate ratio, odds ratio, ratio of means or difference, with 95% bounds.
 
         It is per unit of the term, or against the reference category, with all else held fixed.
         Smooths have ``fit.plot.effects()`` instead.
@@ -191,7 +191,7 @@ class Posterior:
         target: str | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """The mean x and y of the expected amount, along ``axis`` and any time, in the CRS of the data.
+        """The expected amount's mean x and y in the data's CRS, along ``axis`` and any time.
 
         It has ``mean``, ``sd``, ``lower`` and ``upper`` (95%) from joint draws. The arguments are
         those of `totals`.

@@ -6,6 +6,7 @@ enter exactly, and the rest by the slope and curvature of their likelihood.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
         at = link(rows)
         density = regression.likelihood(rows, draws)(at)[0]
         yield Conditional(
-            rows, density, lambda rng, r=rows, at=at: regression.draw(rng, r, at, draws)
-        )  # type: ignore[misc]
+            rows, density, partial(regression.draw, rows=rows, predictor=at, draws=draws)
+        )
     if len(hard):
         lines = _Lines(regression, draws, link, hard)
         for first, last in zip(np.r_[0, regression.ends], regression.ends, strict=False):
@@ -77,7 +78,7 @@ class _Lines:
             used = [j for j, e in enumerate(effects) if j == k or e.name in dict(effect.follows)]
             mix = unmixing[:, k, used].T
             stored = [draws[effects[j].name].reshape(len(unmixing), -1) for j in used]
-            own = sum(weight[:, None] * x for weight, x in zip(mix, stored, strict=True))
+            own = np.asarray(sum(w[:, None] * x for w, x in zip(mix, stored, strict=True)))
             found += effect.field.along(draws, own, np.array([parts[j] for j in used]), mix)
         return found[0], found[1]
 

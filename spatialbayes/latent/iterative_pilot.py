@@ -30,7 +30,9 @@ class Roots:
         return np.split(whole, self.cuts[:-1], axis=-1)
 
     def mix(self, parts: Sequence[Array], matrix: Array) -> list[Array]:
-        return [sum(row[j] * parts[j] for j in np.flatnonzero(row)) for row in matrix]
+        return [
+            np.asarray(sum(w * p for w, p in zip(row, parts, strict=True) if w)) for row in matrix
+        ]
 
     def _coloured(self, parts: Sequence[Array], transposed: bool) -> list[Array]:
         pairs = zip(self.fields, parts, strict=True)

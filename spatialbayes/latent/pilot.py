@@ -189,7 +189,7 @@ class GaussianModel:
         )
 
     def posterior(self, values: Values, weight: Array) -> tuple[Callable[[Array], Array], float]:
-        """The effects' covariance as a map, and half the log of its determinant over the prior's."""
+        """The effects' covariance as a map, and half the log determinant relative to the prior."""
         if not self.fields:
             return lambda right: right, 0.0
         prior = sp.block_diag([f.precision(f.weights(values)) for f in self.fields], "csr")

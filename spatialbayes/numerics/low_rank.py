@@ -1,4 +1,4 @@
-"""An approximate inverse root of ``I + G'G``, when only products with G and its transpose are known."""
+"""An approximate inverse root of ``I + G'G``, from products with G and its transpose."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

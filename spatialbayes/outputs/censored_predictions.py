@@ -25,7 +25,7 @@ def inside_intervals(surface: Surface, scored: Scored) -> Surface:
     def block(units: Units) -> Block:
         whole, own = surface.block(units), which[units]
         mean, variance = np.array(whole.mean), np.array(whole.variance)
-        for unit in np.flatnonzero(own >= 0):
+        for unit in np.flatnonzero(own >= 0).tolist():
             mean[:, unit], variance[:, unit] = inside(whole, unit, own[unit]), 0.0
 
         def draw(unit: int, rng: np.random.Generator) -> Array:

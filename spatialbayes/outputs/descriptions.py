@@ -42,8 +42,8 @@ SOURCES = {
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
     "Lindgren et al. 2011": "Lindgren, F., Rue, H. and Lindström, J. (2011). An explicit link "
-    "between Gaussian fields and Gaussian Markov random fields: the stochastic partial differential "
-    "equation approach. Journal of the Royal Statistical Society B 73, 423-498.",
+    "between Gaussian fields and Gaussian Markov random fields: the stochastic partial "
+    "differential equation approach. Journal of the Royal Statistical Society B 73, 423-498.",
     "Piironen and Vehtari 2017": "Piironen, J. and Vehtari, A. (2017). Sparsity information and "
     "regularization in the horseshoe and other shrinkage priors. Electronic Journal of Statistics "
     "11, 5018-5051.",

@@ -23,7 +23,7 @@ _CHUNK = 2_000_000  # draws times units held at once
 
 @dataclass(frozen=True)
 class Intervals:
-    """By draw: the log probability of some units' (2, units) bounds, and one unit within its own."""
+    """By draw: the log probability of (2, units) bounds, and one unit's value within its own."""
 
     log_probability: Callable[[Array, Array], Array]
     draw_inside: Callable[[int, Array, np.random.Generator], Array]

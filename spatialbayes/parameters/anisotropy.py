@@ -1,6 +1,6 @@
 """A latent field's anisotropy, sampled as a vector so that the direction needs no seam.
 
-Its length is the log of the longer range over the shorter, and its angle twice that of the long axis.
+Its length is the log of the longer range over the shorter, and its angle twice the long axis's.
 """
 
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Anisotropy(Parameter):
         return np.stack([np.log(ratio) * np.cos(turn), np.log(ratio) * np.sin(turn)], axis=-1)
 
     def add_near(self, pilot: Array) -> Tensor:
-        """Angles are reported within 90 degrees of the pilot's, so that their mean is meaningful."""
+        """Angles lie within 90 degrees of the pilot's, so that their mean is meaningful."""
         pm.modelcontext(None).add_coord(dim := f"{self.name}_index", self.labels)
         vector = _Vector(self, pilot).add(self.name, [], (dim,))
         (ratio, angle), turn = self.reported, np.arctan2(pilot[1], pilot[0]) % (2 * np.pi)

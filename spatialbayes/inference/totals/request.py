@@ -137,7 +137,7 @@ class Request:
         amount, *moments = found.draws.reshape(3, len(slices), -1)
         if summand.refusal or not (amount > 0).all():
             raise DataError(summand.refusal or "Only a positive amount has a centre of gravity.")
-        drawn = np.stack(moments / amount, axis=1).reshape(*slices.shape, 2, -1)
+        drawn = np.stack([own / amount for own in moments], axis=1).reshape(*slices.shape, 2, -1)
         table = {"mean": drawn.mean(axis=-1), "sd": drawn.std(axis=-1)}
         table["lower"], table["upper"] = np.quantile(drawn, [0.025, 0.975], axis=-1)
         layers = {name: ((*slices.coords, "axis"), values) for name, values in table.items()}

@@ -1,4 +1,4 @@
-"""How much the data say about an effect, once the effects that are sampled after it have their say."""
+"""How much the data say about an effect, once those sampled after it have their say."""
 
 from typing import Any
 

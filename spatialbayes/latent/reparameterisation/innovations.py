@@ -1,8 +1,8 @@
 """Sampling all of a regression's effects at once, through their standard normal innovations.
 
 Most modes of a large field are beyond the data's reach, so departures from the conditional mean are
-non-centred in every parameter but each effect's overall scale. The mean, where the data are precise,
-is held still in the field's own units. Nothing here changes the posterior.
+non-centred in every parameter but each effect's overall scale. The mean, where the data are
+precise, is held still in the field's own units. Nothing here changes the posterior.
 """
 
 from collections.abc import Sequence
@@ -34,20 +34,21 @@ def add_effects(
     regression, values, guide = sampled.regression, sampled.values, _Guide(sampled)
     effects, owners = regression.effects, {e.name: t for t in regression.terms for e in t.effects}
     roots = [root_of(e.field, owners.get(e.name), values) for e in effects]
+    fields: dict[str, Any] = {effect.name: effect.field for effect in effects}
     progress, parts = pt.stack(sampled.progress), dict[str, Tensor]()
     loadings, means, ratios = pt.concatenate([np.ones(1), change, progress]), [], []
     for k, (effect, root, rows) in enumerate(zip(effects, roots, guide.means(), strict=True)):
         mean = ops.combine(loadings, shared(root.to_basis(rows)))
         parts[effect.name] = mean - effect.centre(values, parts)
         ratio, shrinkage = guide.scales(k, values, progress, pt)
-        means.append(root.whiten(parts[effect.name]) * (shrinkage / effect.field.sd(values)))
+        means.append(root.whiten(parts[effect.name]) * (shrinkage / fields[effect.name].sd(values)))
         ratios.append(ratio)
     model = pm.modelcontext(None)
     inputs = [pt.concatenate(means), pt.stack([pt.stack(own) for own in zip(*ratios, strict=True)])]
     w = _Innovations(guide).add(name, inputs, None)
     totals, whole = dict.fromkeys(regression.members, 0.0), []
     for effect, root, own in zip(effects, roots, _split(w, np.diff(guide.ends)), strict=True):
-        parts[effect.name] = root.colour(own) * effect.field.sd(values)
+        parts[effect.name] = root.colour(own) * fields[effect.name].sd(values)
         whole.append(root.from_basis(parts[effect.name] + effect.centre(values, parts)))
         model.add_coords({dim: at for dim, at in effect.coords.items() if dim not in model.coords})
         pm.Deterministic(effect.name, whole[-1].reshape(effect.shape), dims=tuple(effect.coords))
@@ -61,7 +62,8 @@ def add_effects(
 
 def _add_bym2_parts(effect: Effect, root: Root, total: Tensor, values: Values) -> None:
     """The structured part given the total, on which no data bear, and the rest."""
-    space, dims = getattr(effect.field, "space", effect.field), tuple(effect.coords)
+    space: Any = getattr(effect.field, "space", effect.field)
+    dims = tuple(effect.coords)
     spatial = values[space.names[1]] * space.variances / space.amplitudes(values, pt) ** 2
     normals = StandardNormal(effect.field.size).add(f"{effect.name}_split", [], None)
     spread = pt.sqrt(spatial * (1 - spatial) + 1e-30) * space.sd(values)
@@ -100,7 +102,7 @@ class _Guide:
         return np.where(np.equal.outer(*[np.diff(self.ends)] * 2), matrix, 0.0)
 
     def scales(self, k: int, values: Values, progress: Any, xp: Any = np) -> tuple[list[Any], Any]:
-        """An effect's prior precision and its data's, over the pilot's; and its mean's shrinkage."""
+        """An effect's prior and data precisions, over the pilot's; and its mean's shrinkage."""
         sd = self.fields[k].sd
         prior = (sd(self.pilot.values) / sd(values)) ** 2 * xp.exp(
             (progress * self.slopes[k]).sum()
@@ -109,7 +111,7 @@ class _Guide:
         return [prior, data], 1.0 / (1.0 + self.shares[k] * (prior / data - 1.0))
 
     def means(self) -> list[Array]:
-        """By effect: its mean before shrinkage, then slopes in the coefficients and the progress."""
+        """By effect: its mean before shrinkage, then slopes in the coefficients and progress."""
         pilot, rows = self.pilot, []
         for unit, nudged in zip(np.eye(len(pilot.nudged)), pilot.nudged, strict=True):
             moved = {p.name: nudged.values[p.name] for p in self.regression.hyperparameters}

@@ -1,4 +1,4 @@
-"""A Matérn field at points, held on a lattice: anisotropic, or with a further field at each time."""
+"""A Matérn field at points, on a lattice: anisotropic, or with a further field at each time."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -86,8 +86,8 @@ class LatticeField(Term):
         across, down = np.ceil((self._box[1] - self._box[0] + layout.margin) / layout.spacing)
         if across * down > MOST_NODES:
             raise DataError(
-                f"A spacing of {layout.spacing:g} makes {across * down:,.0f} nodes, and the limit is "
-                f"{MOST_NODES:,}. Give a larger one, in {self.space.unit}."
+                f"A spacing of {layout.spacing:g} makes {across * down:,.0f} nodes, and the limit "
+                f"is {MOST_NODES:,}. Give a larger one, in {self.space.unit}."
             )
         self.length = lengthscale(
             priors, names.shared("lengthscale"), kind, space.extent(self._box.T)
@@ -135,7 +135,8 @@ class LatticeField(Term):
             )
             self.words.append(f"a second one that {_COURSES[course].format(column)}")
             equations.append(
-                f"time_field has that covariance with time_field_sd, and {_COURSES[course].format(column)}."
+                "time_field has that covariance with time_field_sd, and "
+                f"{_COURSES[course].format(column)}."
             )
             if course == "ar1":
                 shared.append(priors.parameter(rho, Prior("Beta", alpha=1, beta=1), UNIT))
@@ -218,14 +219,17 @@ class LatticeField(Term):
         far = np.quantile(np.abs(errors(rng.permutation(first, axis=1))), 0.99)
         message = (
             f"The lattice has a spacing of {layout.spacing:g} {self.space.unit}, and the range is "
-            f"{REACH[self.kind] * length:.3g}. Its correlations are within {max(coarse, far):.2f} of "
-            f"the {self.kind} ones."
+            f"{REACH[self.kind] * length:.3g}. Its correlations are within "
+            f"{max(coarse, far):.2f} of the {self.kind} ones."
         )
         advice = (
             f"It is too coarse for that range. Fit again with spacing={layout.spacing / 2:.3g}."
         )
         if self.reach(values) > 4 * layout.spacing and self.reach(values) > layout.margin:
-            advice = "The range is long beside the map. Put the trend in the formula, or tighten the prior of lengthscale."
+            advice = (
+                "The range is long beside the map. Put the trend in the formula, or tighten the "
+                "prior of lengthscale."
+            )
         return [
             Check.of(
                 self.names.shared("lattice"), max(coarse, far) < MOST_ERROR, "warn", message, advice

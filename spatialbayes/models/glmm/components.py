@@ -11,7 +11,7 @@ COLUMN = "graph_component"
 
 
 class Components:
-    """They are numbered from the largest. An island has an effect of its own, and joins the first."""
+    """Numbered from the largest. An island has an effect of its own, and joins the first."""
 
     def __init__(self, rows: Rows) -> None:
         self.lattice = rows.lattice()

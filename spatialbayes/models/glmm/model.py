@@ -52,12 +52,12 @@ def glmm(
         a name given to ``sb.extend.register_family``.
     field
         ``"bym2"``, ``"icar"``, ``"leroux"``, ``"car"`` or None. ``"auto"`` is BYM2 for Poisson and
-        binomial counts, and with ``known_sd``. It is ICAR for the other families and for 0/1 data, whose own noise
-        cannot be told from BYM2's independent part. With ``time`` it is Leroux's. On points,
-        the field is a Gaussian process: name a covariance of `kriging`, by default exponential,
-        or with ``time`` Matérn 3/2.
+        binomial counts, and with ``known_sd``. It is ICAR for the other families and for 0/1 data,
+        whose own noise cannot be told from BYM2's independent part. With ``time`` it is Leroux's.
+        On points, the field is a Gaussian process: name a covariance of `kriging`, by default
+        exponential, or with ``time`` Matérn 3/2.
     exposure
-        A column that multiplies the mean of a count or amount, such as expected cases. Not its logarithm.
+        A column that multiplies a count's or amount's mean, such as expected cases. Not its log.
     trials
         The binomial's trials: a column or a number. Default: 1.
     groups

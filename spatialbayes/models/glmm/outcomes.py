@@ -134,7 +134,7 @@ class Hurdle(Outcome):
             ) -> Array:
                 drawn, block = part.replicate(rng).astype(float), blocks(part.units)
                 drawn[:, above] *= amounts[:, at]
-                for unit in np.flatnonzero(~above):
+                for unit in np.flatnonzero(~above).tolist():
                     drawn[:, unit] *= block.draw(unit, rng)
                 return drawn
 

@@ -1,7 +1,6 @@
 """One formula's linear predictor: its rows, family, coefficients and random terms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -20,53 +19,13 @@ from spatialbayes.latent.predict import response_surface, sum_of_terms
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.supports.base import Shifted, Support
 from spatialbayes.latent.terms.base import Domain, Names, Term
-from spatialbayes.latent.terms.gaussian_process import GaussianProcess
-from spatialbayes.latent.terms.graph_field import FIELDS, GraphField
 from spatialbayes.latent.terms.group import Group
-from spatialbayes.latent.terms.lattice_field import LatticeField, Layout
+from spatialbayes.models.glmm.structure import Structure
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import surfaces
 from spatialbayes.outputs.descriptions import linear
 from spatialbayes.outputs.surfaces import Block, Draws, Joint, Surface
 from spatialbayes.parameters.priors import Priors
-
-
-@dataclass(frozen=True)
-class Structure:
-    """The options that decide the random terms, with no "auto" left."""
-
-    field: str | None
-    groups: Sequence[str] = ()
-    time: str | None = None
-    over_time: str = "ar1"
-    anisotropy: bool = False
-    site_effect: bool = False
-    neighbours: Any = "auto"
-    layout: Layout | None = None
-    eigenbasis: bool = False
-
-    def term(self, domain: Domain, priors: Priors, unit: float, names: Names, kind: str) -> Term:
-        """The field, or if the names have a suffix a slope, which stays the same over time."""
-        main = not names.suffix
-        if kind in FIELDS:
-            return GraphField(
-                domain,
-                kind,
-                self.time if main else None,
-                priors,
-                unit,
-                names,
-                not main,
-                self.eigenbasis,
-            )
-        if self.layout is not None:
-            time = (self.time, self.over_time) if main and self.time else None
-            return LatticeField(
-                domain, kind, self.layout, time, self.anisotropy and main, priors, unit, names
-            )
-        return GaussianProcess(
-            domain, kind, self.site_effect and main, self.neighbours, priors, unit, names
-        )
 
 
 class Predictor:
@@ -99,7 +58,7 @@ class Predictor:
             assert varying is not None
             own = Names(self.prefix, f"[{columns.variable_name(label)}]")
             term = structure.term(domain, priors, unit / varying.sds[k], own, slopes_as)
-            # Centred, so that the main field is the map at the covariate's mean, wherever its zero is.
+            # Centred, so that the main field is the map at the covariate's mean.
             centred = f"({label} - {varying.means[k]:.6g})".replace("- -", "+ ")
             self.slopes[label] = term.scaled_by(rows, centred, _centred(varying, k))
         groups: dict[str, Any] = dict.fromkeys([*structure.groups, *self.formula.intercepts], ())
@@ -150,7 +109,8 @@ class Predictor:
 
     def maps(self) -> dict[str, Callable[[xr.Dataset, Draws], Surface]]:
         """By target: the field, and each varying slope with its fixed part."""
-        found, scale = {}, f"{self.seen.label} ({self.family.link} scale)"
+        found: dict[str, Callable[[xr.Dataset, Draws], Surface]] = {}
+        scale = f"{self.seen.label} ({self.family.link} scale)"
         scale = f"presence of {scale}" * self.prefix.endswith("presence_") or scale
         if self.family.normal:
             found[f"{self.prefix}trend"] = self._trend

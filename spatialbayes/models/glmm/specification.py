@@ -31,7 +31,8 @@ from spatialbayes.latent.terms.lattice_field import LatticeField, Layout
 from spatialbayes.models.base import Specification, Start, starts_at, sum_of_codes
 from spatialbayes.models.glmm import components
 from spatialbayes.models.glmm.outcomes import Hurdle, Outcome
-from spatialbayes.models.glmm.predictor import Predictor, Structure
+from spatialbayes.models.glmm.predictor import Predictor
+from spatialbayes.models.glmm.structure import Structure, needs_lattice
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gp.covariances import SHAPES
@@ -62,7 +63,7 @@ class Mixed(Specification):
         lattice: list[float] | None = None,
         eigenbasis: bool | None = False,
     ) -> list[Any]:
-        """Each response holds the arguments of `_outcome`. Returns the families as they are saved."""
+        """Each response holds the arguments of `_outcome`. Returns the families to be saved."""
         choose("field", field, (*FIELDS, *SHAPES, None, "auto"))
         for name, value in {"site_effect": site_effect, "anisotropy": anisotropy}.items():
             choose(name, value, (True, False))
@@ -72,8 +73,8 @@ class Mixed(Specification):
         groups = list(dict.fromkeys(columns.find(name, self.data.variables) for name in groups))
         self._components, self._several = None, len(responses) > 1
         if choose("component_intercepts", component_intercepts, (True, False)):
-            first = Formula(responses[0]["formula"], self.data.variables, TAKES).response
-            self._components = components.Components(Rows.of(self.data, first).inside())
+            name = Formula(responses[0]["formula"], self.data.variables, TAKES).response
+            self._components = components.Components(Rows.of(self.data, name).inside())
             self.data = self._components.added_to(self.data)
         self._pairs = [
             own["censored"] if isinstance(own["censored"], list) else [] for own in responses
@@ -89,7 +90,7 @@ class Mixed(Specification):
         structure = Structure(
             field, groups, self._time, over_time, anisotropy, site_effect, neighbours
         )
-        if _needs_lattice(structure, spacing):
+        if needs_lattice(structure, spacing):
             spacing = None if spacing is None else positive("spacing", spacing)
             layout = (
                 Layout(*lattice) if lattice else self._choose_layout(structure, priors, spacing)
@@ -267,7 +268,7 @@ class Mixed(Specification):
             self.sampler = {"target_accept": 0.7, "tune": 250}
 
     def build(self) -> dict[str, Start]:
-        starts = {}
+        starts: dict[str, Any] = {}
         for regression, members in zip(self.regressions, self._members, strict=True):
             labels = [own.seen.rows.keep(own.seen.observed).labels for own in members]
             names = [(f"{own.prefix}response", f"{own.prefix}observation") for own in members]
@@ -373,7 +374,8 @@ class Mixed(Specification):
             line for term in terms if isinstance(term, CorrelatedFields) for line in term.equations
         ]
         models = " and ".join(
-            f"{own.main.seen.label} by {own.family.replace('_', ' ')} regression with the {own.main.family.link} link"
+            f"{own.main.seen.label} by {own.family.replace('_', ' ')} regression with the "
+            f"{own.main.family.link} link"
             for own in self.outcomes
         )
         count = sum(int(own.censored.sum()) for own in self.scored)
@@ -385,24 +387,3 @@ class Mixed(Specification):
             list(dict.fromkeys(equations)),
             f"We modelled {models}{' and ' * bool(words)}{', and '.join(words)}.{censored}",
         )
-
-
-def _needs_lattice(structure: Structure, spacing: float | None) -> bool:
-    """It refuses options that the field does not take."""
-    process, timed = structure.field in SHAPES, structure.time is not None
-    lattice = process and (timed or structure.anisotropy or spacing is not None)
-    if timed and structure.field is None:
-        raise DataError("time= puts an AR(1) on the field, so it needs a field.")
-    if structure.over_time != "ar1" and not (process and timed):
-        raise DataError("over_time= needs time=, and a field such as 'matern32'. Leave it out.")
-    if not process and (structure.anisotropy or spacing is not None):
-        raise DataError("anisotropy= and spacing= need a field such as 'matern32'.")
-    if structure.site_effect or structure.neighbours != "auto":
-        if not process:
-            raise DataError("site_effect= and neighbours= need a field such as 'exponential'.")
-        if lattice:
-            raise DataError(
-                "With time=, anisotropy= or spacing= the field lies on a lattice, which takes no "
-                "site_effect= or neighbours=. For an effect of each station, add (1 | station)."
-            )
-    return lattice

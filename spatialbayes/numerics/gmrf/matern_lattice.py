@@ -1,4 +1,4 @@
-"""A Matérn field on a regular lattice that wraps round, whose covariance Hartley's basis diagonalises.
+"""A Matérn field on a lattice that wraps round, whose covariance Hartley's basis diagonalises.
 
 Its spectrum is that of Whittle's equation with finite differences. It reaches points by bilinear
 interpolation, and is scaled so that its variance there is 1 on average.
@@ -59,7 +59,7 @@ class MaternLattice(Spectral):
     from_modes = to_modes
 
     def ellipse(self, values: Values, xp: Any = np) -> list[Any]:
-        """The xx, xy and yy entries of the matrix that stretches a circle to the range's ellipse."""
+        """Entries xx, xy and yy of the matrix that stretches a circle to the range's ellipse."""
         if len(self.names) < 3:
             return [1.0, 0.0, 1.0]
         a, b = (values[self.names[2]][..., k] for k in (0, 1))

@@ -9,7 +9,7 @@ from spatialbayes.numerics.gmrf.precision import Gmrf, Values
 
 
 class Spectral(Gmrf):
-    """``names`` are those of its parameters, the sd first. Nodes and modes lie along a last axis."""
+    """``names`` are its parameters', the sd first. Nodes and modes lie along a last axis."""
 
     names: list[str]
 

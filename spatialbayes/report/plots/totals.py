@@ -47,7 +47,7 @@ def totals(result: xr.Dataset) -> Figure:
 
 
 def index(result: xr.Dataset) -> Figure:
-    """Plot the result of ``fit.totals`` or ``fit.centre_of_gravity`` over time, with 95% intervals."""
+    """Plot the result of ``fit.totals`` or ``fit.centre_of_gravity`` by time, with intervals."""
     known = isinstance(result, xr.Dataset) and {"mean", "lower", "upper"} <= set(result.data_vars)
     times = [dim for dim in result["mean"].dims if dim not in ("region", "axis")] if known else []
     if len(times) != 1 or result["mean"].ndim != 2:
