@@ -16,11 +16,18 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import spatialbayes as sb
-from benchmarks import calibration_cases, calibration_priors
+from benchmarks import (
+    calibration_cases,
+    calibration_families,
+    calibration_kriging,
+    calibration_priors,
+)
 from spatialbayes.inference.nuts import sampling
 from spatialbayes.inference.nuts.compilation import compile_model
+from spatialbayes.inference.simulation import values_from
 
 CASES = calibration_cases.CASES | calibration_priors.CASES
+CASES |= calibration_kriging.CASES | calibration_families.CASES
 DRAWS, BINS = 500, 10
 
 
@@ -29,19 +36,39 @@ def finished(path):
     return [json.loads(line) for line in lines if line.endswith("]}")]  # the last may be cut off
 
 
+def simulated(source, seed):
+    """New data and, for a survey over time, the true expected total over all its sites by year."""
+    own = source._specification
+    if "time_field_sd" not in own.parameter_labels:
+        return sb.simulate(source, seed=seed), None
+    rng = np.random.default_rng(seed)
+    values, _ = values_from(own, {}, rng)
+    (predictor,), (regression,) = own.predictors, own.regressions
+    regression.draw_effects(values, rng)
+    link = predictor.seen.matrix @ values["coef"]
+    link = link + regression.sum_of_effects(values, regression.observed)
+    year = np.unique(own.data["year"], return_inverse=True)[1]
+    given = own.labelled(values) | {e.name: values[e.name].reshape(e.shape) for e in own.effects}
+    return sb.simulate(source, given, seed=seed + 10**6), np.bincount(year, np.exp(link))
+
+
 def run(name, count, path):
     data, make, priors = CASES[name]()
     source = make(data, priors=priors)
     priors = source._specification.priors  # the defaults would follow each new response
     wanted = sorted(set(range(count)) - {row["seed"] for row in finished(path)})
     for seed in wanted:
-        own = sb.simulate(source, seed=seed)
+        own, index = simulated(source, seed)
         model = make(own, priors=priors)
         settings = sampling.settings_for(model, DRAWS, 1)
         fit = sampling.sample(model, compile_model(model), settings, seed, cores=1, retry=False)
         truth, specification = json.loads(own.attrs["simulated_from"]), fit._specification
         draws = np.column_stack([fit._draws[p.name] for p in specification.parameters])
         below = dict(zip(truth, np.mean(draws < list(truth.values()), axis=0), strict=True))
+        if index is not None:
+            totals = fit.totals(scale="expected", draws=DRAWS)["draws"].isel(region=0)
+            ranks = np.mean(totals.transpose("draw", ...).values < index, axis=0)
+            below |= {f"index[{k}]": rank for k, rank in enumerate(ranks)}
         row = {
             "seed": seed,
             "divergences": int(fit.idata["sample_stats"]["diverging"].sum()),

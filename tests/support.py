@@ -93,6 +93,11 @@ def numerical_jacobian(function, x, step=1e-5):
     )
 
 
+def _labels_of(transformed):
+    name = transformed.rsplit("_", 3)[0]
+    return f"{name.removesuffix('_partial')}_index"
+
+
 class Density:
     """A model's log density, gradient and free variables at a flat position, without numba.
 
@@ -102,7 +107,7 @@ class Density:
     def __init__(self, model, deterministics=False):
         self.shapes = [
             tuple(
-                size or len(model.coords[f"{value.name.rsplit('_', 3)[0]}_index"])
+                size or len(model.coords[_labels_of(value.name)])
                 for size in value.type.shape
             )
             for value in model.value_vars

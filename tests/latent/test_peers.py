@@ -42,4 +42,5 @@ def test_the_posterior_agrees_with_r(name):
         own = table.loc[LABELS.get(key, [key])]
         # A scale's posterior is skewed, so its median is not at the maximum.
         within = 0.25 if key in ("coef", "presence") else 0.7
+        within += 2.5 / own["ess_bulk"] ** 0.5  # two Monte Carlo errors of a median
         assert (abs(own["median"] - theirs[key]) < within * own["sd"]).all(), (own, theirs[key])

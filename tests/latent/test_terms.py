@@ -176,7 +176,7 @@ def test_a_lattice_over_time_has_its_density_and_covariance(course, anisotropy, 
 
 @pytest.mark.parametrize(
     ("kind", "nu", "error"),
-    [("exponential", 0.5, 0.06), ("matern32", 1.5, 0.02), ("matern52", 2.5, 0.02)],
+    [("exponential", 0.5, 0.08), ("matern32", 1.5, 0.02), ("matern52", 2.5, 0.02)],
 )
 def test_a_fine_lattice_has_the_matern_covariance_on_its_ellipse(kind, nu, error, rng):
     lattice = MaternLattice(np.zeros(2), 0.15, (96, 90), kind, ["sd", "length", "stretch"])

@@ -260,6 +260,8 @@ class Mixed(Specification):
         small = len(first.scored.rows) < (250 if plain else 1000)
         slow = structure.field == "bym2" and self._time and not structure.eigenbasis
         self.sampler = {"target_accept": 0.9 if small else 0.8, "thin": 4 if slow else 1}
+        if self._several and any(isinstance(term, GaussianProcess) for term in terms):
+            self.sampler["target_accept"] = 0.95  # rare species leave walls, where steps diverge
         # A range drags thousands of innovations along, so it gains most from long trajectories.
         if (
             sum(e.field.size for own in self.regressions if own.whitened for e in own.effects)

@@ -67,6 +67,8 @@ def kriging(
     if censored is not None or _holds_text(data, formula):
         if space.axis(data, "T"):
             raise DataError("For censored values over time, use glmm(..., 'gaussian', time=).")
+        if varying:
+            raise DataError("varying= cannot be used with censored values. Leave one of them out.")
         latent: dict[str, Any] = {
             "anisotropy": anisotropy,
             "neighbours": neighbours,

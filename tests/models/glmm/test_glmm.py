@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 import spatialbayes as sb
+from spatialbayes.models.glmm import specification
 from benchmarks import landscapes
 
 LINKS = support.adjacency(support.LINKS, 7)
@@ -40,7 +41,8 @@ def panel_model(data):
     )
 
 
-def test_bym2_in_time_with_groups_equals_the_dense_formula(panel, rng):
+def test_bym2_in_time_with_groups_equals_the_dense_formula(panel, rng, monkeypatch):
+    monkeypatch.setattr(specification, "MOST_DENSE", 0)  # as on large maps
     area, step = panel["row_area"].values.astype(int) - 1, panel["year"].values - 2001
     scaled = support.icar_covariance(LINKS)
     for block in (slice(0, 4), slice(4, 6)):

@@ -129,7 +129,7 @@ def test_maps_krige_each_draw_of_the_field(visits, tmp_path):
     ("options", "message"),
     [
         ({"field": "bym2"}, "field='exponential'"),
-        ({"time": "who"}, "use sb.models.kriging"),
+        ({"time": "who", "site_effect": True}, "lies on a lattice"),
         ({"field": None, "site_effect": True}, "need a field"),
     ],
 )

@@ -1,17 +1,19 @@
 """LOO against refits of the worst, the median and the best predicted value, on simulated data.
 
-A refit's density comes from its prediction, which shares no formula with LOO's.
+A refit's density comes from its prediction, which shares no formula with LOO's, unless the value
+has an effect of its own to integrate out.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 import spatialbayes as sb
-from benchmarks import calibration_cases, calibration_kriging
+from benchmarks import calibration_cases, calibration_families, calibration_kriging
 from benchmarks.loo_refits import error_of_log_mean
 from spatialbayes.criticism.folds import Fold
 from spatialbayes.inference import cross_validation
@@ -21,17 +23,19 @@ def space_time():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(np.tile(rng.uniform(size=(12, 2)), (5, 1)), columns=["x", "y"])
     data = sb.data.points(table.assign(t=np.repeat(range(5), 12), z=rng.normal(size=60)), time="t")
-    return data, lambda own: sb.models.kriging(own, "z ~ 1"), None
+    return data, partial(sb.models.kriging, formula="z ~ 1"), None
 
 
-CASES = {"cokriging": calibration_cases.cokriging, "space_time": space_time}
-CASES |= calibration_kriging.CASES
+CASES = {"space_time": space_time}
+CASES |= {name: calibration_cases.CASES[name] for name in ("cokriging", "deforestation")}
+CASES |= {name: calibration_cases.CASES[name] for name in ("disaggregation", "within")}
+CASES |= calibration_kriging.CASES | calibration_families.CASES
 
 
 def check(name):
-    data, make, _ = CASES[name]()
-    source = make(data)
-    sds = {"field_sd": 1.0, "noise_sd": 0.4}
+    data, make, priors = CASES[name]()
+    source = make(data, priors=priors)
+    sds = {} if priors else {"field_sd": 1.0, "noise_sd": 0.4}
     labels = source._specification.parameter_labels
     truth = {label: sd for label in labels for end, sd in sds.items() if label.endswith(end)}
     fit = sb.fit(make(sb.simulate(source, truth, seed=1)), seed=1, cores=1, progress=False)
@@ -48,11 +52,11 @@ def check(name):
     z = gaps / np.hypot(error_of_log_mean(-own), error_of_log_mean(density))
     print(name, "gaps", gaps.round(3), "z", z.round(1), "k", loo.pareto_k.values[units].round(2))
     print(
-        f"{sum(passed)} of 4 fits pass.", fit.check()["prediction covariances"].message, flush=True
+        f"  {sum(passed)} of 4 fits pass; the first took {fit._record['attempt']} runs", flush=True
     )
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sb.FitWarning)
+    warnings.simplefilter("ignore")
     for name in sys.argv[1:] or CASES:
         check(name)

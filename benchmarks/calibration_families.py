@@ -1,0 +1,72 @@
+"""Designs that pair each family of `glmm` with a term or option, for calibration and LOO refits.
+
+Slopes and the sds of effects get priors that keep simulated data plausible. The families' own
+parameters, ranges and correlations keep their defaults.
+"""
+
+from functools import partial
+
+import numpy as np
+
+import spatialbayes as sb
+from benchmarks import designs
+from benchmarks.calibration_cases import normal
+from spatialbayes import Prior
+
+
+def _narrow(make, data, level=1.0):
+    own, priors = make(data)._specification, {}
+    for name in (parameter.name for parameter in own.parameters):
+        if name.endswith("coef") and not own.ordinal:
+            priors[f"{name}_at_mean"] = normal(level * ("presence" not in name), 0.5)
+        if name.endswith("coef"):
+            priors[name] = normal(0, 0.4)
+        elif "_sd" in name and not name.endswith("noise_sd"):
+            priors[name] = Prior("HalfNormal", sigma=0.6)
+    return data, make, priors
+
+
+def _glmm(family, support, side=8, years=1, level=1.0, **options):
+    make = partial(designs.glmm, family=family, **options)
+    return lambda: _narrow(make, designs.design(support, side, years), level)
+
+
+def _censored(family, limit, **options):
+    """Values below the limit are known only to be so."""
+
+    def make(data, **priors):
+        y = data[family]
+        data = data.assign(low=y.where(y >= limit, 0), high=y.where(~(y < limit), options["top"]))
+        return designs.glmm(data, family, censored=("low", "high"), **options["terms"], **priors)
+
+    years = 3 if "time" in options["terms"] else 1
+    return lambda: _narrow(make, designs.design("areas", 8 if years == 1 else 5, years))
+
+
+def joint():
+    data = designs.design("areas", 7)
+    data["gaussian"] = data["gaussian"].where(np.arange(49) % 5 > 0)
+    formulas, families = ["poisson ~ a", "gaussian ~ 1"], ["poisson", "gaussian"]
+    return _narrow(partial(sb.models.joint, formulas=formulas, families=families), data)
+
+
+_LATTICE = {"field": "matern32", "spacing": 0.8}
+CASES = {
+    "tweedie_time": _glmm("tweedie", "points", 6, 3, time="year", **_LATTICE),
+    "random_walk": _glmm(
+        "negative_binomial", "points", 6, 3, time="year", over_time="random_walk", **_LATTICE
+    ),
+    "gamma_anisotropy": _glmm("gamma", "points", anisotropy=True, **_LATTICE),
+    "beta_group_slopes": _glmm("beta", "grid", level=0, formula="~ a + (1 + a | g)"),
+    "beta_binomial_components": _glmm("beta_binomial", "areas", level=0, component_intercepts=True),
+    "student_field_slope": _glmm("student", "areas", formula="~ field(a)"),
+    "known_sd": _glmm("gaussian", "areas", known_sd="se"),
+    "hurdle_gamma": _glmm("hurdle_gamma", "grid"),
+    "hurdle_lognormal": _glmm("hurdle_lognormal", "points"),
+    "hurdle_negative_binomial": _glmm("hurdle_negative_binomial", "areas"),
+    "ordinal_points": _glmm("ordinal", "points"),
+    "zero_inflated_points": _glmm("zero_inflated_poisson", "points"),
+    "lognormal_censored": _censored("lognormal", 1.5, top=1.5, terms={}),
+    "bym2_time_censored": _censored("poisson", 2, top=1, terms={"time": "year", "field": "bym2"}),
+    "joint": joint,
+}
