@@ -1,8 +1,8 @@
 """Simulation-based calibration: is the truth ranked uniformly among the posterior draws?
 
 Each data set is simulated from its case's priors and fitted with them, by one chain of 500 draws
-at the model's own settings. None is dropped. Results are appended to files in `--out`, so a run
-that is stopped goes on where it was.
+at the model's own settings. Only those that the factory refuses are dropped.
+Results are appended to files in `--out`, so a run that is stopped goes on where it was.
 """
 
 import argparse
@@ -59,11 +59,18 @@ def run(name, count, path):
     wanted = sorted(set(range(count)) - {row["seed"] for row in finished(path)})
     for seed in wanted:
         own, index = simulated(source, seed)
-        model = make(own, priors=priors)
+        try:
+            model = make(own, priors=priors)
+        except sb.DataError as error:  # choosing by the data alone leaves the ranks uniform
+            print(f"{name}, data set {seed}, is refused: {error}")
+            continue
         settings = sampling.settings_for(model, DRAWS, 1)
         fit = sampling.sample(model, compile_model(model), settings, seed, cores=1, retry=False)
         truth, specification = json.loads(own.attrs["simulated_from"]), fit._specification
         draws = np.column_stack([fit._draws[p.name] for p in specification.parameters])
+        if (angle := truth.get("anisotropy_angle")) is not None:  # an axis has no sign
+            middle = np.median(fit._draws["anisotropy_angle"])
+            truth["anisotropy_angle"] = middle + (angle - middle + 90) % 180 - 90
         below = dict(zip(truth, np.mean(draws < list(truth.values()), axis=0), strict=True))
         if index is not None:
             totals = fit.totals(scale="expected", draws=DRAWS)["draws"].isel(region=0)

@@ -1,7 +1,7 @@
 """Designs that pair each family of `glmm` with a term or option, for calibration and LOO refits.
 
 Slopes and the sds of effects get priors that keep simulated data plausible. The families' own
-parameters, ranges and correlations keep their defaults.
+parameters but the cutpoints, the ranges and the correlations keep their defaults.
 """
 
 from functools import partial
@@ -17,12 +17,14 @@ from spatialbayes import Prior
 def _narrow(make, data, level=1.0):
     own, priors = make(data)._specification, {}
     for name in (parameter.name for parameter in own.parameters):
-        if name.endswith("coef") and not own.ordinal:
+        if name.endswith("coef"):
             priors[f"{name}_at_mean"] = normal(level * ("presence" not in name), 0.5)
         if name.endswith("coef"):
             priors[name] = normal(0, 0.4)
         elif "_sd" in name and not name.endswith("noise_sd"):
             priors[name] = Prior("HalfNormal", sigma=0.6)
+        elif name == "cutpoint":
+            priors["cutpoint_gap"] = Prior("Gamma", alpha=8, beta=5)
     return data, make, priors
 
 

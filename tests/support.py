@@ -106,10 +106,7 @@ class Density:
 
     def __init__(self, model, deterministics=False):
         self.shapes = [
-            tuple(
-                size or len(model.coords[_labels_of(value.name)])
-                for size in value.type.shape
-            )
+            tuple(size or len(model.coords[_labels_of(value.name)]) for size in value.type.shape)
             for value in model.value_vars
         ]
         self.size = int(sum(np.prod(shape) for shape in self.shapes))

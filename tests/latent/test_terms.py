@@ -176,7 +176,7 @@ def test_a_lattice_over_time_has_its_density_and_covariance(course, anisotropy, 
 
 @pytest.mark.parametrize(
     ("kind", "nu", "error"),
-    [("exponential", 0.5, 0.08), ("matern32", 1.5, 0.02), ("matern52", 2.5, 0.02)],
+    [("exponential", 0.5, 0.06), ("matern32", 1.5, 0.02), ("matern52", 2.5, 0.02)],
 )
 def test_a_fine_lattice_has_the_matern_covariance_on_its_ellipse(kind, nu, error, rng):
     lattice = MaternLattice(np.zeros(2), 0.15, (96, 90), kind, ["sd", "length", "stretch"])
@@ -241,3 +241,10 @@ def test_loo_along_lines_equals_the_closed_form(rng):
     np.testing.assert_allclose(
         fit._pointwise.elpd, -np.log(np.mean(1 / np.array(terms), axis=0)), atol=0.15
     )
+
+
+def test_a_coarse_lattice_keeps_its_variance_even_between_nodes(rng):
+    lattice = MaternLattice(np.zeros(2), 1.0, (20, 21), "matern32", ["sd", "length"])
+    at = rng.uniform(0, 20, (2, 2000))
+    variances = lattice.covariances({"length": 1.0}, at, at)
+    assert variances.mean() == pytest.approx(1, abs=0.01) and np.ptp(variances) < 0.25

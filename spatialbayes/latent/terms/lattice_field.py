@@ -26,7 +26,7 @@ from spatialbayes.parameters.covariance import lengthscale
 from spatialbayes.parameters.priors import UNIT, Parameter, Prior, Priors
 
 MOST_NODES, MOST_ERROR = 100_000, 0.15  # at one time; in a correlation
-_NODES, _LEAST_NODES, _PER_RANGE = 6000, 900, 8  # in all fields; in one; that a range needs at most
+_NODES, _LEAST_NODES, _PER_RANGE = 18_000, 900, 5  # in all fields; in one; that a range needs
 _COURSES = {
     "ar1": "follows an AR(1) in {}",
     "independent": "is new in each {}",
@@ -111,7 +111,7 @@ class LatticeField(Term):
             time,
         )
         self.words = [
-            f"a Gaussian process with {kind} covariance, on a lattice (Lindgren et al. 2011)"
+            f"a Gaussian process with {kind} covariance, in the Fourier basis of a lattice"
         ]
         ellipse = ", on an ellipse whose long axis is at anisotropy_angle from north" * anisotropy
         equations = [

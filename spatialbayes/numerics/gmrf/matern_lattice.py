@@ -1,7 +1,8 @@
 """A Matérn field on a lattice that wraps round, whose covariance Hartley's basis diagonalises.
 
-Its spectrum is that of Whittle's equation with finite differences. It reaches points by bilinear
-interpolation, and is scaled so that its variance there is 1 on average.
+Its nodes are the coefficients of quadratic B-splines, whose sum has the Matérn spectrum up to the
+lattice's highest frequency, and a variance of 1 on average. Bilinear interpolation would let that
+variance swing between nodes, which inflates the mean of the field's exponential.
 """
 
 from functools import cached_property
@@ -42,11 +43,12 @@ class MaternLattice(Spectral):
         self.corner, self.spacing, self.shape, self.names = corner, spacing, shape, names
         self.size = self.rank = shape[0] * shape[1]
         self.smoothness = SMOOTHNESS[kind]
-        y, x = (
-            2 * np.pi * own.ravel() / n for own, n in zip(np.indices(shape), shape, strict=True)
-        )
-        self.symbols = np.array([2 - 2 * np.cos(x), 2 * np.sin(x) * np.sin(y), 2 - 2 * np.cos(y)])
-        self.kept = (2 + np.cos(x)) * (2 + np.cos(y)) / (9 * self.size)  # after interpolation
+        y, x = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in shape), indexing="ij")
+        x, y = x.ravel(), y.ravel()
+        signed = ~(np.isclose(x, -np.pi) | np.isclose(y, -np.pi))  # the highest has no direction
+        self.symbols = np.array([x**2, 2 * x * y * signed, y**2])
+        kept = [(33 + 26 * np.cos(own) + np.cos(2 * own)) / 60 for own in (x, y)]  # by the splines
+        self.boost = np.sqrt(self.size / (kept[0] * kept[1]))
 
     @cached_property
     def bases(self) -> list[Array]:
@@ -77,15 +79,15 @@ class MaternLattice(Spectral):
         found = {0.5: inverse / roots, 1.5: inverse * roots, 2.5: inverse**2 / roots}[
             self.smoothness
         ]
-        return found / xp.sqrt((found**2 * self.kept).sum(axis=-1, keepdims=True))
+        return found * self.boost / xp.sqrt((found**2).sum(axis=-1, keepdims=True))
 
     def stencil(self, points: Array) -> tuple[Array, Array]:
-        """For (2, points): the four nodes round each, and their weights."""
-        cell, part = np.divmod((points - self.corner[:, None]) / self.spacing, 1.0)
-        right, up = np.array([0, 1, 0, 1]), np.array([0, 0, 1, 1])
-        (x, y), (u, v) = cell[..., None].astype(int), part[..., None]
+        """For (2, points): the nine nodes round each, and their weights."""
+        cell, part = np.divmod((points - self.corner[:, None]) / self.spacing + 0.5, 1.0)
+        u, v = np.stack([(1 - part) ** 2 / 2, 0.5 + part * (1 - part), part**2 / 2], axis=-1)
+        (up, right), (x, y) = np.divmod(np.arange(9), 3), cell[..., None].astype(int) - 1
         node = (y + up) % self.shape[0] * self.shape[1] + (x + right) % self.shape[1]
-        return node, np.where(right, u, 1 - u) * np.where(up, v, 1 - v)
+        return node, u[:, right] * v[:, up]
 
     def covariances(self, values: Values, first: Array, second: Array) -> Array:
         """At an sd of 1, between pairs of points."""

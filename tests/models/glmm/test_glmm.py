@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import linalg, stats
 
 import spatialbayes as sb
-from spatialbayes.models.glmm import specification
 from benchmarks import landscapes
+from spatialbayes.models.glmm import specification
 
 LINKS = support.adjacency(support.LINKS, 7)
 COEF = {
