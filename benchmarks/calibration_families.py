@@ -16,11 +16,11 @@ from spatialbayes import Prior
 
 def _narrow(make, data, level=1.0):
     own, priors = make(data)._specification, {}
-    for name in (parameter.name for parameter in own.parameters):
+    for parameter in own.parameters:
+        name = parameter.name
         if name.endswith("coef"):
             priors[f"{name}_at_mean"] = normal(level * ("presence" not in name), 0.5)
-        if name.endswith("coef"):
-            priors[name] = normal(0, 0.4)
+            priors |= {name: normal(0, 0.4)} if parameter.shape[0] > 1 else {}
         elif "_sd" in name and not name.endswith("noise_sd"):
             priors[name] = Prior("HalfNormal", sigma=0.6)
         elif name == "cutpoint":

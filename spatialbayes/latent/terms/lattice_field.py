@@ -26,7 +26,7 @@ from spatialbayes.parameters.covariance import lengthscale
 from spatialbayes.parameters.priors import UNIT, Parameter, Prior, Priors
 
 MOST_NODES, MOST_ERROR = 100_000, 0.15  # at one time; in a correlation
-_NODES, _LEAST_NODES, _PER_RANGE = 18_000, 900, 5  # in all fields; in one; that a range needs
+_NODES, _LEAST_NODES, _PER_RANGE = 12_000, 900, 5  # in all fields; in one; that a range needs
 _COURSES = {
     "ar1": "follows an AR(1) in {}",
     "independent": "is new in each {}",
