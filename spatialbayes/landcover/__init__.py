@@ -14,9 +14,15 @@ from spatialbayes.landcover.imagery.detection import (
     affected_area as affected_area,
     detect as detect,
 )
+from spatialbayes.landcover.imagery.forest import forest_mask as forest_mask
 from spatialbayes.landcover.imagery.noise_fraction import (
     noise_fractions as noise_fractions,
     purity as purity,
+)
+from spatialbayes.landcover.imagery.radiometry import reflectance as reflectance
+from spatialbayes.landcover.imagery.sites import (
+    detection_accuracy as detection_accuracy,
+    new_sites as new_sites,
 )
 from spatialbayes.landcover.imagery.unmixing import endmembers as endmembers, unmix as unmix
 

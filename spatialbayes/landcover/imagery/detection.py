@@ -22,6 +22,7 @@ from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, choose, examples, warn, whole_number
 from spatialbayes.landcover.imagery import patches
 from spatialbayes.landcover.imagery.images import Image, same_cells
+from spatialbayes.landcover.imagery.sites import ground_plane
 from spatialbayes.numerics import Array
 
 _VECTOR_FILES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
@@ -208,13 +209,8 @@ def affected_area(
         a CRS, in squared units), the number of ``points`` in it, and the ``radius`` used.
     """
     found = point_pattern.Pattern.of(data)
-    crs = plane = projections.crs_of(data)
-    sites, window = shapely.points(found.xy), np.array([found.window.shape], dtype=object)
-    if crs is not None and crs.is_projected:
-        middle = shapely.centroid(shapely.envelope(window))
-        centre = projections.reproject(middle, crs, crs.geodetic_crs)
-        plane = projections.local_plane(crs, *shapely.get_coordinates(centre).T)
-        sites = projections.reproject(sites, crs, plane)
+    crs, plane = projections.crs_of(data), ground_plane(found)
+    sites = projections.reproject(shapely.points(found.xy), crs, plane)
     if radius is None:
         if len(sites) < 2:
             raise DataError("Fewer than two points have no nearest neighbours. Give a radius.")

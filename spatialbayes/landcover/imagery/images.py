@@ -136,7 +136,7 @@ class Image:
         self._parts, labels = _parts(source)
         self._background = background
         self._grids = [Cells.of(part.layout) for part in self._parts]
-        self.grid = self._grids[0]
+        self.grid, self.axes = self._grids[0], self._parts[0].axes
         for part, grid in zip(self._parts, self._grids, strict=True):
             if grid.shape != (grid.y.span, grid.x.span):
                 raise DataError(f"{part.name!r} skips rows or columns. Fill them with .reindex().")
@@ -149,6 +149,11 @@ class Image:
         self.bands = labels if distinct else list(range(1, len(labels) + 1))
         usual = max(1, _CHUNK_VALUES // (len(labels) * self.grid.shape[1]))
         self._rows = usual if rows is None else whole_number("chunk_rows", rows)
+
+    @property
+    def scaled(self) -> bool:
+        """Whether a declared scale or offset is applied to the stored numbers."""
+        return any(tuple(pair) != (1, 0) for part in self._parts for pair in part.scaling)
 
     def band(self, option: str, label: Any) -> int:
         return self.bands.index(choose(f"{option} band", label, self.bands))
