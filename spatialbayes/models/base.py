@@ -81,6 +81,7 @@ class Specification:
     thresholds: Mapping[str, float] = {}  # by target, the value that maps compare it with
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
+    unscored = ""  # why the observations have no predictive densities, if they have none
     reach: float | None = None  # the least border for `composite_score`, if there is one
     observed_area = 0.0  # the area in which the absence of points counts as data
     additive: str | None = None  # the observed variable whose first input is its linear predictor

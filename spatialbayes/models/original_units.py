@@ -103,7 +103,7 @@ def log_jacobians(specification: Specification) -> Array:
 def lacks_density(specification: Specification) -> str:
     """Why the data have no density in their own units, if they have none."""
     if not any(scored.transform for scored in specification.scored):
-        return ""
+        return specification.unscored
     if not (endless := np.isinf(log_jacobians(specification))).any():
         return ""
     return (

@@ -1,5 +1,7 @@
 """Simulated maps against their targets, and against a later map."""
 
+import json
+
 import numpy as np
 import xarray as xr
 from scipy import stats
@@ -9,7 +11,7 @@ from spatialbayes.errors import DataError
 from spatialbayes.fitting.fits import Fit
 from spatialbayes.landcover.change import indicators
 from spatialbayes.landcover.change.maps import Stack
-from spatialbayes.landcover.change.scenarios import Amount, Scenario
+from spatialbayes.landcover.change.scenarios import Amount, Period, Scenario
 from spatialbayes.landcover.change.semivariograms import CURVES, Lags
 from spatialbayes.numerics import Array
 
@@ -24,6 +26,7 @@ def evaluate(
     start: Raster | None = None,
     amount: Amount | None = None,
     locked: Raster | None = None,
+    variograms_of: Period | None = None,
 ) -> xr.Dataset:
     """How well simulated maps reproduce their targets, and how well they predict a later map.
 
@@ -33,8 +36,8 @@ def evaluate(
         The result of `simulate`, or some of its realisations, and the fit that it was given.
     observed
         The true map at the last step, as a layer's name or a raster.
-    start, amount, locked
-        As they were given to `simulate`. A ``start`` that named a layer is remembered.
+    start, amount, locked, variograms_of
+        As they were given to `simulate`. Layers named in the first and last are remembered.
 
     Returns
     -------
@@ -60,11 +63,13 @@ def evaluate(
     stack = _simulated(maps)
     lags = Lags(int(maps.attrs["lags"]), maps.attrs["directions"].split())
     start = maps.attrs.get("start") if start is None else start
-    scenario = Scenario(fit, start, amount, locked, lags)
+    if variograms_of is None:
+        variograms_of = json.loads(maps.attrs.get("variograms_of", "null"))
+    scenario = Scenario(fit, start, amount, locked, lags, variograms_of)
     if scenario.digest != maps.attrs["conditions"]:
         raise DataError(
-            "The maps were simulated under other conditions. Pass the same fit, start, amount "
-            "and locked as to `simulate`."
+            "The maps were simulated under other conditions. Pass the same fit, start, amount, "
+            "locked and variograms_of as to `simulate`."
         )
     if stack.grid.transform != scenario.grid.transform or stack.grid.shape != scenario.grid.shape:
         raise DataError("The maps were cropped or resampled. Evaluate them on the fit's grid.")

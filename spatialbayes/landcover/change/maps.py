@@ -5,8 +5,7 @@ probabilities along a last axis, with NaN for nodata.
 """
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -16,43 +15,13 @@ from spatialbayes.data.geometry import cells
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read import rasters
 from spatialbayes.data.read.rasters import Raster
-from spatialbayes.errors import DataError, examples
+from spatialbayes.errors import DataError
+from spatialbayes.models.transitions.soft_maps import is_soft, probabilities
 from spatialbayes.numerics import Array
-
-_ROUNDING = 0.03  # probabilities stored as whole percentages need not sum to exactly 1
-
-
-def is_soft(source: Any) -> bool:
-    return isinstance(source, xr.DataArray) and "class" in source.dims
 
 
 def opened(source: Raster) -> xr.DataArray:
     return source if isinstance(source, xr.DataArray) else rasters.raster(source)
-
-
-def legend(sources: Sequence[xr.DataArray], named: Mapping[str, int] | None) -> Classes:
-    """The classes of hard maps, soft maps or both."""
-    layers = [source for source in sources if not is_soft(source)]
-    labels = [label for source in sources if is_soft(source) for label in _labels(source)]
-    if named is not None or not labels:
-        return Classes.of(layers, named)
-    if not any(isinstance(label, str) for label in labels):
-        return Classes.of([*layers, xr.DataArray([labels], dims=("y", "x"), name="class")])
-    if layers:
-        raise DataError(
-            "The soft map names its classes but the other map has codes. Match them with "
-            "classes={'forest': 1, ...}."
-        )
-    return Classes.of([], {str(name): k for k, name in enumerate(dict.fromkeys(labels))})
-
-
-def _labels(source: xr.DataArray) -> list[Any]:
-    if "class" not in source.coords:
-        raise DataError(
-            "The soft map does not say which class is which. Label them with "
-            ".assign_coords({'class': [...]}), by code or by name."
-        )
-    return list(source["class"].values.tolist())
 
 
 def north_up(grid: Cells, values: Array, fill: float = -1) -> Array:
@@ -70,26 +39,10 @@ def read(source: xr.DataArray, grid: Cells, classes: Classes, name: str) -> Arra
     if not is_soft(source):
         layer = xr.DataArray(aligned(source, grid, name), dims=("y", "x"), name=name)
         return north_up(grid, classes.positions(layer))
-    positions = [classes.position(label) for label in _labels(source)]
-    if len(set(positions)) < len(positions):
-        raise DataError(f"{name!r} repeats a class in {examples(_labels(source))}. Keep one each.")
-    values = np.zeros((*grid.shape, len(classes.codes)))
-    for band, position in enumerate(positions):
-        values[..., position] = aligned(source.isel({"class": band}), grid, name, "continuous")
-    total = values.sum(axis=-1)
-    if (wrong := (np.abs(total - 1) > _ROUNDING) | (values < 0).any(axis=-1)).any():
-        raise DataError(
-            f"{name!r} is not a map of probabilities: {wrong.sum()} cells are negative or do not "
-            f"sum to 1 over the classes, such as {values[wrong][0].round(3).tolist()}. Divide by "
-            "the sum, and make nodata NaN."
-        )
-    return north_up(grid, values / total[..., None], np.nan)
-
-
-def softened(values: Array, count: int) -> Array:
-    if values.ndim == 3:
-        return values
-    return np.asarray(np.vstack([np.eye(count), np.full(count, np.nan)])[values])
+    values = probabilities(
+        source, classes, name, lambda one: aligned(one, grid, name, "continuous")
+    )
+    return north_up(grid, values, np.nan)
 
 
 def change_names(classes: Classes, kinds: Array) -> list[str]:

@@ -13,12 +13,14 @@ from spatialbayes.data.derive.classes import Classes
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, suggest
-from spatialbayes.landcover.change import annealing, indicators, maps
+from spatialbayes.landcover.change import annealing, maps, targets
 from spatialbayes.landcover.change.semivariograms import Lags
+from spatialbayes.models.transitions.soft_maps import hard_if_certain
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.surfaces import Draws
 
 type Amount = Mapping[tuple[str | int, str | int], float]
+type Period = Sequence[Raster]
 
 _BATCH = 8_000_000  # probabilities held at once
 
@@ -47,6 +49,7 @@ class Scenario:
         amount: Amount | None,
         locked: Raster | None,
         lags: Lags,
+        variograms_of: Period | None = None,
     ) -> None:
         model = getattr(fit, "_specification", None)
         if not (isinstance(model, ChangeModel) and hasattr(fit, "_draws")):
@@ -62,17 +65,26 @@ class Scenario:
         self.kinds = np.argwhere(self._changing)
         self.names = maps.change_names(self.classes, self.kinds)
         self.amounts = self._amounts({} if amount is None else amount)
-        self.start = self.read(model.before if start is None else start, "start")
+        before, after = self._period((model.before, model.after))
+        self.start = before if start is None else self.read(start, "start")
         self.locked = np.zeros(self.start.shape[:2], bool)
         if locked is not None:
             mask = maps.aligned(self._layer(locked, "locked"), self.grid, "locked")
             self.locked = maps.north_up(self.grid, np.nan_to_num(mask) != 0, False)
         self.unpredicted = np.zeros_like(self.locked)  # cells found to lack a covariate
 
-        before, after = self.read(model.before, "before"), self.read(model.after, "after")
-        measured, pairs, shares = self.measure(before, after)
-        fitted = lags.fit(measured, pairs)[1]
-        self.pattern = annealing.Pattern(self.kinds, lags.offsets, fitted, shares)
+        other = None if variograms_of is None else self._period(variograms_of)
+        self.pattern = targets.pattern((before, after), other, self.kinds, self.classes, lags)
+        self._other = other or ()
+
+    def _period(self, sources: Period) -> tuple[Array, Array]:
+        if not isinstance(sources, tuple | list) or len(sources) != 2:
+            raise DataError(
+                "variograms_of is the two maps of a period, earlier first, as in "
+                "variograms_of=('cover_1990', 'cover_2000')."
+            )
+        before, after = (hard_if_certain(self.read(one, "variograms_of")) for one in sources)
+        return before, after
 
     def _layer(self, source: Raster, option: str) -> xr.DataArray:
         layers = self.model.data.data_vars
@@ -117,16 +129,13 @@ class Scenario:
         amounts = sorted((k, sorted(row.items())) for k, row in self.amounts.items())
         value = zlib.crc32(repr(amounts).encode())
         some_draws = [values[:1].astype(np.float32) for _, values in sorted(self._draws.items())]
-        for array in (self.start, self.locked, *some_draws):
+        for array in (self.start, self.locked, *some_draws, *self._other):
             value = zlib.crc32(np.ascontiguousarray(array).data, value)
         return f"{value:08x}"
 
     def measure(self, before: Array, after: Array) -> tuple[Array, Array, Array]:
         """Semivariances of the changes between two hard maps, their pairs, and their shares."""
-        labels = indicators.changes(before, after, self.kinds, len(self.classes.codes))
-        sums, pairs = indicators.hard(labels, len(self.kinds), self.lags.offsets)
-        shares = indicators.shares_of(labels, len(self.kinds))
-        return indicators.semivariances(sums, pairs), pairs, shares
+        return targets.measure(before, after, self.kinds, len(self.classes.codes), self.lags)
 
     def initial_states(
         self, seed: int, numbers: Sequence[int]

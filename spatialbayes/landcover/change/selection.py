@@ -59,6 +59,11 @@ def select(
     if isinstance(candidates, str) or not len(candidates):
         raise DataError("candidates must be a list of terms, such as ['s(elevation)', 'slope'].")
     land = Landscape(lattice.prepare(data), before, after, classes, neighbourhood, stride)
+    if land.soft:
+        raise DataError(
+            "Terms are selected by LOO, which needs known classes. Select on the cells whose "
+            "classes are nearly certain, as hard maps, and then fit the soft ones."
+        )
     for candidate in candidates:
         land.formula(candidate)
     start, later = land.fitted()

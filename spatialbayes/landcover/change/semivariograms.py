@@ -10,6 +10,7 @@ from spatialbayes.data.read import rasters
 from spatialbayes.data.read.rasters import Raster
 from spatialbayes.errors import DataError, choose, whole_number
 from spatialbayes.landcover.change import indicators, maps
+from spatialbayes.models.transitions import soft_maps
 from spatialbayes.numerics import Array
 
 AXES = ("north_south", "east_west")
@@ -93,8 +94,8 @@ def variograms(
     """
     separations = Lags(lags, directions)
     sources = [maps.opened(source) for source in (before, after) if source is not None]
-    first = sources[0].isel({"class": 0}) if maps.is_soft(sources[0]) else sources[0]
-    grid, legend = Cells.of(rasters.raster(first)), maps.legend(sources, classes)
+    first = sources[0].isel({"class": 0}) if soft_maps.is_soft(sources[0]) else sources[0]
+    grid, legend = Cells.of(rasters.raster(first)), soft_maps.legend(sources, classes)
     named = zip(sources, ("before", "after"), strict=False)
     arrays = [maps.read(source, grid, legend, name) for source, name in named]
     count, kinds = len(legend.codes), None
@@ -106,7 +107,7 @@ def variograms(
         sums, pairs = indicators.hard(labels, count, separations.offsets)
         shares = indicators.shares_of(labels, count)
     else:
-        values, *later = (maps.softened(array, count) for array in arrays)
+        values, *later = (soft_maps.softened(array, count) for array in arrays)
         if later:
             kinds = _occurring(values, later[0], count)
             values = values[..., kinds[:, 0]] * later[0][..., kinds[:, 1]]

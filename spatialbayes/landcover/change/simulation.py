@@ -1,6 +1,7 @@
 """Realisations of later maps."""
 
 import copy
+import json
 import secrets
 import sys
 import time
@@ -17,7 +18,7 @@ from spatialbayes.inference.parallel import executors, locks
 from spatialbayes.inference.parallel.executors import Executor
 from spatialbayes.landcover.change import maps
 from spatialbayes.landcover.change.annealing import Annealer
-from spatialbayes.landcover.change.scenarios import Amount, Scenario
+from spatialbayes.landcover.change.scenarios import Amount, Period, Scenario
 from spatialbayes.landcover.change.semivariograms import AXES, Lags
 from spatialbayes.numerics import Array
 
@@ -36,6 +37,7 @@ def simulate(
     steps: int = 1,
     amount: Amount | None = None,
     locked: Raster | None = None,
+    variograms_of: Period | None = None,
     lags: int = 8,
     directions: Sequence[str] = AXES,
     progress: bool = True,
@@ -62,6 +64,9 @@ def simulate(
         keep their odds against staying.
     locked
         A layer's name or a raster. Cells where it is true or not zero never change.
+    variograms_of
+        The earlier and later map of another period, each given like ``start``. The changes then
+        have that period's semivariograms, scaled to the amounts that the fit or ``amount`` gives.
     lags, directions
         Of the semivariograms to reproduce, as in `variograms`.
     executor
@@ -81,7 +86,7 @@ def simulate(
     count, steps = whole_number("realisations", realisations), whole_number("steps", steps)
     seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 0)
     executors.require(executor)
-    scenario = Scenario(fit, start, amount, locked, Lags(lags, directions))
+    scenario = Scenario(fit, start, amount, locked, Lags(lags, directions), variograms_of)
     grid, codes = scenario.grid, maps.code_table(scenario.classes)
     values = np.empty((count, steps, *grid.shape), codes.dtype)
     missed, draws = np.zeros((count, len(scenario.kinds)), bool), np.empty(count, int)
@@ -122,6 +127,10 @@ def simulate(
     }
     if isinstance(start, str) and start in scenario.model.data:
         attrs["start"] = start
+    if variograms_of and all(
+        isinstance(n, str) and n in scenario.model.data for n in variograms_of
+    ):
+        attrs["variograms_of"] = json.dumps(list(variograms_of))
     result = lattice.layout_of(scenario.model.data, ("y", "x")).assign_coords(
         realisation=np.arange(count), step=np.arange(1, steps + 1), draw=("realisation", draws)
     )

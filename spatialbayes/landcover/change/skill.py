@@ -4,7 +4,6 @@ import pandas as pd
 
 from spatialbayes.errors import DataError
 from spatialbayes.fitting.fits import Fit
-from spatialbayes.models.transitions.landscape import class_map
 from spatialbayes.models.transitions.model import Transitions
 from spatialbayes.outputs.surfaces import thinned
 
@@ -28,9 +27,13 @@ def skill(fit: Fit, before: str | None = None, after: str | None = None) -> pd.D
     if not isinstance(model, Transitions):
         raise DataError("Pass a fit of sb.models.transitions.")
     if before is None and after is None:
+        if model.unscored:
+            raise DataError(model.unscored)
         return next(iter(model.tables(fit._draws).values()))
     if before is None or after is None or before == after:
         raise DataError("Name two different maps, as before= and after=, or neither.")
-    start, later = (model.classes.positions(class_map(model.data, n)) for n in (before, after))
+    start, later = (model.landscape.read(model.data, name) for name in (before, after))
+    if start.ndim == 3 or later.ndim == 3:
+        raise DataError("Skill is scored on known classes. Name two maps that are not soft.")
     predicted = model.predicted(start, model.data, thinned(fit._draws, 400))
     return predicted.skill(later.ravel()[predicted.start.rows.index])

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spatialbayes.data import columns
-from spatialbayes.data.derive.classes import Classes, derive
+from spatialbayes.data.derive.classes import derive
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
@@ -15,6 +15,7 @@ from spatialbayes.data.rows import GRID, Rows
 from spatialbayes.errors import DataError, warn, whole_number
 from spatialbayes.formula.designs import Design
 from spatialbayes.formula.syntax import Formula
+from spatialbayes.models.transitions import soft_maps
 from spatialbayes.numerics import Array, graphs
 
 _USUAL_BLOCKS = 1200
@@ -22,12 +23,12 @@ _USUAL_BLOCKS = 1200
 
 def class_map(data: xr.Dataset, name: str) -> xr.DataArray:
     layer = columns.variable(data, name)
-    if set(layer.dims) != set(GRID):
+    if set(layer.dims) - {"class"} != set(GRID):
         raise DataError(
-            f"{name!r} must be a map of class codes on (y, x), but lies along {layer.dims}. Build "
-            "the data with sb.data.grid; to fit a soft map, take its most likely class."
+            f"{name!r} must be a map of class codes on (y, x), or of probabilities on (class, y, "
+            f"x), but lies along {layer.dims}. Build the data with sb.data.grid."
         )
-    return layer.transpose(*GRID)
+    return layer.transpose(..., *GRID)
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,17 @@ class Start:
     rows: Rows
     position: Array  # of each one's class
     table: dict[str, Array]
+    chances: Array | None = None  # of each class in a soft map, whose likeliest is `position`
 
     def keep(self, mask: Array | slice) -> "Start":
         table = {name: values[mask] for name, values in self.table.items()}
-        return Start(self.rows.keep(mask), self.position[mask], table)  # type: ignore[arg-type]
+        chances = None if self.chances is None else self.chances[mask]
+        return Start(self.rows.keep(mask), self.position[mask], table, chances)  # type: ignore[arg-type]
+
+    def given(self, position: int) -> "Start":
+        """With this class in every cell that may have it, and -1 in the rest."""
+        may = self.position == position if self.chances is None else self.chances[:, position] > 0
+        return Start(self.rows, np.where(may, position, -1), self.table)
 
     def table_for(self, formula: Formula) -> dict[str, Array]:
         return {name: self.table[name] for name in formula.covariates}
@@ -69,9 +77,19 @@ class Landscape:
         if self.before == self.after:
             raise DataError(f"before and after are both {before!r}. Name maps of two dates.")
         self.grid, maps = Cells.of(data), [class_map(data, n) for n in (self.before, self.after)]
-        self.classes = Classes.of(maps, classes)
-        self.earlier, self.later = (self.classes.positions(layer) for layer in maps)
+        self.classes = soft_maps.legend(maps, classes)
+        self.maps = [self.read(data, name) for name in (self.before, self.after)]
+        self.soft = any(values.ndim == 3 for values in self.maps)
+        self.earlier, self.later = map(soft_maps.likeliest, self.maps)
         self.covariates: list[str] = []
+
+    def read(self, data: xr.Dataset, name: str) -> Array:
+        """`Classes.positions`, or probabilities along a last axis if any cell is uncertain."""
+        layer = class_map(data, name)
+        if not soft_maps.is_soft(layer):
+            return self.classes.positions(layer)
+        values = soft_maps.probabilities(layer, self.classes, name, lambda one: one.values)
+        return soft_maps.hard_if_certain(values)
 
     def formula(self, terms: str) -> Formula:
         """Reads the terms, and notes their covariates."""
@@ -109,8 +127,9 @@ class Landscape:
         held = np.isin(np.flatnonzero(self.earlier >= 0), self.grid.find(data))
         return bool(held.any() and not held.all())
 
-    def start(self, positions: Array, data: xr.Dataset, matter: Array, fate: str) -> Start:
-        """``positions`` and ``matter`` are by cell; losing a cell that would matter warns."""
+    def start(self, cover: Array, data: xr.Dataset, matter: Array, fate: str) -> Start:
+        """``cover`` is as from `read`. Losing a cell that would ``matter`` warns."""
+        positions = soft_maps.likeliest(cover)
         flat, grid = positions.ravel(), Cells.of(data)
         derived = [name for name in self.covariates if name not in self.layers]
         ours, theirs = [(own.y.step, own.x.step) for own in (grid, self.grid)]
@@ -130,14 +149,26 @@ class Landscape:
         table = rows.table(self.layers)
         for name in derived:
             layer = derive(name, positions, self.classes, grid, self.neighbourhood)
+            if cover.ndim == 3:
+                layer = self._soft_predictor(name, cover, grid)
             table[name] = layer.ravel()[rows.index]
-        return Start(rows, flat[rows.index], table)
+        chances = cover.reshape(len(flat), -1)[rows.index] if cover.ndim == 3 else None
+        return Start(rows, flat[rows.index], table, chances)
+
+    def _soft_predictor(self, name: str, cover: Array, grid: Cells) -> Array:
+        if not name.startswith("count_of_"):
+            raise DataError(
+                f"{name!r} is undefined where the starting map is uncertain. Use count_of_NAME, "
+                "which is then the expected count, or start from a map of classes."
+            )
+        own = cover[..., self.classes.position(name.removeprefix("count_of_"))]
+        return soft_maps.expected_count(own, grid, self.neighbourhood)
 
     def fitted(self) -> tuple[Start, Array]:
         """The systematic sample, counted from the top left, and its later classes or -1."""
         down, across = self.grid.window
         chosen = (down % self.stride == 0) & (across % self.stride == 0)
-        start = self.start(self.earlier, self.data, chosen & (self.later >= 0), "are left out")
+        start = self.start(self.maps[0], self.data, chosen & (self.later >= 0), "are left out")
         start = start.keep(chosen.ravel()[start.rows.index])
         return start, self.later.ravel()[start.rows.index]
 

@@ -16,10 +16,12 @@ from spatialbayes.errors import DataError, examples
 from spatialbayes.formula import designs, smooth_terms
 from spatialbayes.formula.designs import Design
 from spatialbayes.models.base import Maximum, SpatialModel, Specification, Start, starts_at
-from spatialbayes.models.transitions import multinomial
-from spatialbayes.models.transitions.landscape import Blocks, Landscape, class_map
+from spatialbayes.models.transitions import multinomial, soft_likelihood
+from spatialbayes.models.transitions.landscape import Blocks, Landscape
 from spatialbayes.models.transitions.multinomial import StartingClass
-from spatialbayes.models.transitions.predict import Probabilities
+from spatialbayes.models.transitions.predict import Mixture, Probabilities
+from spatialbayes.models.transitions.soft_evidence import Inferred, SoftEvidence
+from spatialbayes.models.transitions.soft_maps import is_soft
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects, surfaces
 from spatialbayes.outputs.check_results import Check, graph_check
@@ -32,6 +34,10 @@ MOST_CELLS = 2_000_000
 RARE_BELOW = 10  # cells that make a transition, for each term
 _LONG_PATHS_ABOVE = 5000  # field values, with which a path takes 31 steps or more
 _LATER = "later class"  # a target for scoring alone
+_UNSCORED = (
+    "Soft maps do not say which class a cell had, so there is nothing to score or replicate. "
+    "Score the fit on two maps of classes with sb.landcover.skill(fit, before, after)."
+)
 
 
 def transitions(
@@ -54,7 +60,8 @@ def transitions(
     Parameters
     ----------
     data
-        A grid with two maps of class codes, and the covariates.
+        A grid with two maps of class codes, and the covariates. Either map may be soft: a
+        classifier's calibrated probabilities, along a labelled ``class`` dimension.
     terms
         The right side of a formula, or one for each starting class by name. ``distance_to_NAME``
         and ``count_of_NAME`` are computed for any class from the starting map.
@@ -115,16 +122,25 @@ class Transitions(Specification):
         self.blocks = None if field is False or field is None else Blocks(land, field)
         self._node = node = self._nodes(self._seen.rows)
         made: dict[str, tuple[Design, Array]] = {}
-        self.origins = []
-        for position, formula in enumerate(formulas):
+        for formula in formulas:
             if formula.text not in made:
                 design = start.design(formula)
                 made[formula.text] = design, _fitted_matrix(design, later >= 0)
-            (design, matrix), rows = made[formula.text], self._seen.position == position
+        self._soft = None
+        if land.soft:
+            matrices = [matrix for _, matrix in made.values()]
+            self._soft = SoftEvidence(land, self._seen, matrices, node if self.blocks else None)
+            self.unscored = _UNSCORED
+        self.origins = []
+        for position, formula in enumerate(formulas):
+            design, matrix = made[formula.text]
+            rows = np.flatnonzero(self._seen.given(position).position >= 0)
             blocks = None if self.blocks is None else (self.blocks, node[rows])
-            cells = matrix[rows], np.flatnonzero(rows), self._later[rows]
-            origin = StartingClass(position, self.classes, design, *cells, blocks, priors)
-            self.origins.append(origin)
+            ends = self._later if self._soft is None else self._soft.rough_changes(position)
+            cells = matrix[rows], rows, ends[rows]
+            self.origins.append(
+                StartingClass(position, self.classes, design, *cells, blocks, priors)
+            )
         self._name_results()
 
     def _nodes(self, rows: Rows) -> Array:
@@ -152,7 +168,8 @@ class Transitions(Specification):
             raise DataError("A class has the name of a result, such as 'change'. Rename it.")
         commonest = sorted(self._moves, key=lambda n: -self._moves[n][1].regression.family.y.sum())
         self.maps = ["change", *commonest[:4]]
-        self.scored = [Scored(_LATER, self.after, self._seen.rows)]
+        codes = self._codes[self._later] if is_soft(self.data[self.after]) else None
+        self.scored = [Scored(_LATER, self.after, self._seen.rows, values=codes)]
         self.covariates = [self.before, *self.landscape.layers]
         # Where nothing changes, the data only bound a smooth from above. NUTS turns round long
         # before it has crossed that tail, unless it is made to go on.
@@ -168,14 +185,19 @@ class Transitions(Specification):
                 coef, field, values = origin.add()
                 inputs, starts = [*inputs, coef, field], starts | values
         pm.modelcontext(None).add_coord("observation", self.labels)
+        if self._soft:
+            pm.Potential("response", soft_likelihood.log_density(self._soft, self.origins, inputs))
+            return starts_at(starts)
         observed = shared(self._codes[self._later], pooled=False)
         distribution = multinomial.Response(self.origins, self._codes)
         distribution.add("response", inputs, ("observation",), observed)
         return starts_at(starts)
 
     def maximise(self, method: str) -> Maximum:
-        if self.blocks or method != "ml":
-            raise DataError("sb.mle fits transitions by method='ml' and with no field. Use sb.fit.")
+        if self.blocks or self._soft or method != "ml":
+            raise DataError(
+                "sb.mle fits transitions by method='ml', with hard maps and no field. Use sb.fit."
+            )
         found = [origin.maximise() for origin in self.origins if origin.transitions]
         values = {name: value for own, _ in found for name, value in own.items()}
         return Maximum(values, sum(loglik for _, loglik in found), len(self._later))
@@ -183,15 +205,15 @@ class Transitions(Specification):
     def predicted(
         self, start: Array, data: xr.Dataset, draws: Draws, quiet: bool = False
     ) -> Probabilities:
-        """From a map of `Classes.positions`. Cells that cannot be predicted are left out."""
-        matter = np.full(start.shape, not quiet and data is not self.data)
+        """From a map as `Landscape.read` gives it. Cells that cannot be predicted are left out."""
+        matter = np.full(start.shape[:2], not quiet and data is not self.data)
         cells = self.landscape.start(start, data, matter, "are predicted as NaN")
         node = self._nodes(cells.rows)
         if not quiet:
             surfaces.within(cells.rows, node, self.data)
         if (node < 0).any():
             cells, node = cells.keep(node >= 0), node[node >= 0]
-        return Probabilities(self.origins, cells, node, draws)
+        return (Mixture if start.ndim == 3 else Probabilities)(self.origins, cells, node, draws)
 
     def probabilities(self, start: Array, data: xr.Dataset, draws: Draws) -> Array:
         """Of each later class as (draws, cells, classes), with NaN where they are unknown."""
@@ -202,15 +224,14 @@ class Transitions(Specification):
         return result
 
     def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
-        start = self.classes.positions(class_map(new, self.before))
-        predicted = self.predicted(start, new, draws)
+        predicted = self.predicted(self.landscape.read(new, self.before), new, draws)
         rows = predicted.start.rows
         if target == _LATER:
             return Surface(rows, target, partial(predicted.later_class, codes=self._codes))
         if target in self._moves:
             origin, transition = self._moves[target]
-            own = predicted.start.position == origin.position
-            cells, node = predicted.start.keep(own), predicted.node[own]
+            cells = predicted.start.given(origin.position)
+            cells, node = cells.keep(cells.position >= 0), predicted.node[cells.position >= 0]
             rows, predicted = cells.rows, Probabilities(self.origins, cells, node, draws)
             to: int | None = transition.to
         elif target == "change" or target in self.classes.names:
@@ -224,6 +245,11 @@ class Transitions(Specification):
         return Probabilities(self.origins, self._seen, self._node, draws)
 
     def simulate(self, values: dict[str, Any], rng: np.random.Generator) -> xr.Dataset:
+        if self._soft:
+            raise DataError(
+                "The model does not say how a classifier's probabilities arise, so it cannot "
+                "simulate soft maps. Use sb.landcover.simulate for maps of classes."
+            )
         for _, transition in self._moves.values():
             transition.regression.draw_effects(values, rng)
         one = {name: np.asarray(value)[None] for name, value in values.items()}
@@ -237,6 +263,8 @@ class Transitions(Specification):
         return self.data.assign({self.after: layer})
 
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
+        if self.unscored:
+            raise DataError(self.unscored)
         fitted = self._fitted(draws)
         for origin in self.origins:
             codes = self._codes[origin.outcomes]
@@ -248,6 +276,8 @@ class Transitions(Specification):
 
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """Of whether a cell changed."""
+        if self._soft:
+            return self._seen.rows, self._inferred(self._soft, draws).residuals
         seen, stays = self._seen, np.empty(len(self._later))
         for units, chances in self._fitted(thinned(draws, 400)).in_chunks():
             stays[units] = chances.mean(axis=1)[seen.position[units], np.arange(chances.shape[2])]
@@ -255,7 +285,13 @@ class Transitions(Specification):
         with np.errstate(invalid="ignore"):
             return seen.rows, errors / np.sqrt(stays * (1 - stays))
 
+    def _inferred(self, soft: SoftEvidence, draws: Draws) -> Inferred:
+        return soft.infer(Mixture(self.origins, soft.start, self._node, thinned(draws, 50)))
+
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        if self._soft:
+            pairs = {name: (o.position, t.to) for name, (o, t) in self._moves.items()}
+            return self._inferred(self._soft, draws).table(pairs)
         caption = (
             "Each transition among the fitted cells of its starting class. The threshold on the "
             "posterior mean probability predicts as many changes as occurred."
@@ -292,6 +328,7 @@ class Transitions(Specification):
         message = " ".join(remarks) or "Every transition occurs often."
         advice = "Rare transitions lean on their priors. Give them fewer terms, or merge classes."
         found = [Check.of("transitions", not remarks, "note", message, advice * bool(rare))]
+        found += [self._inferred(self._soft, draws).check] if self._soft else []
         return found + ([graph_check("graph", self.blocks.lattice, True)] if self.blocks else [])
 
     def describe(self) -> Description:
@@ -307,10 +344,14 @@ class Transitions(Specification):
             f"{self.blocks.side} by {self.blocks.side} cells."
         )
         sample = f" One cell in {stride} was fitted, in one row in {stride}." * (stride > 1)
+        soft = bool(self._soft) * (
+            " Uncertain classes were summed out of the likelihood, taking the maps' probabilities "
+            "as calibrated and their errors as independent between cells and dates."
+        )
         return Description(
             equations,
             f"We modelled the change from {self.before} to {self.after} by a multinomial logistic "
-            f"regression for each starting class (Brown et al. 2002).{field or ''}{sample}",
+            f"regression for each starting class (Brown et al. 2002).{field or ''}{sample}{soft}",
         )
 
 

@@ -46,7 +46,8 @@ class Transition:
 class StartingClass:
     """``outcomes`` are the later classes that occur. The first, usually no change, has no model.
 
-    ``rows`` are this class's among the observed cells.
+    ``rows`` are this class's among the observed cells. ``later`` is their later classes or, for
+    soft maps, a rough probability of starting in this class and ending in each.
     """
 
     def __init__(
@@ -61,10 +62,12 @@ class StartingClass:
         priors: Priors,
     ) -> None:
         self.position, self.design, self.rows = position, design, rows
-        found, counts = np.unique(later, return_counts=True)
-        base = position if position in found or not found.size else int(found[counts.argmax()])
+        counts = np.bincount(later) if later.ndim == 1 else later.sum(axis=0)
+        found = np.flatnonzero(counts)
+        base = position if position in found or not found.size else int(counts.argmax())
         self.outcomes = np.r_[base, found[found != base]].astype(int)
-        self.y = np.argmax(later[:, None] == self.outcomes, axis=1)
+        made = later[:, None] == self.outcomes if later.ndim == 1 else later[:, self.outcomes]
+        self.y = np.argmax(made, axis=1)
         # Such as the distance to the class itself, which is 0 in all its cells.
         varies = np.ptp(matrix, axis=0) > 0 if len(matrix) else np.zeros(len(design.terms), bool)
         self.columns, self._name = np.r_[0, np.flatnonzero(varies)], classes.names[position]
@@ -74,8 +77,9 @@ class StartingClass:
         self.transitions = []
         for outcome, to in enumerate(self.outcomes[1:], 1):
             name = variable_name(f"{classes.names[position]}_to_{classes.names[to]}")
-            pair = np.flatnonzero(np.isin(self.y, (0, outcome)))
-            family = Binomial(1.0 * (self.y[pair] > 0), np.ones(len(pair)), priors, "")
+            trials = 1.0 * made[:, 0] + made[:, outcome]
+            pair = np.flatnonzero(trials)
+            family = Binomial(1.0 * made[pair, outcome], trials[pair], priors, "")
             coefficients = Coefficients(
                 f"{name}_coef", self.terms, self.matrix, priors, family.level(), 1.0
             )

@@ -56,13 +56,17 @@ class Probabilities:
 
     def event(self, units: Units, to: int | None) -> Block:
         """Whether each cell comes to this class, or if None, to any but its own."""
-        chances, position = np.exp(self.log_probabilities(units)), self.start.position[units]
-        classes = np.arange(len(chances))[:, None]
-        counted = (classes != position) if to is None else (classes == to)
-        yes, no = ((chances * mask[:, None]).sum(axis=0) for mask in (counted, ~counted))
+        yes, no = self._split(units, to)
         with np.errstate(divide="ignore"):
             link = np.log(yes) - np.log(no)
         return Block(link, yes, yes * no, lambda i, rng: 1.0 * (rng.random(len(yes)) < yes[:, i]))
+
+    def _split(self, units: Units, to: int | None) -> Array:
+        """The event's probability and its complement, each precise when small."""
+        chances, position = np.exp(self.log_probabilities(units)), self.start.position[units]
+        classes = np.arange(len(chances))[:, None]
+        counted = (classes != position) if to is None else (classes == to)
+        return np.array([(chances * mask[:, None]).sum(axis=0) for mask in (counted, ~counted)])
 
     def later_class(self, units: Units, codes: Array) -> Block:
         """Codes have no moments, so this block only draws and scores them."""
@@ -87,3 +91,28 @@ class Probabilities:
                 to = transition.to
                 table[transition.name] = classification_skill.skill(mean[to, own], later[own] == to)
         return pd.DataFrame(list(table.values()), pd.Index(list(table), name="transition"))
+
+
+class Mixture(Probabilities):
+    """From a soft map: each starting class's probabilities, weighted by its own."""
+
+    def __init__(
+        self, models: Sequence[StartingClass], start: Start, node: Array, draws: Draws
+    ) -> None:
+        super().__init__(models, start, node, draws)
+        assert start.chances is not None
+        self._parts = [
+            (weights, Probabilities(models, start.given(position), node, draws))
+            for position, weights in enumerate(start.chances.T)
+        ]
+
+    def joint(self, units: Units) -> Iterator[Array]:
+        """By starting class, the probability of it and of each later one, laid out likewise."""
+        return (w[units] * np.exp(part.log_probabilities(units)) for w, part in self._parts)
+
+    def log_probabilities(self, units: Units) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(sum(self.joint(units))))
+
+    def _split(self, units: Units, to: int | None) -> Array:
+        return np.asarray(sum(w[units] * part._split(units, to) for w, part in self._parts))

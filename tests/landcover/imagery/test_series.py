@@ -163,7 +163,9 @@ def test_new_sites_by_hand():
     with pytest.warns(sb.DataWarning, match="1 of the 2 new sites of 2002"):
         kept = Pattern.of(new_sites(series, 5, trim=False)[2002])
     assert (len(kept.xy), kept.window.area) == (2, 1e4)
-    bare = new_sites({"2000-07-01": sites([]), "2001-07-09": series[2000], "2002-06-20": sites([])}, 5)
+    bare = new_sites(
+        {"2000-07-01": sites([]), "2001-07-09": series[2000], "2002-06-20": sites([])}, 5
+    )
     assert [p.sizes["point"] for p in bare.values()] == [1, 0]
     with pytest.warns(sb.DataWarning, match="interval before 2005"):
         new_sites(series | {2005: series[2000]}, 5)
