@@ -36,7 +36,7 @@ def simulate(years=range(2000, 2007), first=40.0, trend=0.2, side=200, seed=0):
 
     ``first`` are expected in the first year, and their log intensity rises by ``trend`` a year.
     Each covers one or two pixels and shows for three years. The scenes also hold a lake, a bare
-    field, a lush clearing that is pure vegetation, and a wedge of background that moves.
+    field, a patch of pure vegetation, and a wedge of background that moves.
     """
     rng, (row, column) = np.random.default_rng(seed), np.indices((side, side)) / side
     lake, field = np.hypot(row - 0.8, column - 0.2) < 0.08, (row < 0.2) & (column > 0.7)

@@ -49,7 +49,7 @@ class _Sites:
 
 def _together(named: Mapping[str, Any], within: float) -> tuple[list[_Sites], pyproj.CRS | None]:
     if not isinstance(within, Real) or not 0 < within < np.inf:
-        raise DataError(f"within must be a distance above 0, such as 60, not {within!r}.")
+        raise DataError(f"within must be a distance above 0, such as 45, not {within!r}.")
     patterns = {name: Pattern.of(data) for name, data in named.items()}
     first, found = next(iter(patterns)), []
     plane = ground_plane(patterns[first])
@@ -86,7 +86,7 @@ def new_sites(
 
     Examples
     --------
-    >>> new = sb.landcover.new_sites({2006: first, 2007: second, 2008: third}, within=60)
+    >>> new = sb.landcover.new_sites({2006: first, 2007: second, 2008: third}, within=45)
     """
     dates = _in_order(patterns)
     series, plane = _together({f"the pattern of {d}": patterns[d] for d in dates}, within)
@@ -163,7 +163,7 @@ def detection_accuracy(detected: xr.Dataset, reference: xr.Dataset, within: floa
     Examples
     --------
     >>> surveyed = sb.data.pattern("landings.gpkg", window="surveyed.gpkg")
-    >>> sb.landcover.detection_accuracy(landings, surveyed, within=60)
+    >>> sb.landcover.detection_accuracy(landings, surveyed, within=45)
     """
     both, _ = _together({"detected": detected, "reference": reference}, within)
     rows = {}

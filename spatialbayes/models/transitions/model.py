@@ -230,16 +230,17 @@ class Transitions(Specification):
             return Surface(rows, target, partial(predicted.later_class, codes=self._codes))
         if target in self._moves:
             origin, transition = self._moves[target]
-            cells = predicted.start.given(origin.position)
-            cells, node = cells.keep(cells.position >= 0), predicted.node[cells.position >= 0]
-            rows, predicted = cells.rows, Probabilities(self.origins, cells, node, draws)
-            to: int | None = transition.to
+            own = predicted.start.given(origin.position).position >= 0
+            cells, node = predicted.start.keep(own), predicted.node[own]
+            rows, predicted = cells.rows, type(predicted)(self.origins, cells, node, draws)
+            event = partial(predicted.event, to=transition.to, origin=origin.position)
         elif target == "change" or target in self.classes.names:
             to = None if target == "change" else self.classes.position(target)
+            event = partial(predicted.event, to=to)
         else:
             label = f"{target} (log odds)"
             return surfaces.latent_surface(rows, label, draws[target], predicted.node)
-        return Surface(rows, f"probability of {target}", partial(predicted.event, to=to))
+        return Surface(rows, f"probability of {target}", event)
 
     def _fitted(self, draws: Draws) -> Probabilities:
         return Probabilities(self.origins, self._seen, self._node, draws)

@@ -54,18 +54,20 @@ class Probabilities:
             units = slice(first, first + width)
             yield units, np.exp(self.log_probabilities(units))
 
-    def event(self, units: Units, to: int | None) -> Block:
-        """Whether each cell comes to this class, or if None, to any but its own."""
-        yes, no = self._split(units, to)
+    def event(self, units: Units, to: int | None, origin: int | None = None) -> Block:
+        """Whether each cell comes to this class (if None, any but its own) from ``origin``."""
+        yes, no = self._split(units, to, origin)
         with np.errstate(divide="ignore"):
             link = np.log(yes) - np.log(no)
         return Block(link, yes, yes * no, lambda i, rng: 1.0 * (rng.random(len(yes)) < yes[:, i]))
 
-    def _split(self, units: Units, to: int | None) -> Array:
+    def _split(self, units: Units, to: int | None, origin: int | None) -> Array:
         """The event's probability and its complement, each precise when small."""
         chances, position = np.exp(self.log_probabilities(units)), self.start.position[units]
         classes = np.arange(len(chances))[:, None]
         counted = (classes != position) if to is None else (classes == to)
+        if origin is not None:
+            counted = counted & (position == origin)
         return np.array([(chances * mask[:, None]).sum(axis=0) for mask in (counted, ~counted)])
 
     def later_class(self, units: Units, codes: Array) -> Block:
@@ -114,5 +116,5 @@ class Mixture(Probabilities):
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(sum(self.joint(units))))
 
-    def _split(self, units: Units, to: int | None) -> Array:
-        return np.asarray(sum(w[units] * part._split(units, to) for w, part in self._parts))
+    def _split(self, units: Units, to: int | None, origin: int | None) -> Array:
+        return np.asarray(sum(w[units] * part._split(units, to, origin) for w, part in self._parts))

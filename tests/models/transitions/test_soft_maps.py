@@ -142,7 +142,7 @@ def test_predictions_mix_the_starting_classes(fit):
     for target, expected in {
         "change": (1 - farm) * cleared + farm * regrown,
         "farm": (1 - farm) * cleared + farm * (1 - regrown),
-        "forest_to_farm": cleared,
+        "forest_to_farm": (1 - farm) * cleared,
     }.items():
         found = fit.predict(new, target=target, scale="expected")["mean"].transpose("y", "x")
         np.testing.assert_allclose(found, expected, rtol=1e-5)
