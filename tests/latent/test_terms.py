@@ -155,8 +155,9 @@ def test_a_lattice_over_time_has_its_density_and_covariance(course, anisotropy, 
 
     density.assert_equals(formula, at := rng.normal(0, 0.3, density.size), 1e-4)
     v = density.values(at)
-    root, covariance = covariance_of(regression, v)
-    np.testing.assert_allclose(root(v["innovations"]), np.r_[v["field"], v["time_field"].ravel()])
+    _, covariance = covariance_of(regression, v)
+    both = np.r_[v["field"], v["time_field"].ravel()]
+    assert both @ np.linalg.solve(covariance, both) == pytest.approx(np.sum(v["innovations"] ** 2))
     space = covariance[: lattice.size, : lattice.size] / v["field_sd"] ** 2
     times = v["time_field_sd"] ** 2 * COURSES[course](
         np.array([0, 1, 4]), v.get("time_correlation")

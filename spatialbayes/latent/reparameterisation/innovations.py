@@ -1,8 +1,8 @@
 """Sampling all of a regression's effects at once, through their standard normal innovations.
 
-Most modes of a large field are beyond the data's reach, so departures from the conditional mean are
-non-centred in every parameter but each effect's overall scale. The mean, where the data are
-precise, is held still in the field's own units. Nothing here changes the posterior.
+Each is non-centred as far as its prior rules it, and centred as far as the data do. So are their
+means, which are held still in the field's own units where the data are precise. Nothing here
+changes the posterior.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,11 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.latent.reparameterisation.fields import Reparameterisation
 from spatialbayes.latent.reparameterisation.information import precision_gain
-from spatialbayes.latent.reparameterisation.roots import Root, root_of
+from spatialbayes.latent.reparameterisation.roots import Root, root_of, series
+from spatialbayes.latent.reparameterisation.time_totals import Rotation, rotations
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.numerics import Array, dots, kernel
+from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.low_rank import InverseRoot
 
@@ -36,18 +38,20 @@ def add_effects(
     roots = [root_of(e.field, owners.get(e.name), values) for e in effects]
     fields: dict[str, Any] = {effect.name: effect.field for effect in effects}
     progress, parts = pt.stack(sampled.progress), dict[str, Tensor]()
-    loadings, means, ratios = pt.concatenate([np.ones(1), change, progress]), [], []
-    for k, (effect, root, rows) in enumerate(zip(effects, roots, guide.means(), strict=True)):
+    loadings, means = pt.concatenate([np.ones(1), change, progress]), []
+    for effect, root, rows in zip(effects, roots, guide.means(), strict=True):
         mean = ops.combine(loadings, shared(root.to_basis(rows)))
         parts[effect.name] = mean - effect.centre(values, parts)
-        ratio, shrinkage = guide.scales(k, values, progress, pt)
-        means.append(root.whiten(parts[effect.name]) * (shrinkage / fields[effect.name].sd(values)))
-        ratios.append(ratio)
-    model = pm.modelcontext(None)
-    inputs = [pt.concatenate(means), pt.stack([pt.stack(own) for own in zip(*ratios, strict=True)])]
-    w = _Innovations(guide).add(name, inputs, None)
+        means.append(root.whiten(parts[effect.name]) / fields[effect.name].sd(values))
+    model, turns = pm.modelcontext(None), rotations(regression, values, pt)
+    gains = pt.concatenate(guide.gains(values, [root.spreads for root in roots], turns, shared))
+    for turn in turns:
+        means = turn(means)
+        means[turn.lasting] = shared(np.zeros(effects[turn.lasting].field.size))
+    mean = _shrink(pt.concatenate(means), gains, shared(np.concatenate(guide.shares)))
+    white = _split(_Innovations(guide).add(name, [mean, gains], None), np.diff(guide.ends))
     totals, whole = dict.fromkeys(regression.members, 0.0), []
-    for effect, root, own in zip(effects, roots, _split(w, np.diff(guide.ends)), strict=True):
+    for effect, root, own in zip(effects, roots, _rotated(turns, white, True), strict=True):
         parts[effect.name] = root.colour(own) * fields[effect.name].sd(values)
         whole.append(root.from_basis(parts[effect.name] + effect.centre(values, parts)))
         model.add_coords({dim: at for dim, at in effect.coords.items() if dim not in model.coords})
@@ -76,23 +80,46 @@ def _split(whole: Tensor, sizes: Array) -> Sequence[Tensor]:
     return pt.split(whole, sizes) if len(sizes) > 1 else [whole]
 
 
+def _rotated(turns: list[Rotation], parts: Sequence[Any], inverse: bool = False) -> list[Any]:
+    found = list(parts)
+    for turn in turns:
+        found = turn(found, inverse)
+    return found
+
+
 class _Guide:
     def __init__(self, sampled: Reparameterisation) -> None:
         self.regression, self.pilot = regression, pilot = sampled.regression, sampled.pilot
         covariance: Any = pilot.covariance
         self.roots, self.fields = covariance.roots, covariance.roots.fields
         self.ends = np.r_[0, self.roots.cuts]
+        turns = rotations(regression, pilot.values)
+
+        def turned(w: Array, inverse: bool) -> Array:
+            return np.concatenate(_rotated(turns, self.roots.split(w), inverse), axis=-1)
+
         self.root = InverseRoot.of(
-            covariance.seen, covariance.pulled, self.ends[-1], regression.ends[-1]
+            lambda w: covariance.seen(turned(w, True)),
+            lambda errors: turned(covariance.pulled(errors), False),
+            self.ends[-1],
+            regression.ends[-1],
         )
-        self.shares, self.slopes = [], []
-        for k, (field, mean) in enumerate(zip(self.fields, self._unmixed(pilot), strict=True)):
-            white, padded = field.whiten(pilot.values, mean), np.zeros(self.ends[-1])
+        self.usual = self._spreads(pilot.values, self._own_spreads(pilot.values), turns)
+        self.shares, variances = [], self.roots.split(np.clip(self.root.variances, 1e-9, 0.999))
+        for k, white in enumerate(self._white(pilot, pilot.values)):
+            padded = np.zeros(self.ends[-1])
             padded[self.ends[k] : self.ends[k + 1]], square = white, white @ white + 1e-300
-            # The share of the prior in what holds the mean back, and how each parameter adds to it.
-            self.shares.append(min(np.sum(self.root.transposed(padded) ** 2) / square, 0.98))
-            squares = [np.sum(field.whiten(own.values, mean) ** 2) + 1e-300 for own in pilot.nudged]
-            self.slopes.append(np.log(np.array(squares) / square))
+            # The share of the prior in what holds the mean back. It is below that of the separate
+            # innovations, since the mean lies where the data are.
+            overall = np.sum(self.root.transposed(padded) ** 2) / square
+            tried = 1 / (1 + np.geomspace(0.3, 300, 40)[:, None] * (1 / variances[k] - 1))
+            self.shares.append(tried[np.abs(tried @ white**2 / square - overall).argmin()])
+
+    def _white(self, pilot: Any, values: Values) -> list[Array]:
+        """The innovations of a pilot's mean."""
+        pairs = zip(self.fields, self._unmixed(pilot), strict=True)
+        white = [field.whiten(values, mean) / field.sd(values) for field, mean in pairs]
+        return _rotated(rotations(self.regression, values), white)
 
     def _unmixed(self, pilot: Any) -> list[Array]:
         unmixing = np.linalg.inv(self.regression.mixing(pilot.values))
@@ -101,42 +128,75 @@ class _Guide:
     def _tidy(self, matrix: Array) -> Array:
         return np.where(np.equal.outer(*[np.diff(self.ends)] * 2), matrix, 0.0)
 
-    def scales(self, k: int, values: Values, progress: Any, xp: Any = np) -> tuple[list[Any], Any]:
-        """An effect's prior and data precisions, over the pilot's; and its mean's shrinkage."""
-        sd = self.fields[k].sd
-        prior = (sd(self.pilot.values) / sd(values)) ** 2 * xp.exp(
-            (progress * self.slopes[k]).sum()
-        )
-        data = precision_gain(self.regression, k, values)
-        return [prior, data], 1.0 / (1.0 + self.shares[k] * (prior / data - 1.0))
+    def _own_spreads(self, values: Values) -> list[Array]:
+        return [field.spreads(values) for field in self.fields]
+
+    def _spreads(self, values: Values, own: list[Any], turns: list[Rotation]) -> list[Any]:
+        """The sd that each innovation adds, from that at an sd of 1. None where no data see it."""
+        found = [field.sd(values) * each for field, each in zip(self.fields, own, strict=True)]
+        for turn in turns:
+            scale = time_series.series if isinstance(turn.cos, np.ndarray) else series
+            found[turn.changing] = scale(found[turn.changing], np.zeros(turn.times), 1 / turn.cos)
+            found[turn.lasting] = None
+        return found
+
+    def gains(
+        self, values: Values, own: list[Any], turns: list[Rotation], constant: Any = np.asarray
+    ) -> list[Any]:
+        """By effect and innovation: the data's precision over the prior's, 1 at the pilot."""
+        return [
+            constant(np.ones(self.fields[k].size))
+            if now is None
+            else precision_gain(self.regression, k, values)
+            * (now * constant(1 / self.usual[k])) ** 2
+            for k, now in enumerate(self._spreads(values, own, turns))
+        ]
 
     def means(self) -> list[Array]:
         """By effect: its mean before shrinkage, then slopes in the coefficients and progress."""
         pilot, rows = self.pilot, []
-        for unit, nudged in zip(np.eye(len(pilot.nudged)), pilot.nudged, strict=True):
+        for nudged in pilot.nudged:
             moved = {p.name: nudged.values[p.name] for p in self.regression.hyperparameters}
             values = self.regression.complete(pilot.values | moved)
-            parts = [
-                e / self.scales(k, values, unit)[1] for k, e in enumerate(self._unmixed(nudged))
+            turns = rotations(self.regression, values)
+            gains = self.gains(values, self._own_spreads(values), turns)
+            white = [
+                own / _shrunk(np.ones(len(gain)), gain, share)
+                for own, gain, share in zip(
+                    self._white(nudged, values), gains, self.shares, strict=True
+                )
             ]
+            pairs = zip(self.fields, _rotated(turns, white, True), strict=True)
+            parts = [field.sd(values) * field.colour(values, own) for field, own in pairs]
             mean = np.concatenate(self.roots.mix(parts, self.regression.mixing(values)))
             rows.append(mean - pilot.latent - pilot.response @ (nudged.coef - pilot.coef))
         return list(self.roots.split(np.vstack([pilot.latent, pilot.response.T, *rows])))
 
 
 @kernel
-def _scaled(z: Array, ratios: Array, shares: Array, ends: Array) -> tuple[Array, Array, Array]:
+def _shrunk(mean: Array, gains: Array, shares: Array) -> Array:
+    found = np.empty(len(mean))
+    for i in range(len(mean)):
+        found[i] = mean[i] * gains[i] / (shares[i] + (1.0 - shares[i]) * gains[i])
+    return found
+
+
+@kernel
+def _shrunk_transposed(by: Array, mean: Array, gains: Array, shares: Array) -> tuple[Array, Array]:
+    by_mean, by_gains = np.empty(len(by)), np.empty(len(by))
+    for i in range(len(by)):
+        inverse = 1.0 / (shares[i] + (1.0 - shares[i]) * gains[i])
+        by_mean[i] = by[i] * gains[i] * inverse
+        by_gains[i] = by[i] * mean[i] * shares[i] * inverse * inverse
+    return by_mean, by_gains
+
+
+@kernel
+def _scaled(z: Array, gains: Array, shares: Array) -> tuple[Array, Array, Array]:
     """``z`` times each coordinate's relative sd, the log of their product, and those sds."""
     sd, log_volume, product = np.empty(len(z)), 0.0, 1.0
-    for k in range(len(ends) - 1):
-        own, share, prior, data = (
-            sd[ends[k] : ends[k + 1]],
-            shares[ends[k] :],
-            ratios[0, k],
-            ratios[1, k],
-        )
-        for i in range(len(own)):
-            own[i] = 1.0 / np.sqrt(data + share[i] * (prior - data))
+    for i in range(len(z)):
+        sd[i] = 1.0 / np.sqrt(shares[i] + (1.0 - shares[i]) * gains[i])
     for i in range(len(z)):  # one logarithm serves many factors
         product *= sd[i]
         if not 1e-100 < product < 1e100:
@@ -146,33 +206,29 @@ def _scaled(z: Array, ratios: Array, shares: Array, ends: Array) -> tuple[Array,
 
 @kernel
 def _scaled_transposed(
-    by_u: Array, by_volume: Array, u: Array, sd: Array, shares: Array, ends: Array
+    by_u: Array, by_volume: Array, u: Array, sd: Array, shares: Array
 ) -> tuple[Array, Array]:
-    by_precision, by_ratios = (
-        -0.5 * sd * sd * (by_u * u + by_volume[0]),
-        np.empty((2, len(ends) - 1)),
-    )
-    for k in range(len(ends) - 1):
-        own = by_precision[ends[k] : ends[k + 1]]
-        by_ratios[0, k] = dots(own, (shares[ends[k] :],))[0]
-        by_ratios[1, k] = own.sum() - by_ratios[0, k]
-    return by_u * sd, by_ratios
+    return by_u * sd, -0.5 * sd * sd * (1.0 - shares) * (by_u * u + by_volume[0])
 
 
-_backward = ops.Kernel(_scaled_transposed, (1, 2))
+_unshrink, _backward = (
+    ops.Kernel(_shrunk_transposed, (1, 1)),
+    ops.Kernel(_scaled_transposed, (1, 1)),
+)
+_shrink = ops.Kernel(_shrunk, (1,), lambda x, _, by: _unshrink(by[0], *x))
 _scale = ops.Kernel(
-    _scaled, (1, 1, 1), lambda x, out, by: _backward(by[0], by[1], out[0], out[2], *x[2:]), public=2
+    _scaled, (1, 1, 1), lambda x, out, by: _backward(by[0], by[1], out[0], out[2], x[2]), public=2
 )
 
 
 class _Innovations(StandardNormal):
-    """Its inputs are the mean, and by effect the prior's and the data's relative precisions."""
+    """Its inputs are the mean and the gains."""
 
     def __init__(self, guide: _Guide) -> None:
-        root, self.sizes = guide.root, np.diff(guide.ends)
         super().__init__(int(guide.ends[-1]))
-        self.root = root
-        self.tables = shared(np.minimum(root.variances, 1.0)), shared(guide.ends.astype(np.int64))
+        self.root = root = guide.root
+        # Data gather in a part of the map, and there they say more than their average does.
+        self.shares = shared(1 / (2 / np.minimum(root.variances, 1.0) - 1))
         self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
 
     def _turned(self, u: Tensor, factors: Array) -> Tensor:
@@ -180,21 +236,12 @@ class _Innovations(StandardNormal):
             return u
         return u + ops.combine(ops.times(u, self.vectors) * (factors - 1), self.vectors)
 
-    def _by_effect(self, values: Tensor, factors: Tensor) -> Tensor:
-        return pt.concatenate(
-            [own * factors[k] for k, own in enumerate(_split(values, self.sizes))]
-        )
-
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, ratios), root = inputs, self.root
-        u, volume, _ = _scale(z, ratios, *self.tables)
-        w = mean + self._by_effect(self.scale * self._turned(u, root.factors), pt.sqrt(ratios[0]))
-        return w, volume[0] + root.log_determinant + 0.5 * (self.sizes * pt.log(ratios[0])).sum()
+        (mean, gains), root = inputs, self.root
+        u, volume, _ = _scale(self._turned(z, root.factors), gains, self.shares)
+        return mean + self.scale * u, volume[0] + root.log_determinant
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, ratios = inputs
-        u = self._by_effect(value - mean, ratios[0] ** -0.5) / self.scale
-        return (
-            self._turned(u, 1 / self.root.factors)
-            / _scale(pt.zeros(self.rank), ratios, *self.tables)[2]
-        )
+        mean, gains = inputs
+        u = (value - mean) / (self.scale * _scale(mean, gains, self.shares)[2])
+        return self._turned(u, 1 / self.root.factors)

@@ -21,7 +21,7 @@ def _recursion(forward: Any, transposed: Any) -> ops.Kernel:
     return ops.Kernel(forward, (1,), lambda x, out, by: backward(by[0], out[0], *x))
 
 
-_series = _recursion(time_series.series, time_series.series_transposed)
+series = _recursion(time_series.series, time_series.series_transposed)
 _innovations = _recursion(time_series.innovations, time_series.innovations_transposed)
 _hartley: ops.Kernel = ops.Kernel(
     matern_lattice.hartley, (1,), lambda x, _, by: [_hartley(by[0], *x[1:])]
@@ -34,6 +34,9 @@ _layers_times: ops.Kernel = ops.Kernel(
 
 class Root:
     """Of independent effects. `colour` and `whiten` hold the field in a fixed orthogonal basis."""
+
+    def __init__(self, size: int) -> None:
+        self.spreads = shared(np.ones(size))  # the sd that each innovation adds
 
     def colour(self, w: Tensor) -> Tensor:
         return w
@@ -55,7 +58,7 @@ def root_of(field: Any, term: Term | None, values: Values) -> Root:
         return _Spectral(field, values)
     if isinstance(field, Process) and isinstance(term, GaussianProcess):
         return _Process(term, values)
-    return Root()
+    return Root(field.size)
 
 
 class _Process(Root):
@@ -63,6 +66,7 @@ class _Process(Root):
         origin, factors = term.table
         at = pt.stack([pt.log(values[term.length] / origin) / STEP, 0.0])
         self.inputs = ops.interpolate(at, table(factors)), *map(shared, term.process.pattern)
+        self.spreads = pt.exp(self.inputs[0][len(term.process.pattern.indices) :])
 
     def colour(self, w: Tensor) -> Tensor:
         return ops.from_innovations(w, *self.inputs)
@@ -74,6 +78,7 @@ class _Process(Root):
 class _Spectral(Root):
     def __init__(self, field: Any, values: Values) -> None:
         self.field, self.amplitudes = field, pt.as_tensor(field.amplitudes(values, pt))
+        self.spreads = self.amplitudes
 
     def colour(self, w: Tensor) -> Tensor:
         return ops.scale_layers(w, self.amplitudes)
@@ -94,9 +99,13 @@ class _OverTime(_Spectral):
     def __init__(self, field: time_series.OverTime, values: Values) -> None:
         super().__init__(field.space, values)
         self.recursion = None if field.kind == "independent" else field.recursion(values, pt)
+        steps = shared(np.ones(field.size))
+        if self.recursion:
+            steps = series(steps, np.zeros(len(field.steps)), self.recursion[1])
+        self.spreads = ops.scale_layers(steps, self.amplitudes)
 
     def colour(self, w: Tensor) -> Tensor:
-        return super().colour(_series(w, *self.recursion) if self.recursion else w)
+        return super().colour(series(w, *self.recursion) if self.recursion else w)
 
     def whiten(self, x: Tensor) -> Tensor:
         x = super().whiten(x)

@@ -129,7 +129,7 @@ class GaussianProcess(Term):
         error = max(errors)
         message = f"The process's tabulated log density is within {error:.1g} of exact values."
         advice = (
-            "lengthscale is poorly approximated. Tighten its prior, or use field='exponential'."
+            "lengthscale is poorly approximated. Tighten its prior, or use a rougher covariance."
         )
         checks = [
             Check.of(self.names.shared("process table"), error < 0.5, "warn", message, advice)

@@ -26,7 +26,8 @@ from spatialbayes.parameters.covariance import lengthscale
 from spatialbayes.parameters.priors import UNIT, Parameter, Prior, Priors
 
 MOST_NODES, MOST_ERROR = 100_000, 0.15  # at one time; in a correlation
-_NODES, _LEAST_NODES, _PER_RANGE = 12_000, 900, 5  # in all fields; in one; that a range needs
+_NODES, _LEAST_NODES = 12_000, 900  # in all fields, and in one
+_PER_RANGE, _PER_MAP = 5, 15  # steps that are needed along a range, and across the map
 _COURSES = {
     "ar1": "follows an AR(1) in {}",
     "independent": "is new in each {}",
@@ -52,9 +53,8 @@ class Layout:
         if spacing is None:
             nodes = max(_NODES / layers, _LEAST_NODES)
             affordable = np.sqrt(np.prod(sides + margin) / nodes)
-            spacing = max(
-                affordable, (reach or 0.2 * extent) / _PER_RANGE / (2 if layers < 2 else 1)
-            )
+            needed = min((reach or 0.2 * extent) / _PER_RANGE, extent / _PER_MAP)
+            spacing = max(affordable, needed / (2 if layers < 2 else 1))
         return cls(float(f"{spacing:.3g}"), float(f"{max(margin, 2 * spacing):.3g}"))
 
 

@@ -32,6 +32,9 @@ class Independent(Gmrf):
     def sd(self, values: Values) -> Any:
         return self._variance(values) ** 0.5
 
+    def spreads(self, values: Values) -> Array:
+        return np.ones(self.size)
+
     def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
         return w
 

@@ -26,6 +26,10 @@ class Spectral(Gmrf):
     def sd(self, values: Values) -> Any:
         return values[self.names[0]]
 
+    def spreads(self, values: Values) -> Array:
+        """The sd that each innovation adds, at an sd of 1."""
+        return np.asarray(self.amplitudes(values))
+
     def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
         """From innovations along the last axis to the field at an sd of 1."""
         own = self.amplitudes(values)

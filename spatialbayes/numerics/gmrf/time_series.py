@@ -69,6 +69,9 @@ class OverTime(Gmrf):
     def sd(self, values: Values) -> Any:
         return self.space.sd(values)
 
+    def spreads(self, values: Values) -> Array:
+        return np.outer(self.recursion(values)[1], self.space.spreads(values)).ravel()
+
     def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
         a, b = self.recursion(values)
         root = np.linalg.solve(np.eye(len(a)) - np.diag(a[1:], -1), np.diag(b))

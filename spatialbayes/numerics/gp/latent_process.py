@@ -85,6 +85,9 @@ class Process(Gmrf):
     def sd(self, values: Values) -> Any:
         return values[self.sd_name]
 
+    def spreads(self, values: Values) -> Array:
+        return np.exp(self.factor(float(values[self.length_name]))[-self.size :])
+
     def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
         """From innovations along the last axis to the process at an sd of 1."""
         factor, flat = self._factored(float(values[self.length_name])), w.reshape(-1, self.size)
