@@ -16,6 +16,7 @@ from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared, table
 from spatialbayes.latent.regression import Regression
+from spatialbayes.latent.reparameterisation.censored_nodes import CensoredNodes
 from spatialbayes.latent.reparameterisation.fields import Reparameterisation
 from spatialbayes.latent.reparameterisation.information import row_weights
 from spatialbayes.latent.terms.gaussian_process import TABULATED
@@ -58,7 +59,9 @@ def add_process(
         trust**-0.5,
     ]
     pm.modelcontext(None).add_coords(effect.coords)
-    distribution = _Field(tables.field)
+    if censored := CensoredNodes.of(regression):
+        inputs += censored.inputs(change, sampled.values, inputs[0])
+    distribution = _Field(tables.field, censored)
     field = distribution.add(effect.name, inputs, tuple(effect.coords))
     pm.Deterministic(TABULATED, distribution.log_density(field, *inputs))
     return sampled, standard, field
@@ -92,7 +95,13 @@ class _Tables:
         precision = self.field.precision(self.field.weights(pilot.values))
         columns = np.ascontiguousarray((mean + precision @ mean / information[:, None]).T)
         used = self.priors[self.skipped : self.skipped + reach[0].sum() + 1]
-        self.found = latent_process.posteriors(self.field, used, sds, information, columns)
+        by_sd = np.tile(weight, (len(sds), 1))
+        if (censoring := regression.family.censoring) and regression.family.noise:
+            # A larger sd also stands for less noise, which does not narrow a censored value.
+            fading = np.minimum(1.5 * np.exp(middle[1]) / sds, 1.0) ** 2
+            by_sd[:, censoring.rows] *= fading[:, None]
+        by_sd = np.ascontiguousarray((sums @ by_sd.T).T)
+        self.found = latent_process.posteriors(self.field, used, sds, by_sd, columns)
         node_means = sums @ (weight[:, None] * pilot.jacobian) / information[:, None]
         within = pilot.jacobian - node_means[node]
         rest = within.T @ (weight[:, None] * within) + regression.coefficients.standard_prior[1]
@@ -146,7 +155,8 @@ class _Tables:
 class _Field(GuidedDistribution):
     label = "GaussianProcess"
 
-    def __init__(self, field: Process) -> None:
+    def __init__(self, field: Process, censored: CensoredNodes | None) -> None:
+        self.censored = censored
         self.field, self.shape, self.rank = field, (field.size,), field.size
         self.pattern = [shared(array) for array in field.pattern]
 
@@ -159,10 +169,14 @@ class _Field(GuidedDistribution):
         return inverse_cholesky.from_innovations(z, np.array(inputs[0]), *self.field.pattern)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        factor, mean, spread = inputs[2:]
+        factor, mean, spread = inputs[2:5]
         away, volume = ops.from_innovations_with_volume(spread * z, factor, *self.pattern)
-        return mean + away, volume[0] + self.rank * pt.log(spread)
+        field, bent = mean + away, 0.0
+        if self.censored:
+            field, bent = self.censored.forward(field, inputs[5:])
+        return field, volume[0] + self.rank * pt.log(spread) + bent
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        factor, mean, spread = inputs[2:]
+        factor, mean, spread = inputs[2:5]
+        value = self.censored.backward(value, inputs[5:]) if self.censored else value
         return ops.innovations(value - mean, factor, *self.pattern) / spread

@@ -44,12 +44,17 @@ def add_effects(
         parts[effect.name] = mean - effect.centre(values, parts)
         means.append(root.whiten(parts[effect.name]) / fields[effect.name].sd(values))
     model, turns = pm.modelcontext(None), rotations(regression, values, pt)
-    gains = pt.concatenate(guide.gains(values, [root.spreads for root in roots], turns, shared))
+    spreads = guide.spreads(values, [root.spreads for root in roots], turns)
+    gains = pt.concatenate(guide.gains(values, spreads, shared))
     for turn in turns:
         means = turn(means)
         means[turn.lasting] = shared(np.zeros(effects[turn.lasting].field.size))
     mean = _shrink(pt.concatenate(means), gains, shared(np.concatenate(guide.shares)))
-    white = _split(_Innovations(guide).add(name, [mean, gains], None), np.diff(guide.ends))
+    inputs = [mean, gains]
+    if guide.links:
+        slopes = pt.stack([values[slope] for _, _, slope in guide.links])
+        inputs += [slopes, *(spreads[k] for k in guide.linked)]
+    white = _split(_Innovations(guide).add(name, inputs, None), np.diff(guide.ends))
     totals, whole = dict.fromkeys(regression.members, 0.0), []
     for effect, root, own in zip(effects, roots, _rotated(turns, white, True), strict=True):
         parts[effect.name] = root.colour(own) * fields[effect.name].sd(values)
@@ -104,7 +109,15 @@ class _Guide:
             self.ends[-1],
             regression.ends[-1],
         )
-        self.usual = self._spreads(pilot.values, self._own_spreads(pilot.values), turns)
+        self.usual = self.spreads(pilot.values, self._own_spreads(pilot.values), turns)
+        names = [effect.name for effect in regression.effects]
+        self.links = [  # an effect, one that it follows, and the name of the slope
+            (k, names.index(earlier), slope)
+            for k, effect in enumerate(regression.effects)
+            for earlier, slope in effect.follows
+            if self.usual[k] is not None
+        ]
+        self.linked = sorted({k for link in self.links for k in link[:2]})
         self.shares, variances = [], self.roots.split(np.clip(self.root.variances, 1e-9, 0.999))
         for k, white in enumerate(self._white(pilot, pilot.values)):
             padded = np.zeros(self.ends[-1])
@@ -131,7 +144,7 @@ class _Guide:
     def _own_spreads(self, values: Values) -> list[Array]:
         return [field.spreads(values) for field in self.fields]
 
-    def _spreads(self, values: Values, own: list[Any], turns: list[Rotation]) -> list[Any]:
+    def spreads(self, values: Values, own: list[Any], turns: list[Rotation]) -> list[Any]:
         """The sd that each innovation adds, from that at an sd of 1. None where no data see it."""
         found = [field.sd(values) * each for field, each in zip(self.fields, own, strict=True)]
         for turn in turns:
@@ -140,16 +153,14 @@ class _Guide:
             found[turn.lasting] = None
         return found
 
-    def gains(
-        self, values: Values, own: list[Any], turns: list[Rotation], constant: Any = np.asarray
-    ) -> list[Any]:
+    def gains(self, values: Values, spreads: list[Any], constant: Any = np.asarray) -> list[Any]:
         """By effect and innovation: the data's precision over the prior's, 1 at the pilot."""
         return [
             constant(np.ones(self.fields[k].size))
             if now is None
             else precision_gain(self.regression, k, values)
             * (now * constant(1 / self.usual[k])) ** 2
-            for k, now in enumerate(self._spreads(values, own, turns))
+            for k, now in enumerate(spreads)
         ]
 
     def means(self) -> list[Array]:
@@ -159,7 +170,7 @@ class _Guide:
             moved = {p.name: nudged.values[p.name] for p in self.regression.hyperparameters}
             values = self.regression.complete(pilot.values | moved)
             turns = rotations(self.regression, values)
-            gains = self.gains(values, self._own_spreads(values), turns)
+            gains = self.gains(values, self.spreads(values, self._own_spreads(values), turns))
             white = [
                 own / _shrunk(np.ones(len(gain)), gain, share)
                 for own, gain, share in zip(
@@ -192,37 +203,30 @@ def _shrunk_transposed(by: Array, mean: Array, gains: Array, shares: Array) -> t
 
 
 @kernel
-def _scaled(z: Array, gains: Array, shares: Array) -> tuple[Array, Array, Array]:
-    """``z`` times each coordinate's relative sd, the log of their product, and those sds."""
-    sd, log_volume, product = np.empty(len(z)), 0.0, 1.0
-    for i in range(len(z)):
+def _sds(gains: Array, shares: Array) -> tuple[Array, Array]:
+    """Each coordinate's sd over its sd at the pilot, and the log of their product."""
+    sd, log_volume, product = np.empty(len(gains)), 0.0, 1.0
+    for i in range(len(sd)):
         sd[i] = 1.0 / np.sqrt(shares[i] + (1.0 - shares[i]) * gains[i])
-    for i in range(len(z)):  # one logarithm serves many factors
+    for i in range(len(sd)):  # one logarithm serves many factors
         product *= sd[i]
         if not 1e-100 < product < 1e100:
             log_volume, product = log_volume + np.log(product), 1.0
-    return z * sd, np.full(1, log_volume + np.log(product)), sd
+    return sd, np.full(1, log_volume + np.log(product))
 
 
 @kernel
-def _scaled_transposed(
-    by_u: Array, by_volume: Array, u: Array, sd: Array, shares: Array
-) -> tuple[Array, Array]:
-    return by_u * sd, -0.5 * sd * sd * (1.0 - shares) * (by_u * u + by_volume[0])
+def _sds_transposed(by_sd: Array, by_volume: Array, sd: Array, shares: Array) -> Array:
+    return np.asarray(-0.5 * sd * sd * (1.0 - shares) * (by_sd * sd + by_volume[0]))
 
 
-_unshrink, _backward = (
-    ops.Kernel(_shrunk_transposed, (1, 1)),
-    ops.Kernel(_scaled_transposed, (1, 1)),
-)
+_unshrink, _backward = ops.Kernel(_shrunk_transposed, (1, 1)), ops.Kernel(_sds_transposed, (1,))
 _shrink = ops.Kernel(_shrunk, (1,), lambda x, _, by: _unshrink(by[0], *x))
-_scale = ops.Kernel(
-    _scaled, (1, 1, 1), lambda x, out, by: _backward(by[0], by[1], out[0], out[2], x[2]), public=2
-)
+_relative_sds = ops.Kernel(_sds, (1, 1), lambda x, out, by: [_backward(*by, out[0], x[1])], 2)
 
 
 class _Innovations(StandardNormal):
-    """Its inputs are the mean and the gains."""
+    """Its inputs are the mean and the gains, then the guide's links' slopes and spreads."""
 
     def __init__(self, guide: _Guide) -> None:
         super().__init__(int(guide.ends[-1]))
@@ -230,6 +234,33 @@ class _Innovations(StandardNormal):
         # Data gather in a part of the map, and there they say more than their average does.
         self.shares = shared(1 / (2 / np.minimum(root.variances, 1.0) - 1))
         self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
+        self.sizes, self.links, self.linked = np.diff(guide.ends), guide.links, guide.linked
+        self.usual = {k: shared(guide.usual[k]) for k in guide.linked}
+        self.slopes = [shared(guide.pilot.values[slope]) for _, _, slope in guide.links]
+
+    def _followed(self, given: Tensor, sds: Tensor, inputs: Sequence[Tensor], back: bool) -> Tensor:
+        """From departures at the pilot to those now, or back.
+
+        Where its data are precise, an effect makes up for any change in what it takes from earlier
+        ones. That is triangular, so it leaves the volume alone.
+        """
+        if not self.links:
+            return given / sds if back else given * sds
+        slopes, spreads = inputs[2], dict(zip(self.linked, inputs[3:], strict=True))
+        held = _split(1 - self.shares * sds**2, self.sizes)
+        then, now = list[Tensor](), list[Tensor]()
+        for k, (own, sd) in enumerate(
+            zip(_split(given, self.sizes), _split(sds, self.sizes), strict=True)
+        ):
+            changes = [
+                self.slopes[n] * self.usual[j] * then[j] - slopes[n] * spreads[j] * now[j]
+                for n, (follower, j, _) in enumerate(self.links)
+                if follower == k
+            ]
+            shift = held[k] * sum(changes) / spreads[k] if changes else 0.0
+            then.append((own - shift) / sd if back else own)
+            now.append(own if back else own * sd + shift)
+        return pt.concatenate(then if back else now)
 
     def _turned(self, u: Tensor, factors: Array) -> Tensor:
         if not factors.size:
@@ -237,11 +268,12 @@ class _Innovations(StandardNormal):
         return u + ops.combine(ops.times(u, self.vectors) * (factors - 1), self.vectors)
 
     def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, gains), root = inputs, self.root
-        u, volume, _ = _scale(self._turned(z, root.factors), gains, self.shares)
-        return mean + self.scale * u, volume[0] + root.log_determinant
+        (mean, gains), root = inputs[:2], self.root
+        sds, volume = _relative_sds(gains, self.shares)
+        away = self._followed(self.scale * self._turned(z, root.factors), sds, inputs, False)
+        return mean + away, volume[0] + root.log_determinant
 
     def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, gains = inputs
-        u = (value - mean) / (self.scale * _scale(mean, gains, self.shares)[2])
-        return self._turned(u, 1 / self.root.factors)
+        sds = _relative_sds(inputs[1], self.shares)[0]
+        away = self._followed(value - inputs[0], sds, inputs, True)
+        return self._turned(away / self.scale, 1 / self.root.factors)

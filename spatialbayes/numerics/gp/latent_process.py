@@ -114,9 +114,9 @@ class Posteriors:
 
 
 def posteriors(
-    process: Process, priors: Array, sds: Array, information: Array, columns: Array
+    process: Process, priors: Array, sds: Array, precisions: Array, columns: Array
 ) -> Posteriors:
-    """For prior factors and sds, when each row of ``columns`` is seen with this precision."""
+    """For prior factors and sds, when each row of ``columns`` is seen with each sd's precisions."""
     shape, entries = (len(priors), len(sds)), len(process.pattern.indices)
     found = Posteriors(
         np.empty((*shape, priors.shape[1]), np.float32),
@@ -126,7 +126,7 @@ def posteriors(
     )
 
     def fill(at: tuple[int, ...]) -> None:
-        prior = priors[at[0]].astype(float)
+        prior, information = priors[at[0]].astype(float), precisions[at[1]]
         prior[entries:] += np.log(sds[at[1]])
         found.factors[at] = given = inverse_cholesky.given_data(
             prior, information, *process.pattern

@@ -8,6 +8,7 @@ import pytest
 import support
 from hypothesis import given, strategies as st
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.data import censored_values
@@ -79,6 +80,29 @@ def test_an_interval_enters_by_its_probability(rng):
         return np.log(chances).sum() + prior.logpdf(v["coef"][0])
 
     support.Density(model).assert_equals(formula, np.array([0.7]))
+
+
+def test_a_process_behind_bounds_keeps_its_density(rng):
+    data = sites(z=["1.2", "<0.5", ">2", "0.8-1.1", "1.9", "0.7"])
+    model = sb.models.kriging(data, "z ~ 1", censored={})
+    density, priors = support.Density(model, deterministics=True), model._specification.priors
+    distances = cdist(*[np.c_[data["x"], data["y"]]] * 2)
+
+    def formula(v):
+        own = stats.norm(v["coef"][0] + v["field"], v["noise_sd"])
+        inside = own.cdf([0, 0.5, INF, 1.1, 0, 0]) - own.cdf([0, -INF, 2, 0.8, 0, 0])
+        exact = own.logpdf([1.2, 0, 0, 0, 1.9, 0.7])[[0, 4, 5]].sum()
+        covariance = v["field_sd"] ** 2 * np.exp(-distances / v["lengthscale"])
+        return (
+            np.log(inside[1:4]).sum()
+            + exact
+            + stats.multivariate_normal(cov=covariance).logpdf(v["field"])
+            + support.to_scipy(priors["coef_at_mean"]).logpdf(v["coef"][0])
+            + sum(support.to_scipy(priors[name]).logpdf(v[name]) for name in density.names[2:])
+        )
+
+    density.names = ["coef", "field", "field_sd", "lengthscale", "noise_sd"]
+    density.assert_equals(formula, rng.normal(0, 0.5, density.size), 1e-2)
 
 
 @pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")
