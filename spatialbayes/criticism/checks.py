@@ -71,7 +71,7 @@ def run(
             *([stopped] if record["interrupted"] else []),
             *_mixing(table),
             *(_field(posterior[effect.name]) for effect in specification.effects),
-            *_trajectories(stats, record.get("target_accept", 0.8)),
+            *_trajectories(stats, record),
             *specification.checks(draws),
             *model_checks.correlation(specification, draws),
             model_checks.identification(specification, draws),
@@ -114,8 +114,9 @@ def _field(field: xr.DataArray) -> Check:
     )
 
 
-def _trajectories(stats: xr.Dataset, accept: float) -> list[Check]:
-    total = stats["diverging"].size
+def _trajectories(stats: xr.Dataset, record: dict[str, Any]) -> list[Check]:
+    total, accept = stats["diverging"].size, record.get("target_accept", 0.8)
+    fixed_length = record.get("mindepth", 0) == record.get("maxdepth")
     divergent, cut = int(stats["diverging"].sum()), int(stats["maxdepth_reached"].sum())
     return [
         Check.of(
@@ -129,9 +130,9 @@ def _trajectories(stats: xr.Dataset, accept: float) -> list[Check]:
         ),
         Check.of(
             "tree depth",
-            cut <= 0.01 * total,
+            fixed_length or cut <= 0.01 * total,
             "note",
-            f"{cut} of {total} trajectories hit the length limit.",
+            f"{cut} of {total} trajectories hit the length limit{', by design' * fixed_length}.",
             "That is slow but not wrong. Look for terms that are nearly collinear.",
         ),
     ]

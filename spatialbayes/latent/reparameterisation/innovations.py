@@ -231,8 +231,7 @@ class _Innovations(StandardNormal):
     def __init__(self, guide: _Guide) -> None:
         super().__init__(int(guide.ends[-1]))
         self.root = root = guide.root
-        # Data gather in a part of the map, and there they say more than their average does.
-        self.shares = shared(1 / (2 / np.minimum(root.variances, 1.0) - 1))
+        self.shares = shared(np.minimum(root.variances, 1.0))
         self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
         self.sizes, self.links, self.linked = np.diff(guide.ends), guide.links, guide.linked
         self.usual = {k: shared(guide.usual[k]) for k in guide.linked}

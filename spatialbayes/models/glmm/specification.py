@@ -261,7 +261,7 @@ class Mixed(Specification):
         if sum(effect.field.size for own in whitened for effect in own.effects) > 3000 and (
             len(self.scored[0].rows) >= 1000
         ):
-            return {"target_accept": 0.7, "tune": 250}
+            return {"target_accept": 0.7, "tune": 150, "mindepth": 6, "maxdepth": 6}
         # Small maps leave scales uncertain, which needs shorter steps; a range does so most.
         first, structure = self.outcomes[0], self.predictors[0].structure
         plain = structure.field in FIELDS and first.family in ("poisson", "gaussian")
