@@ -12,6 +12,8 @@ import spatialbayes as sb
 from benchmarks import designs
 from benchmarks.calibration_cases import normal
 from spatialbayes import Prior
+from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.glmm.model import Glmm
 
 
 def _narrow(make, data, level=1.0):
@@ -52,13 +54,21 @@ def joint():
     return _narrow(partial(sb.models.joint, formulas=formulas, families=families), data)
 
 
-_LATTICE = {"field": "matern32", "spacing": 0.8}
+def _lattice(family, side, years=1, **options):
+    """The factory would choose a lattice for each data set, and so another prior."""
+    options = {"formula": f"{family} ~ a", "family": family, "time": None, "groups": []} | options
+    options |= {"field": "matern32", "spacing": 0.8, "lattice": [0.8, 4.0]}
+
+    def make(data, priors=None):
+        return SpatialModel(Glmm(data, priors, exposure=None, trials=None, **options))
+
+    return lambda: _narrow(make, designs.design("points", side, years))
+
+
 CASES = {
-    "tweedie_time": _glmm("tweedie", "points", 6, 3, time="year", **_LATTICE),
-    "random_walk": _glmm(
-        "negative_binomial", "points", 6, 3, time="year", over_time="random_walk", **_LATTICE
-    ),
-    "gamma_anisotropy": _glmm("gamma", "points", anisotropy=True, **_LATTICE),
+    "tweedie_time": _lattice("tweedie", 6, 3, time="year"),
+    "random_walk": _lattice("negative_binomial", 6, 3, time="year", over_time="random_walk"),
+    "gamma_anisotropy": _lattice("gamma", 8, anisotropy=True),
     "beta_group_slopes": _glmm("beta", "grid", level=0, formula="~ a + (1 + a | g)"),
     "beta_binomial_components": _glmm("beta_binomial", "areas", level=0, component_intercepts=True),
     "student_field_slope": _glmm("student", "areas", formula="~ field(a)"),

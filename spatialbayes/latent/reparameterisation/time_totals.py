@@ -15,6 +15,9 @@ from spatialbayes.latent.terms.lattice_field import LatticeField
 from spatialbayes.numerics import Array, kernel
 from spatialbayes.numerics.gmrf.precision import Values
 
+# Observations, beyond which the data tell the two fields apart and the rotation slows the sds.
+_MOST = {"independent": 0, "ar1": 1000, "random_walk": np.inf}
+
 
 @kernel
 def _rotate(
@@ -88,7 +91,11 @@ class Rotation:
 def rotations(regression: Regression, values: Values, xp: Any = np) -> list[Rotation]:
     found, names = [], [effect.name for effect in regression.effects]
     for term in regression.terms:
-        if isinstance(term, LatticeField) and term.time is not None:
+        if (
+            isinstance(term, LatticeField)
+            and term.time
+            and regression.ends[-1] < _MOST[term.time[1]]
+        ):
             places = [names.index(effect.name) for effect in term.effects]
             lasting, changing = cast(list[Any], [regression.effects[k].field for k in places])
             a, b = changing.recursion(values, xp)
