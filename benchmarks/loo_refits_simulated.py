@@ -17,6 +17,7 @@ from benchmarks import calibration_cases, calibration_families, calibration_krig
 from benchmarks.loo_refits import error_of_log_mean
 from spatialbayes.criticism.folds import Fold
 from spatialbayes.inference import cross_validation
+from spatialbayes.models.kriging import predict
 
 
 def space_time():
@@ -38,7 +39,9 @@ def check(name):
     sds = {} if priors else {"field_sd": 1.0, "noise_sd": 0.4}
     labels = source._specification.parameter_labels
     truth = {label: sd for label in labels for end, sd in sds.items() if label.endswith(end)}
-    fit = sb.fit(make(sb.simulate(source, truth, seed=1)), seed=1, cores=1, progress=False)
+    model = make(sb.simulate(source, truth, seed=1))
+    # A given tune rules out a longer second run, which every refit would repeat.
+    fit = sb.fit(model, tune=400, seed=1, cores=1, progress=False)
     loo = fit.loo()
     units = np.argsort(loo.elpd_i.values)[np.linspace(0, loo.n_data_points - 1, 3).astype(int)]
     own = fit.log_likelihood()["response"].values.reshape(4000, -1)[:, units]
@@ -51,12 +54,12 @@ def check(name):
     gaps = loo.elpd_i.values[units] - logsumexp(density, axis=0) + np.log(len(density))
     z = gaps / np.hypot(error_of_log_mean(-own), error_of_log_mean(density))
     print(name, "gaps", gaps.round(3), "z", z.round(1), "k", loo.pareto_k.values[units].round(2))
-    print(
-        f"  {sum(passed)} of 4 fits pass; the first took {fit._record['attempt']} runs", flush=True
-    )
+    print(f"  {sum(passed)} of 4 fits pass their checks", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    # An outlier's density rests on rare covariances, which a few representative ones would miss.
+    predict.representatives = lambda marginal: 4000
     for name in sys.argv[1:] or CASES:
         check(name)

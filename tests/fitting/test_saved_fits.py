@@ -15,7 +15,10 @@ import spatialbayes as sb
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PATHS = sorted(FIXTURES.glob("v*/*.nc"))
-REPORTED = [path for path in PATHS if path.stem in (*sb.models.__all__, "glmm_points")]  # for speed
+# One of each model, for speed.
+REPORTED = list(
+    {p.stem: p for p in PATHS[::-1] if p.stem in (*sb.models.__all__, "glmm_points")}.values()
+)
 
 
 def label(path):
