@@ -16,7 +16,8 @@ from spatialbayes.backend.native.density import NativeDensity
 from spatialbayes.backend.native.elementwise import Unsupported
 from spatialbayes.inference.nuts.compilation import PytensorDensity, compile_model
 
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures" / "v1").glob("*.nc"))
+SAVED = sorted((Path(__file__).parents[1] / "fixtures").glob("v*/*.nc"))
+FIXTURES = list({path.stem: path for path in SAVED}.values())
 STEPS = [
     lambda x, c: pt.tanh(x) * c + x[0],
     lambda x, c: pt.softplus(x[::-1]) / (1 + x**2),

@@ -68,6 +68,7 @@ def test_summary_is_as_recorded(fit, recorded):
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # the sd of a link of -inf
+@pytest.mark.filterwarnings("ignore:.*outside")  # the new places, for a small map
 def test_predictions_are_as_recorded(fit, recorded):
     totals = recorded["predicted_totals"]
     assert_same(record.predicted_totals(fit, totals), totals)

@@ -62,10 +62,9 @@ def test_the_same_terms(typed, meant):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("(1 + a | mark)", "Random slopes"),
         ("(1 | a/b)", "nested"),
-        ("a - (1 | mark)", "random intercept"),
-        ("a:(1 | mark)", "random intercept"),
+        ("a - (1 | mark)", "term of its own"),
+        ("a:(1 | mark)", "term of its own"),
         ("a - offset(b)", "term of its own"),
         ("a * +offset(b)", "term of its own"),
         ("offset(a):offset(b)", "term of its own"),
