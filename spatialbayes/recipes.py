@@ -13,6 +13,7 @@ import xarray as xr
 
 from spatialbayes import data, datasets, models
 from spatialbayes.data import columns
+from spatialbayes.data.pattern import collection
 from spatialbayes.data.read import tables, vectors
 from spatialbayes.errors import DataError, choose
 from spatialbayes.fitting.fits import fit
@@ -173,7 +174,9 @@ def _file(name: Any, folder: Path) -> Path:
 
 def _dataset(table: Any, folder: Path) -> xr.Dataset:
     known = ("dataset", "points", "pattern", "areas", "table", "grid", "rule", "extract")
-    if "pattern" in (table := _keys(table, "[data]", known)):
+    if "patterns" in (table := _keys(table, "[data]", (*known, "patterns"))):
+        return _patterns(_keys(table, "[data] with patterns", ("patterns", "grid")), folder)
+    if "pattern" in table:
         return _pattern(_keys(table, "[data] with a pattern", ("pattern", "grid")), folder)
     if ("dataset" in table) + ("points" in table) + ("areas" in table or "grid" in table) != 1:
         raise DataError(
@@ -219,6 +222,16 @@ def _pattern(table: dict[str, Any], folder: Path) -> xr.Dataset:
     window = tuple(window) if isinstance(window, list) else _file(window, folder)
     covariates = _grid(table["grid"], folder) if "grid" in table else None
     return data.pattern(source, window, covariates, **options)
+
+
+def _patterns(table: dict[str, Any], folder: Path) -> xr.Dataset:
+    """Each may have a ``grid`` of its own, in place of the common one."""
+    labelled, common, found = table.pop("patterns"), table, {}
+    for label in _keys(labelled, "[data.patterns]", labelled):
+        own = _keys(labelled[label], f"[data.patterns.{label}]", labelled[label])
+        grid = {"grid": own.pop("grid")} if "grid" in own else common
+        found[label] = _pattern({"pattern": own} | grid, folder)
+    return collection.pack(found)
 
 
 def _grid(table: Any, folder: Path) -> xr.Dataset:

@@ -101,12 +101,12 @@ def _linear_pair(forward: Any, transposed: Any) -> tuple[Kernel, Kernel]:
 times, combine = _linear_pair(products.times, products.combine)
 colour, colour_transposed = _linear_pair(whitening.colour, whitening.colour_transposed)
 row_sums, _ = _linear_pair(products.row_sums, products.row_sums_transposed)
-_gather, scatter_rows = _linear_pair(products.gather, products.scatter)
+gather_rows, scatter_rows = _linear_pair(products.gather, products.scatter)
 
 
 def gather(vector: Tensor, index: Array, size: int) -> Tensor:
     """``vector[index]``, for a vector of this size."""
-    return _by_index(_gather, vector, index, size)
+    return _by_index(gather_rows, vector, index, size)
 
 
 def scatter(vector: Tensor, index: Array, size: int) -> Tensor:

@@ -1,5 +1,7 @@
 """The formula term ``offset()``: a known part of the linear predictor."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from spatialbayes.data import validation
@@ -22,11 +24,18 @@ def label(formula: Formula) -> str:
 
 def total(formula: Formula, rows: Rows) -> Array:
     """The sum of the formula's offsets, at rows that have all their columns."""
-    if not len(rows):
+    table = {name: rows.column(name) for name in formula.offset_columns if len(rows)}
+    return of_table(formula, table, len(rows), rows.names)
+
+
+def of_table(
+    formula: Formula, table: Mapping[str, Array], count: int, namer: validation.Namer
+) -> Array:
+    if not count:
         return np.zeros(0)
     name = f"offset({label(formula)})"
-    table = {n: validation.numbers(rows.column(n), n, rows.names) for n in formula.offset_columns}
-    values = np.zeros(len(rows))
+    table = {n: validation.numbers(table[n], n, namer) for n in formula.offset_columns}
+    values = np.zeros(count)
     try:
         with np.errstate(all="ignore"):
             for expression in formula.offsets:
@@ -34,5 +43,5 @@ def total(formula: Formula, rows: Rows) -> Array:
     except (ArithmeticError, NameError, TypeError, ValueError) as error:
         raise DataError(f"{name} fails on these data: {error}") from error
     remedy = "Correct the values, or set them to NaN to leave those rows out."
-    validation.refuse(~np.isfinite(values), name, "infinite or undefined", remedy, rows.names)
+    validation.refuse(~np.isfinite(values), name, "infinite or undefined", remedy, namer)
     return values

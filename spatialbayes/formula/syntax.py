@@ -207,8 +207,9 @@ class Formula:
 def _require_taken(text: str, parts: r_notation.Parts, takes: Collection[str]) -> None:
     if parts.offsets and "offset" not in takes:
         raise DataError(
-            "Only sb.models.glmm takes offset(). Here, use exposure= if the model has it, subtract "
-            "the offset from a continuous response, or make it an ordinary term."
+            "Only sb.models.glmm takes offset(), as do joint and point_process. Here, use "
+            "exposure= if the model has it, subtract the offset from a continuous response, or "
+            "make it an ordinary term."
         )
     if parts.fields and "groups" not in takes:
         raise DataError("Only sb.models.glmm and joint take field(x). Here, write x for one slope.")

@@ -250,6 +250,8 @@ def _without(whole: Specification, fold: Fold) -> Specification:
             f"{whole.kind} cannot be refitted without some of its data. Use sb.compare with "
             "method='loo' or 'composite'."
         )
+    if (own := whole.without(fold.hidden)) is not None:
+        return own
     data = whole.data.copy()
     if whole.scored[0].rows.place_dims == GRID:  # a cell with no value in any layer would be lost
         inside = Rows.over(data, GRID).inside()

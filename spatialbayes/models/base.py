@@ -81,6 +81,7 @@ class Specification:
     thresholds: Mapping[str, float] = {}  # by target, the value that maps compare it with
     categories: Mapping[str, float] = {}  # by name, if responses are codes that have no order
     composite = False  # whether the posterior rests on a pseudolikelihood, which has no LOO
+    pointwise = True  # whether it has `conditionals`
     reach: float | None = None  # the least border for `composite_score`, if there is one
     observed_area = 0.0  # the area in which the absence of points counts as data
     additive: str | None = None  # the observed variable whose first input is its linear predictor
@@ -113,6 +114,15 @@ class Specification:
             if isinstance(parameter, Coefficients):
                 listed += parameter.hyperparameters
         self.parameters = listed
+
+    @classmethod
+    def variant(cls, arguments: Mapping[str, Any]) -> type["Specification"]:
+        """The class that these arguments call for, if one factory has several."""
+        return cls
+
+    def without(self, units: Array) -> "Specification | None":
+        """For a refit, if hiding these observations takes more than blanking their responses."""
+        return None
 
     def read(self, priors: Priors, *args: Any, **arguments: Any) -> None:
         """Validate the input and set the attributes."""
@@ -259,7 +269,7 @@ def rebuilt(
     """A specification that was saved, or sent from another process."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was made
-        specification = kind(data, priors, **arguments)
+        specification = kind.variant(arguments)(data, priors, **arguments)
     specification.axes = axes
     return specification
 

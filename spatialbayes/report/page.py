@@ -55,7 +55,7 @@ def _is_scored(fit: Posterior) -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
     quick = count * len(fit._specification.labels) <= MOST_SCORED
-    possible = count >= loo.LEAST_DRAWS and not fit._specification.composite
+    possible = count >= loo.LEAST_DRAWS and fit._specification.pointwise
     possible = possible and not original_units.lacks_density(fit._specification)
     return possible and (quick or "_pointwise" in vars(fit))
 

@@ -111,6 +111,8 @@ class Pattern:
             return data
         if isinstance(data, xr.Dataset) and not {"y", "x"} <= set(data.dims):
             data = standardise(data)
+        if isinstance(data, xr.Dataset) and "window@0" in data.coords:
+            raise DataError("This holds several patterns. Take one from sb.patterns.split(data).")
         needed = {"point_x", "point_y", "window", "y", "x"}
         if not isinstance(data, xr.Dataset) or not needed <= set(data.variables):
             raise DataError(

@@ -52,6 +52,7 @@ def of_rows(
         weight = summand.area
     else:
         weight = np.full(len(rows), 1.0 if weights is None else weights)
+    weight = weight if weights is None else weight / summand.parts
     blocks, coverage = [], []
     for k in range(len(slices)):
         own = np.flatnonzero(slice_of == k)

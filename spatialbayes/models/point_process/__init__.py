@@ -1,1 +1,1 @@
-"""Poisson and Gibbs point processes."""
+"""Poisson, Gibbs and log-Gaussian Cox point processes."""

@@ -4,15 +4,14 @@ import numpy as np
 
 from spatialbayes.models.point_process.gibbs import strengths
 from spatialbayes.models.point_process.gibbs.strengths import Strength
-from spatialbayes.models.point_process.loglinear import Loglinear
 from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.check_results import Check
 
 
-def quadrature(pseudo: Pseudolikelihood, condensed: Loglinear, draws: Array) -> Check:
+def quadrature(pseudo: Pseudolikelihood, draws: Array) -> Check:
     used = pseudo.centre + (draws - pseudo.centre) @ pseudo.adjustment.matrix.T
-    gap = np.ptp([condensed.value(at) - pseudo.objective.value(at) for at in used])
+    gap = np.ptp([pseudo.condensed.value(at) - pseudo.objective.value(at) for at in used])
     error = pseudo.grid_error()
     return Check.of(
         "quadrature",
@@ -39,8 +38,7 @@ def curvature(pseudo: Pseudolikelihood) -> Check:
 
 def valid_range(pseudo: Pseudolikelihood, strength: Strength) -> Check:
     own = slice(-strength.size, None)
-    top, errors = pseudo.centre[own], np.sqrt(np.diag(np.linalg.inv(pseudo.precision))[own])
-    over = np.max((top - strength.highest(top)) / errors)
+    over = strength.excess(pseudo.centre[own], np.linalg.inv(pseudo.precision)[own, own])
     side = "above" if over > 0 else "below"
     message = f"The data put the interaction {abs(over):.1f} standard errors {side} its ceiling."
     return Check.of("valid range", over < 1.645, "warn", message, strengths.ADVICE)

@@ -30,7 +30,8 @@ class Loglinear:
     ) -> tuple[Array, bool]:
         """Less ``ridge @ coef**2 / 2``, and whether that has a maximum. ``held`` entries stay."""
         coef, free = np.zeros(len(ridge)), np.ones(len(ridge), bool) if held is None else ~held
-        coef[0] = np.log(self.totals[0] / self.weight.sum())
+        points = max(self.totals[0], 1.0)
+        coef[0] = np.log(points / self.weight.sum())
         coef = coef if start is None else start.copy()
         masses = self.masses(coef)
         for _ in range(60):
@@ -44,7 +45,7 @@ class Loglinear:
                 ahead = self.masses(coef + step)
                 penalty = ridge @ (step * (coef + step / 2))
                 gain = self.totals @ step - np.sum(ahead - masses) - penalty
-                if gain > -1e-10 * self.totals[0]:
+                if gain > -1e-10 * points:
                     break
                 step /= 2
             coef, masses = coef + step, ahead

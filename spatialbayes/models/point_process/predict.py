@@ -1,6 +1,8 @@
 """Maps of a point process's trend and conditional intensity."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -19,7 +21,10 @@ from spatialbayes.numerics import Array
 from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Surface, Units
 
-_KINDS = ("intensity", "trend")
+_KINDS, FIELD = ("intensity", "trend"), "field"
+
+# The rows that a field reaches, and its draws there.
+type Field = Callable[[Rows], tuple[Rows, Callable[[Units], Array]]]
 
 
 def targets(pattern: Pattern) -> list[str]:
@@ -30,17 +35,22 @@ def targets(pattern: Pattern) -> list[str]:
 
 
 def surface(
-    given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array, rim: bool = False
+    given: ConditionalIntensity,
+    target: str,
+    new: xr.Dataset,
+    standard: Array,
+    field: Field | None = None,
+    rim: bool = False,
 ) -> Surface:
-    """``standard`` holds draws of the pseudolikelihood's arguments.
+    """``standard`` holds draws of the pseudolikelihood's arguments, and ``field`` a Cox process's.
 
     With ``rim``, a cell whose centre is outside a pattern's window stands for its part inside.
     """
     trend, fitted = given.trend, given.trend.pattern
-    which, plain = divmod(targets(fitted).index(target), 2)
+    which, plain = (0, 0) if target == FIELD else divmod(targets(fitted).index(target), 2)
     interacting = bool(given.rule.search) and not plain
     rows = Rows.over(new, SITES if "site" in new.dims else GRID)
-    rows = rows.complete(list(trend.layers), np.full(len(rows), False), "")
+    rows = rows.complete(list(trend.layers) * (target != FIELD), np.full(len(rows), False), "")
     pattern, places = Pattern.of(new) if "point" in new.dims else fitted, space.coordinates(rows).T
     inside = pattern.window.contains(places)
     if rim:
@@ -59,6 +69,12 @@ def surface(
     rows, xy, parts = rows.keep(inside), xy[inside], []
     if new is not fitted.data:
         space.warn_if_far(rows, xy.T, np.reshape(fitted.window.bounds, (2, 2)).T)
+    effect: Callable[[Units], Any] = lambda _: 0.0  # noqa: E731
+    if field is not None and not plain:
+        kept, effect = field(rows)
+        rows, xy = kept, xy[np.isin(rows.index, kept.index)]
+    if target == FIELD:
+        return Surface(rows, "field (log scale)", lambda units: Block.certain(effect(units)))
     layers = rows.table(trend.layers)
     for mark in [which - 1] if which else range(trend.types):
         at = Places(xy, np.full(len(xy), mark))
@@ -66,11 +82,11 @@ def surface(
             given.statistics(at) if interacting else (np.zeros((len(at), given.rule.size)), True)
         )
         matrix = trend.coefficients.standardise(trend.matrix(at, layers)[0])
-        parts.append((np.c_[matrix, found], np.where(allowed, np.zeros(len(at)), -np.inf)))
+        parts.append((np.c_[matrix, found], np.where(allowed, trend.offset(at, layers), -np.inf)))
 
     def block(units: Units) -> Block:
-        logs = [standard @ matrix[units].T + barred[units] for matrix, barred in parts]
-        link = logsumexp(logs, axis=0) if len(logs) > 1 else logs[0]
+        logs = [standard @ matrix[units].T + shift[units] for matrix, shift in parts]
+        link = effect(units) + (logsumexp(logs, axis=0) if len(logs) > 1 else logs[0])
         rate = np.exp(link)
         return Block(link, rate, np.zeros(rate.shape), lambda i, _: rate[:, i])
 
@@ -79,10 +95,18 @@ def surface(
     return Surface(rows, f"{name},\npoints per {unit}", block)
 
 
-def summand(given: ConditionalIntensity, target: str, new: xr.Dataset, standard: Array) -> Summand:
+def summand(
+    given: ConditionalIntensity,
+    target: str,
+    new: xr.Dataset,
+    standard: Array,
+    field: Field | None = None,
+) -> Summand:
     """An intensity integrates to an expected number, within the window if there is one."""
     window = Pattern.of(new).window.shape if "point" in new.dims else None
-    found = surface(given, target, new, standard, rim=window is not None)
+    found = surface(given, target, new, standard, field, rim=window is not None)
+    if target == FIELD:
+        return Summand(found, window=window)
     integral, caveat = "expected number of points", ""
     if given.rule.search:
         integral = f"integral of {found.label.partition(',')[0]}"
@@ -99,11 +123,11 @@ def summand(given: ConditionalIntensity, target: str, new: xr.Dataset, standard:
             "area that each point stands for as weights=."
         )
         return Summand(found, integral=integral, refusal=refusal, caveat=caveat)
-    area = _cell_areas(found.rows, given.trend.pattern)
+    area = cell_areas(found.rows, given.trend.pattern)
     return Summand(found, window=window, area=area, integral=integral, caveat=caveat)
 
 
-def _cell_areas(rows: Rows, fitted: Pattern) -> Array:
+def cell_areas(rows: Rows, fitted: Pattern) -> Array:
     """In the fitted plane, whose units the intensity has."""
     cells, centres = Cells.of(rows.data), space.coordinates(rows).T
     across, up = (

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 from scipy.linalg import eigvalsh
 from scipy.spatial import KDTree
 
 from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError
 from spatialbayes.models.point_process import loglinear
 from spatialbayes.models.point_process.gibbs import sufficient_statistics
@@ -24,7 +26,7 @@ _LEAST_RATIO = 0.2  # of the sandwich variance to the unadjusted one; a lower es
 _CLOSE = 0.03  # unadjusted standard errors that doubling the grid may still move the estimate
 _RIDGE = 0.01  # keeps the centre finite where, say, no two points are close
 _MOST_LOG_GAMMA = 100  # of a log gamma
-_CHUNK = 200_000
+_CHUNK, _SAMPLED_NODES = 200_000, 2000
 _LEAST_SEEN = 0.1  # of the curvature, in any direction, that the data points must show
 _PAIRS = 300_000  # held at once
 _GOLDEN = np.pi * (3 - np.sqrt(5))
@@ -80,7 +82,11 @@ class CurvatureAdjustment:
 
 
 class Pseudolikelihood:
-    """Over the window less a ``border``, whose points are only neighbours."""
+    """Over the window less a ``border``, whose points are only neighbours, and any ``hidden`` part.
+
+    It leaves out the ``offsets`` of the points, which are constant. One that is ``pooled`` with
+    others may have no points.
+    """
 
     def __init__(
         self,
@@ -89,15 +95,22 @@ class Pseudolikelihood:
         border: float,
         cells: int | None,
         pattern: Pattern | None = None,
+        *,
+        hidden: shapely.Geometry | None = None,
+        pooled: bool = False,
     ) -> None:
         pattern, own, self.border = pattern or trend.pattern, trend.coefficients, border
         self.trend, self.rule, self.given = trend, rule, ConditionalIntensity(trend, rule, pattern)
         self.region = pattern.window.eroded(border) if border else pattern.window
         inside = pattern.window.edge_distance(self.given.points.xy) >= border
+        if hidden is not None:
+            self.region = Window(self.region.shape.difference(hidden))
+            inside &= self.region.contains(self.given.points.xy)
         self.rows, self.counted = self.given.own_rows(inside)
+        self.offsets = trend.offset(self.given.points[self.counted])
         self.ridge = np.r_[np.where(own.penalised, own.scales**-2.0, _RIDGE), [_RIDGE] * rule.size]
-        self.ridge[0] = 0.0
-        if not len(self.rows):
+        self.ridge[0] *= not len(self.rows)
+        if not (len(self.rows) or pooled):
             raise DataError(
                 f"None of the {len(pattern.xy)} points lies at least {border:g} inside the window "
                 "and has every covariate. Use a smaller radius or border."
@@ -131,13 +144,14 @@ class Pseudolikelihood:
             kept.append(first + known[allowed])
         if not len(index := np.concatenate(kept)):
             raise DataError("The hard cores cover every node. Raise quadrature=, or shrink them.")
-        objective = Loglinear(self.rows.sum(axis=0), np.concatenate(parts), weight[index])
+        weight = weight[index] * np.exp(self.trend.offset(nodes[index]))
+        objective = Loglinear(self.rows.sum(axis=0), np.concatenate(parts), weight)
         return Quadrature(cells, nodes[index], objective, objective.maximise(self.ridge, start)[0])
 
     def _refined(self) -> Quadrature:
         """Double the cells until the estimate stays put, or until there are too many."""
         longest, radii = self.trend.longest, self.rule.radii
-        sizes = [np.sqrt(self.region.area / (5 * len(self.rows))), *radii[radii > 0] / 3]
+        sizes = [np.sqrt(self.region.area / (5 * len(self.rows) or 1)), *radii[radii > 0] / 3]
         cells = int(max(128, longest / min(sizes), self.trend.pixels))
         found = self.integrate(min(cells, self.most_cells // 2))
         while 2 * found.cells <= self.most_cells:
@@ -156,6 +170,8 @@ class Pseudolikelihood:
         """A Poisson process needs none."""
         if not self.rule.search:
             return CurvatureAdjustment(np.eye(len(self.centre)), np.ones(len(self.centre)), True)
+        if not len(self.rows):
+            return CurvatureAdjustment(np.eye(len(self.centre)), np.ones(len(self.centre)), False)
         covariance, enough = _sandwich_covariance(self)
         matrix, ratios = loglinear.curvature_adjustment(self.curvature, covariance, _LEAST_RATIO)
         return CurvatureAdjustment(matrix, ratios, enough and bool(ratios[0] > _LEAST_RATIO))
@@ -170,6 +186,18 @@ class Pseudolikelihood:
         """The effective number of parameters, as in Takeuchi's criterion."""
         variances = np.diag(np.linalg.inv(self.curvature))
         return float(self.adjustment.ratios.sum() - self.ridge @ variances)
+
+    @cached_property
+    def condensed(self) -> Loglinear:
+        """The objective on the few nodes that the sampler uses."""
+        covariance = np.linalg.inv(self.curvature)
+        return self.objective.condensed(self.centre, covariance, _SAMPLED_NODES)
+
+    @property
+    def normal(self) -> tuple[Array, Array]:
+        """The adjusted objective's curvature and slope at the centre, without the ridge."""
+        turned = self.adjustment.matrix.T * self.ridge
+        return self.precision - turned @ self.adjustment.matrix, turned @ self.centre
 
     def grid_error(self) -> float:
         """How many standard errors another grid moves the estimate: a finer one, if it is cheap."""
@@ -226,5 +254,6 @@ def _hard_cores(pseudo: Pseudolikelihood) -> Array:
     row, distance = np.tile(row[inside], types), np.tile(np.abs(offset[inside]), types)
     barred = distance < pseudo.rule.hard[at.marks, given.points.marks[pseudo.counted[row]]]
     without, known, free = given.rows(at[barred], pseudo.counted[row[barred]])
-    mass = np.exp(np.where(free, without @ pseudo.centre, -np.inf)) * np.pi * core**2 / count
+    logs = without @ pseudo.centre + pseudo.trend.offset(at[barred][known])
+    mass = np.exp(np.where(free, logs, -np.inf)) * np.pi * core**2 / count
     return np.asarray((without.T * mass) @ rows[row[barred][known]])

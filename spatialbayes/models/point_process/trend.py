@@ -1,9 +1,12 @@
 """The log-linear trend of a point process, at any location, and grids to integrate it on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from spatialbayes.data import columns
@@ -13,11 +16,12 @@ from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.pattern.windows import Window
 from spatialbayes.data.rows import GRID
 from spatialbayes.errors import DataError, examples, warn
-from spatialbayes.formula import designs
+from spatialbayes.formula import designs, offsets
 from spatialbayes.formula.designs import Design
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.models.point_process.gibbs.birth_death import Proposals
 from spatialbayes.numerics import Array
+from spatialbayes.outputs.descriptions import linear
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Priors
 
@@ -48,39 +52,43 @@ class Places:
 
 
 class Trend:
-    """Knots, scales and priors come from a coarse grid over the whole window."""
+    """Of one pattern. `share_design` completes it with the design and the coefficients.
 
-    def __init__(self, pattern: Pattern, formula: str, priors: Priors) -> None:
+    ``constants`` are covariates that have one value throughout the window.
+    """
+
+    design: Design
+    coefficients: Coefficients
+    typical: dict[str, Array]  # the covariates on a coarse grid over every window
+    _matrix: Array
+
+    def __init__(
+        self, pattern: Pattern, formula: str, constants: Mapping[str, Any] | None = None
+    ) -> None:
         self.pattern, self.types, data = pattern, max(len(pattern.types), 1), pattern.data
         left, tilde, right = str(formula).partition("~")
         if not (isinstance(formula, str) and tilde and right.strip()) or left.strip():
             raise DataError(f"The formula has no left side, as in '~ elevation'. Got {formula!r}.")
         layers = [str(name) for name, layer in data.items() if set(layer.dims) == set(GRID)]
-        names = [*layers, "x", "y", *filter(None, [pattern.mark])]
+        self.constants = dict(constants or {})
+        names = [*layers, "x", "y", *filter(None, [pattern.mark]), *self.constants]
         response = "points" + "_" * max(map(len, names)) * bool(columns.match("points", names))
-        self.formula = Formula(f"{response} ~ {right.strip()}", [response, *names])
+        self.formula = Formula(f"{response} ~ {right.strip()}", [response, *names], ["offset"])
         self.grid, self.longest = Cells.of(data), pattern.window.sides.max()
+        self.needed = list(dict.fromkeys([*self.formula.covariates, *self.formula.offset_columns]))
         self.layers = {
             name: columns.variable(data, name).transpose(*GRID).values
-            for name in self.formula.covariates
+            for name in self.needed
             if name in layers
         }
         self.pixels = int(np.ceil(self.longest / self.grid.x.step - 1e-6)) if self.layers else 0
         nodes, weight = self.nodes(pattern.window, max(_BASE, min(self.pixels, _FINEST_BASE)))
-        table, known = self.table(nodes)
-        points = Places(pattern.xy, pattern.marks)
+        known, points = self.table(nodes)[1], Places(pattern.xy, pattern.marks)
         usable = self.table(points)[1]
         self._warn_of_gaps(weight, known, points, usable)
-        self.base, self._weight, self.typical = nodes[known], weight[known], table
+        self.base, self.points = nodes[known], points[usable]
+        self._weight = weight[known] * np.exp(self.offset(self.base))
         self._gaps = nodes.xy[~known], weight[~known] / self.types
-        every = self.base.joined(points[usable]).joined(self._extremes())
-        self.design = Design(self.formula, self.table(every)[0], len(every), every.names)
-        if not self.design.intercept:
-            raise DataError("A point process needs its intercept. Take the '0 +' or '- 1' out.")
-        self._matrix, terms = self.design.matrix[: len(self.base)], self.design.terms
-        designs.require_full_rank(self._matrix, terms)
-        level = np.log(max(usable.sum(), 1) / self._weight.sum())
-        self.coefficients = Coefficients("coef", terms, self._matrix, priors, level, 1.0)
 
     def _extremes(self) -> Places:
         """Where each covariate is least and greatest on the edge, so that splines reach there."""
@@ -98,7 +106,8 @@ class Trend:
 
     def _warn_of_gaps(self, weight: Array, known: Array, points: Places, usable: Array) -> None:
         if not known.any():
-            raise DataError(f"{examples(self.layers)} have no data in the window. Check the CRS.")
+            lacking = self.layers or self.needed
+            raise DataError(f"{examples(lacking)} have no data in the window. Check the CRS.")
         if not (known.all() and usable.all()):
             such = "" if usable.all() else f", such as {points.names(np.flatnonzero(~usable))}"
             warn(
@@ -107,8 +116,8 @@ class Trend:
                 "count as neighbours. Fill the gaps to keep them."
             )
 
-    def nodes(self, region: Window, cells: int) -> tuple[Places, Array]:
-        """Midpoints and areas, with ``cells`` along the whole window's longer side, or more.
+    def edges(self, region: Window, cells: int) -> list[Array]:
+        """Of a grid's columns and rows, with ``cells`` along the window's longer side, or more.
 
         Cells that are near a covariate's pixels in size, or smaller, divide those evenly.
         """
@@ -123,6 +132,11 @@ class Trend:
             first = np.floor((low - origin) / step + 1e-9)
             last = np.ceil((high - origin) / step - 1e-9)
             edges.append(np.clip(origin + step * np.arange(first, last + 1), low, high))
+        return edges
+
+    def nodes(self, region: Window, cells: int) -> tuple[Places, Array]:
+        """The midpoints and areas of those cells."""
+        edges = self.edges(region, cells)
         xy = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges)), -1).reshape(-1, 2)
         weight = np.outer(np.diff(edges[1]), np.diff(edges[0])).ravel()
         if not region.rectangular:
@@ -136,7 +150,7 @@ class Trend:
     ) -> tuple[dict[str, Array], Array]:
         """The covariates where all are known, and those places. ``given`` replace the layers."""
         table, known = {}, np.ones(len(at), bool)
-        for name in self.formula.covariates:
+        for name in self.needed:
             if name in self.layers:
                 layer = self.layers[name]
                 table[name] = (
@@ -145,6 +159,10 @@ class Trend:
                 known &= ~columns.is_missing(table[name])
             elif name == self.pattern.mark:
                 table[name] = np.array(self.pattern.types, object)[at.marks]
+            elif name in self.constants:
+                value = self.constants[name]
+                known &= not pd.isna(value)
+                table[name] = np.full(len(at), value, object if isinstance(value, str) else float)
             else:
                 table[name] = at.xy[:, "xy".index(name)]
         return {name: values[known] for name, values in table.items()}, known
@@ -152,9 +170,29 @@ class Trend:
     def matrix(self, at: Places, given: dict[str, Array] | None = None) -> tuple[Array, Array]:
         """The design where the covariates are known, and those places."""
         table, known = self.table(at, given)
-        if not table:
-            return np.ones((len(at), 1)), known
+        if not (table := self.covariates(table)):
+            return np.ones((known.sum(), 1)), known
         return self.design.on(table, int(known.sum()), at[known].names), known
+
+    def covariates(self, table: dict[str, Array]) -> dict[str, Array]:
+        """Without the columns that only the offset uses."""
+        return {name: table[name] for name in self.formula.covariates}
+
+    def offset(self, at: Places, given: dict[str, Array] | None = None) -> Array:
+        """The known part of the log trend, at places that have every covariate."""
+        if not self.formula.offsets:
+            return np.zeros(len(at))
+        return offsets.of_table(self.formula, self.table(at, given)[0], len(at), at.names)
+
+    @property
+    def mean_row(self) -> Array:
+        """Of the design, over the window."""
+        return np.asarray(self._matrix.mean(axis=0))
+
+    @property
+    def equation(self) -> str:
+        shift = [offsets.label(self.formula)] if self.formula.offsets else []
+        return " + ".join([linear("coef", self.design.terms), *shift])
 
     def proposer(
         self, coef: Array, region: Window, rng: np.random.Generator
@@ -176,7 +214,32 @@ class Trend:
             inside, weight = np.flatnonzero(region.contains(at.xy)), np.full(count, -np.inf)
             matrix, known = self.matrix(at[inside])
             usable = inside[known]
-            weight[usable] = matrix @ coef - np.log(chance / size.prod())[cell[usable]]
+            logs = matrix @ coef + self.offset(at[usable])
+            weight[usable] = logs - np.log(chance / size.prod())[cell[usable]]
             return Proposals(np.ascontiguousarray(at.xy), np.ascontiguousarray(marks), weight)
 
         return propose
+
+
+def share_design(members: Sequence[Trend], priors: Priors) -> Coefficients:
+    """Give them one design. Knots, scales and priors come from coarse grids over the windows."""
+    first, places = members[0], [own.base for own in members]
+    places += [own.points.joined(own._extremes()) for own in members]
+    tables = [own.table(at)[0] for own, at in zip([*members] * 2, places, strict=True)]
+    for name in first.needed:
+        if len({table[name].dtype.kind == "O" for table in tables}) > 1:
+            raise DataError(f"{name!r} is text in some patterns and numbers in others. Use one.")
+    table = {name: np.concatenate([own[name] for own in tables]) for name in first.needed}
+    every, ends = reduce(Places.joined, places), np.cumsum([len(own.base) for own in members])
+    design = Design(first.formula, first.covariates(table), len(every), every.names)
+    if not design.intercept:
+        raise DataError("A point process needs its intercept. Take the '0 +' or '- 1' out.")
+    matrix = design.matrix[: ends[-1]]
+    designs.require_full_rank(matrix, design.terms)
+    count, area = np.sum([(len(own.points), own._weight.sum()) for own in members], axis=0)
+    level = np.log(max(count, 1) / area)
+    coefficients = Coefficients("coef", design.terms, matrix, priors, level, 1.0)
+    typical = {name: values[: ends[-1]] for name, values in first.covariates(table).items()}
+    for own, rows in zip(members, np.split(matrix, ends[:-1]), strict=True):
+        own.design, own.coefficients, own.typical, own._matrix = design, coefficients, typical, rows
+    return coefficients

@@ -10,6 +10,7 @@ from scipy import stats
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.errors import DataError, choose, warn, whole_number
 from spatialbayes.fitting.fits import Fit
+from spatialbayes.models.point_process.base import PatternModel
 from spatialbayes.numerics import Array
 from spatialbayes.patterns.exploratory.summary_functions import Statistic
 
@@ -28,6 +29,7 @@ def envelope(
     between: tuple[Any, Any] | None = None,
     lowest: float | None = None,
     spacing: float | None = None,
+    pattern: Any = None,
 ) -> xr.Dataset:
     """A `summary` with the ``mean``, ``lower`` and ``upper`` of simulations, and a ``p_value``.
 
@@ -40,7 +42,7 @@ def envelope(
     source
         A pattern is compared with uniform patterns that have as many points of each type, or with
         Poisson patterns of the ``intensity`` if one is given. A fit of ``point_process`` is
-        compared with its posterior predictive patterns.
+        compared with its posterior predictive patterns, which for a Cox process have new fields.
     rank
         The band runs from the ``rank``-th lowest simulation to the ``rank``-th highest.
     test
@@ -48,15 +50,21 @@ def envelope(
         distance from the mean, in standard deviations. Both use the r where all are defined.
     r, correction, intensity, between, lowest, spacing
         As for `summary`.
+    pattern
+        The label of one, in a fit of several patterns.
     """
     count, rank = whole_number("simulations", simulations, 2), whole_number("rank", rank)
     if 2 * rank > count:
         raise DataError(f"rank={rank} needs at least {2 * rank} simulations. Lower it.")
     tester = _TESTS[choose("test", test, _TESTS)]
     fit: Any = source if hasattr(source, "_specification") else None
-    if fit is not None and not hasattr(fit._specification, "replicates"):
+    if fit is not None and not isinstance(fit._specification, PatternModel):
         raise DataError("Envelopes need a point pattern, or a fit of sb.models.point_process.")
-    pattern, rng = Pattern.of(source if fit is None else fit.data), np.random.default_rng(seed)
+    if fit is not None:
+        model, draws = fit._specification.member(pattern, fit._draws)
+    elif pattern is not None:
+        raise DataError("pattern= picks from a fit of several patterns. Leave it out.")
+    pattern, rng = Pattern.of(source if fit is None else model.data), np.random.default_rng(seed)
     function = Statistic(pattern, statistic, r, correction, intensity, between, lowest, spacing)
     trend = function.trend
     if trend is not None and not trend.surfaces:
@@ -68,7 +76,7 @@ def envelope(
     patterns: Iterator[Pattern]
     if fit is not None:
         null = "posterior predictive"
-        patterns = fit._specification.replicates(fit._draws, count, rng)
+        patterns = model.replicates(draws, count, rng)
     elif trend is not None:
         null, patterns = "inhomogeneous Poisson", (trend.simulate(rng) for _ in range(count))
     else:

@@ -1,6 +1,7 @@
 """Where a fitted point process has too few points, or too many."""
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,15 +13,21 @@ from spatialbayes.data.rows import GRID
 from spatialbayes.errors import DataError, whole_number
 from spatialbayes.fitting.fits import Fit
 from spatialbayes.models.point_process.pseudolikelihood import Pseudolikelihood
+from spatialbayes.models.point_process.single import PointProcess
 from spatialbayes.numerics import Array
 from spatialbayes.patterns.estimators.kernel_smoothing import smooth
-from spatialbayes.patterns.fitted.profile_likelihood import point_process_of
+from spatialbayes.patterns.fitted.interaction_table import point_process_of
 
 _PROBABILITIES = (np.arange(100) + 0.5) / 100
 
 
 def residuals(
-    fit: Fit, bandwidth: float | None = None, *, simulations: int = 0, seed: int | None = None
+    fit: Fit,
+    bandwidth: float | None = None,
+    *,
+    simulations: int = 0,
+    seed: int | None = None,
+    pattern: Any = None,
 ) -> xr.Dataset:
     """The points less the fitted conditional intensity, smoothed: a map in points per unit area.
 
@@ -33,12 +40,19 @@ def residuals(
     simulations
         For a Q-Q plot: that many posterior predictive patterns are fitted in turn. The result then
         has the map's ``quantile``, and the ``expected``, ``lower`` and ``upper`` (95%) of theirs.
+    pattern
+        Which one, in a fit of several. The maximum is that pattern's own.
 
     Examples
     --------
     >>> sb.plot.residuals(sb.patterns.residuals(fit, simulations=39, seed=1))
     """
-    model = point_process_of(fit)
+    model, draws = point_process_of(fit).member(pattern, fit._draws)
+    if not isinstance(model, PointProcess):
+        raise DataError(
+            "A Cox process's field takes up what these residuals would show. Map it with "
+            "fit.plot.map('field'), or use fit.residuals()."
+        )
     own, grid = model.pseudo, Cells.of(model.data)
     bandwidth = np.sqrt(own.region.area) / 12 if bandwidth is None else bandwidth
     if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
@@ -56,8 +70,8 @@ def residuals(
     with threadpool_limits(1):
         found, replicated = smoothed(own), []
         count = whole_number("simulations", simulations, 0)
-        for pattern in model.replicates(fit._draws, count, rng):
-            again = Pseudolikelihood(own.trend, own.rule, own.border, cells_across, pattern)
+        for drawn in model.replicates(draws, count, rng):
+            again = Pseudolikelihood(own.trend, own.rule, own.border, cells_across, drawn)
             replicated.append(np.nanquantile(smoothed(again), _PROBABILITIES))
     result = lattice.layout_of(model.data, GRID).assign(residual=(GRID, found))
     if replicated:

@@ -177,7 +177,7 @@ def test_a_pseudolikelihood_is_never_set_against_a_likelihood(clustered, poisson
         with pytest.raises(sb.DataError, match="composite"):
             refused()
     with pytest.raises(sb.DataError, match="cannot be refitted"):
-        poisson.cross_validate()
+        fits["geyer"].cross_validate()
     table = sb.compare(fits, "composite")
     assert list(table.index) == ["geyer", "poisson"] and "elpd" not in table
     assert table.loc["poisson", "penalty"] == pytest.approx(2, abs=0.001)

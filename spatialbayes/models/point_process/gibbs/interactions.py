@@ -18,7 +18,8 @@ from spatialbayes.numerics import Array
 
 def _uniform(kind: int, types: Sequence[str], r: float, hard: float, saturation: float) -> Rule:
     ones = np.ones((max(len(types), 1),) * 2)
-    return Rule(kind, r * ones, hard * ones, (ones - 1 - (r == 0)).astype(np.int64), saturation)
+    column = (ones - 1 - (r == 0)).astype(np.int64)
+    return Rule.single(kind, r * ones, hard * ones, column, saturation)
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,10 @@ class Geyer:
 
 @dataclass(frozen=True)
 class AreaInteraction:
-    """The intensity is multiplied by gamma to the power of the share of a disc that others cover.
+    """The intensity is multiplied by eta to the power of the share of a disc that others cover.
 
-    All discs have radius ``r``. Gamma above 1 is clustering. It is often called eta.
+    All discs have radius ``r``. Eta above 1 is clustering. It is gamma^(pi r^2), where gamma is the
+    factor per unit of area.
     """
 
     r: float
@@ -95,7 +97,7 @@ class MultiStrauss:
             raise DataError("MultiStrauss needs a positive r, and each hard_core below its r.")
         column, pairs = np.full(radii.shape, -1), np.nonzero(np.triu(radii))
         column[pairs] = column[pairs[::-1]] = np.arange(len(pairs[0]))
-        return Rule(PAIRS, radii, hard, column, 0.0)
+        return Rule.single(PAIRS, radii, hard, column, 0.0)
 
 
 def _by_types(option: str, value: Any, types: Sequence[str]) -> Array:
@@ -120,13 +122,65 @@ def _by_types(option: str, value: Any, types: Sequence[str]) -> Array:
     return matrix
 
 
-type Interaction = Strauss | MultiStrauss | Geyer | AreaInteraction
-_KINDS = {kind.__name__: kind for kind in (Strauss, MultiStrauss, Geyer, AreaInteraction)}
+type Part = Strauss | MultiStrauss | Geyer | AreaInteraction
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Hybrid:
+    """A product of interactions, each with its own gamma.
+
+    ``Hybrid(Strauss(2), Geyer(10, 3))`` can inhibit close by and cluster further off. Unless one
+    part has a hard core, the Strauss parts together may not attract at any distance.
+    """
+
+    parts: tuple[Part, ...]
+
+    def __init__(self, *parts: "Part | Hybrid") -> None:
+        if len(parts) < 2 or not all(isinstance(own, tuple(_KINDS.values())) for own in parts):
+            raise DataError(
+                "Hybrid takes two or more interactions, as in Hybrid(Strauss(2), Geyer(10, 3)), "
+                f"not {parts!r}."
+            )
+        object.__setattr__(self, "parts", tuple(p for own in parts for p in parts_of(own)))
+
+    def __repr__(self) -> str:
+        return f"Hybrid({', '.join(map(repr, self.parts))})"
+
+    def _rule(self, types: Sequence[str]) -> Rule:
+        rule = Rule.product([part._rule(types) for part in self.parts])
+        for k, part in enumerate(self.parts):
+            used = rule.column[k] >= 0
+            if np.any(rule.radii[k][used] * (1 + (rule.kind[k] == AREA)) <= rule.hard.min()) or (
+                isinstance(part, MultiStrauss) and np.any((rule.radii[k] <= rule.hard)[used])
+            ):
+                raise DataError(
+                    f"{part} acts only within another part's hard core, where no points lie. Give "
+                    "it a larger r, or leave it out."
+                )
+            alike = (rule.kind[:k] == rule.kind[k]) & (rule.saturation[:k] == rule.saturation[k])
+            if np.any((rule.radii[:k][alike] == rule.radii[k]) & used):
+                raise DataError(
+                    f"{part} repeats an earlier part of the Hybrid, so the data cannot tell their "
+                    "gammas apart. Give it another r, or leave it out."
+                )
+        return rule
+
+
+type Interaction = Part | Hybrid
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Strauss, MultiStrauss, Geyer, AreaInteraction, Hybrid)
+}
+
+
+def parts_of(interaction: Interaction | None) -> tuple[Part, ...]:
+    if isinstance(interaction, Hybrid):
+        return interaction.parts
+    return () if interaction is None else (interaction,)
 
 
 def parse(given: Any) -> Interaction | None:
     """From itself, or from the table that recipes and saved fits hold."""
-    if given is None or isinstance(given, Strauss | MultiStrauss | Geyer | AreaInteraction):
+    if given is None or isinstance(given, tuple(_KINDS.values())):
         return given
     if not (isinstance(given, Mapping) and "kind" in given):
         raise DataError(
@@ -135,6 +189,8 @@ def parse(given: Any) -> Interaction | None:
         )
     kind, options = _KINDS[choose("interaction", given["kind"], _KINDS)], dict(given)
     del options["kind"]
+    if kind is Hybrid and set(options) == {"parts"} and isinstance(options["parts"], list):
+        return kind(*map(parse, options["parts"]))
     try:
         return kind(**options)
     except TypeError as error:
@@ -145,10 +201,26 @@ def rule_of(interaction: Interaction | None, types: Sequence[str]) -> Rule:
     return interaction._rule(types) if interaction else _uniform(PAIRS, types, 0.0, 0.0, 0.0)
 
 
+def entries(interaction: Interaction | None, types: Sequence[str]) -> list[tuple[str, Part]]:
+    """Each log gamma's label, which is empty for a lone one, and the part that it belongs to."""
+    parts, found = parts_of(interaction), []
+    kinds = [type(part).__name__ for part in parts]
+    for k, (kind, part) in enumerate(zip(kinds, parts, strict=True)):
+        name = kind + f" {kinds[: k + 1].count(kind)}" * (kinds.count(kind) > 1)
+        labels = [name * (len(parts) > 1)]
+        if isinstance(part, MultiStrauss):
+            pairs = np.argwhere(np.triu(part._rule(types).column[0] >= 0))
+            labels = [f"{name}: " * (len(parts) > 1) + f"{types[i]}, {types[j]}" for i, j in pairs]
+        found += [(label, part) for label in labels]
+    return found
+
+
 def as_data(interaction: Interaction | None, types: Sequence[str]) -> dict[str, Any] | None:
+    if isinstance(interaction, Hybrid):
+        return {"kind": "Hybrid", "parts": [as_data(part, types) for part in interaction.parts]}
     if isinstance(interaction, MultiStrauss):
-        rule = interaction._rule(types)
-        return {"kind": "MultiStrauss", "r": rule.radii.tolist(), "hard_core": rule.hard.tolist()}
+        _, radii, hard, *_ = interaction._rule(types)
+        return {"kind": "MultiStrauss", "r": radii[0].tolist(), "hard_core": hard.tolist()}
     return (
         None if interaction is None else {"kind": type(interaction).__name__} | asdict(interaction)
     )

@@ -14,12 +14,18 @@ from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.errors import DataError
-from spatialbayes.models.point_process.gibbs import sufficient_statistics
+from spatialbayes.models.point_process.gibbs import interactions
+from spatialbayes.models.point_process.gibbs.interactions import (
+    Interaction,
+    MultiStrauss,
+    Part,
+    Strauss,
+)
 from spatialbayes.models.point_process.gibbs.sufficient_statistics import Rule
 from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import REAL, Parameter, Prior, Priors
 
-NAME, VECTOR = "interaction", "log_gamma"
+NAME, VECTOR, _DIM = "interaction", "log_gamma", "interaction_index"
 ADVICE = (
     "A Strauss process without a hard core cannot cluster. Use sb.patterns.Geyer or "
     "AreaInteraction, or add the trend that is missing."
@@ -28,29 +34,36 @@ ADVICE = (
 
 @dataclass(frozen=True)
 class UpperBound:
-    """Entry ``column`` is at most ``factor`` times the geometric mean size of two ``others``."""
+    """Entry ``column`` is at most minus the sum of the ``others``.
+
+    With a ``factor``, it is at most that times the geometric mean size of those two.
+    """
 
     column: int
     others: tuple[int, ...] = ()
     factor: float = 0.0
 
     def at(self, entries: Any) -> Any:
-        if not self.others:
-            return 0.0
+        if not self.factor:
+            return 0.0 - sum(entries[k] for k in self.others)
         return self.factor * (entries[self.others[0]] * entries[self.others[1]]) ** 0.5
 
 
-def _upper_bounds(rule: Rule, several: bool) -> tuple[UpperBound, ...]:
+def _upper_bounds(rule: Rule, parts: Sequence[Part]) -> tuple[UpperBound, ...]:
     """Those that depend on others come last. The model's card gives the reasons."""
-    if rule.kind != sufficient_statistics.PAIRS:
-        return ()
-    found, own, cored = [], np.diag(rule.column), np.diag(rule.hard) > 0
-    for i, j in np.argwhere(np.triu(rule.column >= 0)) if several else [(0, 0)]:
-        if cored[i] or cored[j]:
-            continue
-        offset = i != j and 2 * rule.radii[i, j] <= min(rule.radii[i, i], rule.radii[j, j])
-        others = (int(own[i]), int(own[j])) if offset else ()
-        found.append(UpperBound(int(rule.column[i, j]), others, 1 / max(len(own) - 1, 1)))
+    found, cored = [], np.diag(rule.hard) > 0
+    plain = [k for k, part in enumerate(parts) if isinstance(part, Strauss) and not cored.all()]
+    # A pair within one radius is within all the larger ones, whose gammas multiply.
+    inwards = [int(rule.column[k, 0, 0]) for k in sorted(plain, key=lambda k: -parts[k].r)]
+    found += [UpperBound(column, tuple(inwards[:k])) for k, column in enumerate(inwards)]
+    for part, radii, column in zip(parts, rule.radii, rule.column, strict=True):
+        own, several = np.diag(column), isinstance(part, MultiStrauss)
+        for i, j in np.argwhere(np.triu(column >= 0)) if several else []:
+            if cored[i] or cored[j]:
+                continue
+            offset = i != j and 2 * radii[i, j] <= min(radii[i, i], radii[j, j])
+            others = (int(own[i]), int(own[j])) if offset else ()
+            found.append(UpperBound(int(column[i, j]), others, offset / (len(own) - 1)))
     return tuple(sorted(found, key=lambda bound: len(bound.others)))
 
 
@@ -61,15 +74,13 @@ class Strength(Parameter):
     upper_bounds: tuple[UpperBound, ...] = field(kw_only=True)
 
     @classmethod
-    def of(cls, rule: Rule, types: Sequence[str] | None, priors: Priors) -> "Strength":
-        """``types`` are given if each pair of them has its own entry."""
+    def of(cls, interaction: Interaction, types: Sequence[str], priors: Priors) -> "Strength":
         prior = priors.take(NAME, Prior("Normal", mu=0.0, sigma=5.0))
         if prior.distribution != "Normal":
             raise DataError(f"The prior on {NAME} must be Normal, not {prior.distribution}.")
-        pairs = np.argwhere(np.triu(rule.column >= 0))
-        labels = None if types is None else tuple(f"{types[i]}, {types[j]}" for i, j in pairs)
-        bounds = _upper_bounds(rule, types is not None)
-        return cls(NAME, prior, NAME, REAL, labels, upper_bounds=bounds)
+        labels = tuple(label for label, _ in interactions.entries(interaction, types))
+        bounds = _upper_bounds(interaction._rule(types), interactions.parts_of(interaction))
+        return cls(NAME, prior, NAME, REAL, labels if labels[0] else None, upper_bounds=bounds)
 
     @property
     def size(self) -> int:
@@ -81,6 +92,14 @@ class Strength(Parameter):
         for bound in self.upper_bounds:
             result[bound.column] = bound.at(np.minimum(values, result))
         return result
+
+    def excess(self, estimate: Array, covariance: Array) -> float:
+        """By how many standard errors an estimate is above its ceiling, at most."""
+        sums = np.eye(self.size)
+        for bound in self.upper_bounds:
+            sums[bound.column, list(bound.others)] = not bound.factor
+        errors = np.sqrt(np.diag(sums @ covariance @ sums.T))
+        return float(np.max((estimate - self.highest(estimate)) / errors))
 
     def sampled_prior(self, rng: np.random.Generator, count: int) -> Array:
         mu, sigma = self.prior.parameters.values()
@@ -98,11 +117,13 @@ class Strength(Parameter):
 
     def add_near(self, mean: Array, covariance: Array) -> Tensor:
         """Add it to the model in context, given its posterior without the upper bounds."""
-        model, dim = pm.modelcontext(None), f"{NAME}_index"
-        model.add_coord(dim, self.labels or [NAME])
-        vector = _TruncatedNormal(self, mean, covariance).add(VECTOR, [], (dim,))
-        pm.Deterministic(NAME, vector if self.labels else vector[0], dims=self.labels and dim)
+        pm.modelcontext(None).add_coord(_DIM, self.labels or [NAME])
+        self.report(vector := _TruncatedNormal(self, mean, covariance).add(VECTOR, [], (_DIM,)))
         return vector
+
+    def report(self, vector: Tensor) -> None:
+        pm.modelcontext(None).add_coord(_DIM, self.labels or [NAME])
+        pm.Deterministic(NAME, vector if self.labels else vector[0], dims=self.labels and _DIM)
 
 
 class _TruncatedNormal(GuidedDistribution):

@@ -1,5 +1,6 @@
 """The interaction statistics of Gibbs point processes, on points held in a cell list."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,27 +13,50 @@ _MOST_CELLS = 1000  # along a side
 
 
 class Rule(NamedTuple):
-    """``radii``, ``hard`` and ``column`` are by two types. A column of -1 means no statistic."""
+    """One or more parts, whose densities multiply. All but ``hard`` have a first axis of parts.
 
-    kind: int
+    ``radii``, ``hard`` and ``column`` are by two types. A column of -1 means no statistic.
+    """
+
+    kind: Array
     radii: Array
     hard: Array
     column: Array
-    saturation: float
+    saturation: Array
+
+    @classmethod
+    def single(cls, kind: int, radii: Array, hard: Array, column: Array, most: float) -> "Rule":
+        return cls(np.array([kind]), radii[None], hard, column[None], np.array([float(most)]))
+
+    @classmethod
+    def product(cls, rules: Sequence["Rule"]) -> "Rule":
+        kind, radii, hard, column, saturation = zip(*rules, strict=True)
+        starts = np.cumsum([0, *(rule.size for rule in rules[:-1])])
+        moved = [np.where(own < 0, -1, own + k) for own, k in zip(column, starts, strict=True)]
+        return cls(
+            np.concatenate(kind),
+            np.concatenate(radii),
+            np.max(hard, axis=0),
+            np.concatenate(moved),
+            np.concatenate(saturation),
+        )
 
     @property
     def size(self) -> int:
         return int(self.column.max()) + 1
 
+    def _farthest(self, doubled: Array) -> float:
+        return float(max(np.max(self.radii.max(axis=(1, 2)) * (1 + doubled)), self.hard.max()))
+
     @property
     def search(self) -> float:
         """How far away a point can be a neighbour."""
-        return float(max(self.radii.max() * (1 + (self.kind == AREA)), self.hard.max()))
+        return self._farthest(self.kind == AREA)
 
     @property
     def reach(self) -> float:
         """How far away a point can matter, which for Geyer's model includes neighbours' own."""
-        return self.search * (1 + (self.kind == SATURATED))
+        return self._farthest(self.kind != PAIRS)
 
 
 class Points(NamedTuple):
@@ -40,7 +64,7 @@ class Points(NamedTuple):
 
     xy: Array
     marks: Array
-    near: Array  # how many others lie within the radius, for Geyer's model
+    near: Array  # by part, how many others lie within the radius, for Geyer's model
     link: Array
     head: Array
     frame: Array  # the corner, and a cell's side
@@ -55,7 +79,7 @@ def cell_list(rule: Rule, xy: Array, marks: Array, bounds: Array, room: int = 0)
     points = Points(
         np.r_[xy, np.zeros((room, 2))],
         np.r_[marks, np.zeros(room)].astype(np.int64),
-        np.zeros(size, np.int64),
+        np.zeros((len(rule.kind), size), np.int64),
         np.empty(size, np.int64),
         np.full((spans // side).astype(int) + 1, -1),
         np.r_[bounds[:2], side],
@@ -72,24 +96,25 @@ def _cell(frame: Array, head: Array, x: float, y: float) -> tuple[int, int]:
 
 
 @kernel
-def _recount(rule: Rule, points: Points, own: int, step: int) -> None:
+def _recount(rule: Rule, part: int, points: Points, own: int, step: int) -> None:
     xy, _, near, link, head, frame, _ = points
     across, up = _cell(frame, head, xy[own, 0], xy[own, 1])
-    near[own], limit = 0, rule.radii[0, 0] ** 2
+    near[part, own], limit = 0, rule.radii[part, 0, 0] ** 2
     for i in range(max(across - 1, 0), min(across + 2, head.shape[0])):
         for j in range(max(up - 1, 0), min(up + 2, head.shape[1])):
             k = head[i, j]
             while k >= 0:
                 if (xy[k, 0] - xy[own, 0]) ** 2 + (xy[k, 1] - xy[own, 1]) ** 2 <= limit:
-                    near[k] += step
-                    near[own] += 1
+                    near[part, k] += step
+                    near[part, own] += 1
                 k = link[k]
 
 
 @kernel
 def insert(rule: Rule, points: Points, own: int) -> None:
-    if rule.kind == SATURATED:
-        _recount(rule, points, own, 1)
+    for part in range(len(rule.kind)):
+        if rule.kind[part] == SATURATED:
+            _recount(rule, part, points, own, 1)
     i, j = _cell(points.frame, points.head, points.xy[own, 0], points.xy[own, 1])
     points.link[own], points.head[i, j] = points.head[i, j], own
 
@@ -105,8 +130,9 @@ def remove(rule: Rule, points: Points, own: int) -> None:
         while link[k] != own:
             k = link[k]
         link[k] = link[own]
-    if rule.kind == SATURATED:
-        _recount(rule, points, own, -1)
+    for part in range(len(rule.kind)):
+        if rule.kind[part] == SATURATED:
+            _recount(rule, part, points, own, -1)
 
 
 @kernel
@@ -120,41 +146,44 @@ def statistic(
     rule: Rule, points: Points, x: float, y: float, mark: int, skip: int, out: Array
 ) -> bool:
     """What a point here adds to the statistics of all but ``skip``; False in a hard core."""
-    kind, radii, hard, column, most = rule
+    kinds, radii, hard, column, saturations = rule
     xy, marks, near, link, head, frame, work = points
     across, up = _cell(frame, head, x, y)
-    count, radius = 0, radii[0, 0]
     for c in range(len(out)):
         out[c] = 0.0
-    for i in range(max(across - 1, 0), min(across + 2, head.shape[0])):
-        for j in range(max(up - 1, 0), min(up + 2, head.shape[1])):
-            following = head[i, j]
-            while following >= 0:
-                k = following
-                following = link[k]
-                if k == skip:
-                    continue
-                east, north = xy[k, 0] - x, xy[k, 1] - y
-                squared = east * east + north * north
-                if kind == PAIRS:
-                    other = marks[k]
-                    if squared < hard[mark, other] ** 2:
-                        return False
-                    if squared <= radii[mark, other] ** 2 and column[mark, other] >= 0:
-                        out[column[mark, other]] += 1.0
-                elif kind == SATURATED and squared <= radius**2:
-                    count, had = count + 1, near[k]
-                    if skip >= 0:
-                        apart = (xy[k, 0] - xy[skip, 0]) ** 2 + (xy[k, 1] - xy[skip, 1]) ** 2
-                        had -= apart <= radius**2
-                    out[0] += min(most, had + 1) - min(most, had)
-                elif kind == AREA and squared < 4 * radius**2:
-                    work[0, count], work[1, count] = east / radius, north / radius
-                    count += 1
-    if kind == SATURATED:
-        out[0] += min(most, count)
-    elif kind == AREA:
-        out[0] = disc_overlap.covered(work, count)
+    for part in range(len(kinds)):
+        kind, radius, most = kinds[part], radii[part, 0, 0], saturations[part]
+        count, own = 0, column[part, 0, 0]
+        for i in range(max(across - 1, 0), min(across + 2, head.shape[0])):
+            for j in range(max(up - 1, 0), min(up + 2, head.shape[1])):
+                following = head[i, j]
+                while following >= 0:
+                    k = following
+                    following = link[k]
+                    if k == skip:
+                        continue
+                    east, north = xy[k, 0] - x, xy[k, 1] - y
+                    squared = east * east + north * north
+                    if kind == PAIRS:  # only these parts bring hard cores
+                        other = marks[k]
+                        if squared < hard[mark, other] ** 2:
+                            return False
+                        c = column[part, mark, other]
+                        if squared <= radii[part, mark, other] ** 2 and c >= 0:
+                            out[c] += 1.0
+                    elif kind == SATURATED and squared <= radius**2:
+                        count, had = count + 1, near[part, k]
+                        if skip >= 0:
+                            apart = (xy[k, 0] - xy[skip, 0]) ** 2 + (xy[k, 1] - xy[skip, 1]) ** 2
+                            had -= apart <= radius**2
+                        out[own] += min(most, had + 1) - min(most, had)
+                    elif kind == AREA and squared < 4 * radius**2:
+                        work[0, count], work[1, count] = east / radius, north / radius
+                        count += 1
+        if kind == SATURATED:
+            out[own] += min(most, count)
+        elif kind == AREA:
+            out[own] = disc_overlap.covered(work, count)
     return True
 
 

@@ -1,0 +1,1 @@
+"""Several patterns in one model."""

@@ -1,0 +1,229 @@
+"""What models of several patterns share: reading them, and handing each its own parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from spatialbayes.data import columns, space
+from spatialbayes.data.geometry import lattice, projections, shares
+from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.pattern import collection
+from spatialbayes.data.pattern.collection import LABEL
+from spatialbayes.data.pattern.point_pattern import Pattern
+from spatialbayes.data.rows import GRID, SITES, Rows
+from spatialbayes.errors import DataError, choose, examples, suggest
+from spatialbayes.models.point_process import tiles
+from spatialbayes.models.point_process.base import OnePattern, PatternModel
+from spatialbayes.models.point_process.gibbs import strengths
+from spatialbayes.models.point_process.several.departures import Departures
+from spatialbayes.models.point_process.trend import Trend, share_design
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.predictive_densities import Scored
+from spatialbayes.outputs.summands import Summand
+from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, Units
+from spatialbayes.parameters.priors import Priors
+
+LEVEL = "mean log trend"
+_ORDER = ("pass", "note", "warn", "fail")
+
+
+class SeveralPatterns(PatternModel):
+    """``members`` are models of one pattern each, which share a design."""
+
+    members: Sequence[Any]
+    departures: Departures
+
+    def read_trends(self, priors: Priors, formula: str) -> list[Trend]:
+        patterns = collection.split(self.data)
+        self.names, found = list(patterns), []
+        for (name, data), constants in zip(
+            patterns.items(), collection.constants(patterns), strict=True
+        ):
+            with named(name):
+                found.append(Trend(Pattern.of(data), formula, constants))
+        self.trend = found[0]
+        self.one_plane = len({projections.crs_of(own) for own in patterns.values()}) == 1
+        if not self.one_plane and {"x", "y"} & set(self.trend.needed):
+            raise DataError(
+                "The formula uses x or y, but the patterns lie on different planes. Give them one "
+                "projected CRS."
+            )
+        if not any(len(own.points) for own in found):
+            raise DataError("None of the patterns has a point with every covariate.")
+        share_design(found, priors)
+        return found
+
+    def read_varying(self, priors: Priors, varying: Any, gammas: Sequence[str]) -> None:
+        """``gammas`` are the labels of the interaction, whose entries vary together."""
+        own = self.trend.coefficients
+        known = {term: [k] for k, term in enumerate(own.labels) if not own.scaled[k]}
+        for term, (k,) in list(known.items()):  # a category's name stands for all its levels
+            if "[" in term and ":" not in term:
+                known.setdefault(term.partition("[")[0], []).append(k)
+        if gammas:
+            known[strengths.NAME] = [own.shape[0] + k for k in range(len(gammas))]
+        varying = ["Intercept", *[strengths.NAME] * bool(gammas)] if varying is None else varying
+        if not isinstance(varying, list):
+            raise DataError(f"varying must be a list among {list(known)}, not {varying!r}.")
+        chosen = sorted({k for name in varying for k in known[choose("varying", name, known)]})
+        self.arguments["varying"] = varying
+        self.departures = Departures(self.names, own, gammas, chosen, priors)
+
+    def name_results(self) -> None:
+        own = self.members[0].targets
+        self.targets = [*own, *(f"{name}_{target}" for name in self.names for target in own)]
+        self.maps = [
+            f"{name}_{self.members[0].maps[0]}" for name in self.names[:: len(self.names) - 1]
+        ]
+        self.observed_area = sum(member.observed_area for member in self.members)
+        parts = [member.tiles.rows for member in self.members]
+        self.starts = np.cumsum([0, *map(len, parts)])
+        x, y = np.hstack([space.coordinates(rows) for rows in parts])
+        coords = {"site": np.arange(len(x)), "x": ("site", x), "y": ("site", y)}
+        coords[LABEL] = "site", np.repeat(np.array(self.names, object), np.diff(self.starts))
+        layers = {tiles.COLUMN: ("site", np.hstack([own.column(tiles.COLUMN) for own in parts]))}
+        self.covariates = [name for name in self.trend.layers if name in self.trend.typical]
+        layers |= {name: ("node", self.trend.typical[name]) for name in self.covariates}
+        data = projections.with_crs(xr.Dataset(layers, coords), projections.crs_of(self.data))
+        self.scored = [Scored("", tiles.COLUMN, Rows.over(data, SITES))]
+
+    def each(self, draws: Draws) -> Iterator[tuple[Any, Draws]]:
+        for k, member in enumerate(self.members):
+            yield member, self.departures.of_pattern(k, draws)
+
+    def member(self, label: Any, draws: Draws) -> tuple[OnePattern, Draws]:
+        if (name := columns.labels([label])[0]) not in self.names:
+            hint = "" if label is None else f" {suggest(name, self.names)}"
+            raise DataError(
+                f"This fit has the patterns {examples(self.names)}. Name one with pattern=.{hint}"
+            )
+        k = self.names.index(name)
+        return self.members[k], self.departures.of_pattern(k, draws)
+
+    def by_member(self, units: Array) -> list[Array]:
+        """Scored tiles, each numbered within its own pattern."""
+        pairs = zip(self.starts[:-1], self.starts[1:], strict=True)
+        return [units[(first <= units) & (units < last)] - first for first, last in pairs]
+
+    def _asked(self, method: str, target: str, new: xr.Dataset, draws: Draws) -> list[Any]:
+        """The surface or summand of the pattern that the target names, or else of each."""
+        own = self.members[0].targets
+        position, kind = divmod(self.targets.index(target), len(own))
+        grids = [lattice.layout_of(member.data, GRID) for member in self.members]
+        alike = self.one_plane and all(grid.equals(grids[0]) for grid in grids)
+        if not position and ("point" in new.dims or (new is self.data and not alike)):
+            raise DataError(
+                "The patterns have different grids, or new= is one pattern. Name which is meant, "
+                f"as in target='{self.names[0]}_{target}'."
+            )
+        return [
+            getattr(member, method)(own[kind], member.data if new is self.data else new, values)
+            for k, (member, values) in enumerate(self.each(draws), 1)
+            if position in (0, k)
+        ]
+
+    def surface(self, target: str, new: xr.Dataset, draws: Draws) -> Surface:
+        if not target:
+            parts = [member.surface("", member.data, own) for member, own in self.each(draws)]
+            return Surface(self.scored[0].rows, tiles.COLUMN, _end_to_end(parts))
+        found = self._asked("surface", target, new, draws)
+        return self._stacked(found) if found[1:] else found[0]
+
+    def _stacked(self, parts: Sequence[Surface]) -> Surface:
+        first = parts[0].rows
+        size, names = int(np.prod(first.shape)), np.array(self.names, object)
+        data = first.data.drop_vars(LABEL, errors="ignore").assign_coords({LABEL: names})
+        index = np.concatenate([k * size + own.rows.index for k, own in enumerate(parts)])
+        return Surface(Rows(data, (LABEL, *first.dims), index), parts[0].label, _end_to_end(parts))
+
+    def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
+        first, *rest = found = self._asked("summand", target, new, draws)
+        if not rest:
+            return first
+        areas, window = [own.area for own in found], first.window
+        if window is not None and first.area is not None:
+            # Totals cut the cells to one window, so each pattern's areas make up the difference.
+            window = shapely.union_all([own.window for own in found])
+            shapes = np.array([window, *(own.window for own in found)])
+            whole, *each = shares.of_cells(shapes, Cells.of(first.surface.rows.data)).toarray()
+            areas = [
+                own.area * (share / np.maximum(whole, 1e-300))[own.surface.rows.index]
+                for own, share in zip(found, each, strict=True)
+            ]
+        area = None if first.area is None else np.concatenate(areas)
+        surface = self._stacked([own.surface for own in found])
+        return replace(first, surface=surface, window=window, area=area)
+
+    def cellwise(self, new: xr.Dataset) -> bool:
+        return False
+
+    def residuals(self, draws: Draws) -> tuple[Rows, Array]:
+        found = [member.residuals(own)[1] for member, own in self.each(draws)]
+        return self.scored[0].rows, np.concatenate(found)
+
+    def worst(self, found: Sequence[Sequence[Check]]) -> list[Check]:
+        """Of each kind of check, the first pattern to do worst, and which others do as badly."""
+        result = []
+        for alike in zip(*found, strict=True):
+            check = max(alike, key=lambda own: _ORDER.index(own.status))
+            names = [n for n, c in zip(self.names, alike, strict=True) if c.status == check.status]
+            lead = "All patterns pass" if check.status == "pass" else f"For {examples(names)}"
+            result.append(replace(check, message=f"{lead}. In {names[0]}: {check.message}"))
+        return result
+
+    def course(self, draws: Draws) -> dict[str, Array]:
+        """The level and whatever varies, as (draws, patterns)."""
+        each = [own for _, own in self.each(draws)]
+        pairs = zip(self.members, each, strict=True)
+        found = {LEVEL: np.transpose([own["coef"] @ m.trend.mean_row for m, own in pairs])}
+        for column, label in zip(self.departures.columns, self.departures.labels, strict=True):
+            if column:
+                found[label] = np.transpose([self.departures.entry(own, column) for own in each])
+        return found
+
+    def curves(self, draws: Draws) -> list[Curve]:
+        names = np.array(self.names, object)
+        return [Curve(LABEL, label, names, own) for label, own in self.course(draws).items()]
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        table = {"points": [len(member.pattern.xy) for member in self.members]}
+        for label, own in self.course(draws).items():
+            table |= {label: own.mean(axis=0), f"sd of {label}": own.std(axis=0)}
+        caption = "Posterior means by pattern. The level is averaged over the pattern's window."
+        return {caption: pd.DataFrame(table, pd.Index(self.names, name=LABEL))}
+
+    def packed(self, patterns: Sequence[xr.Dataset]) -> xr.Dataset:
+        return collection.pack(dict(zip(self.names, patterns, strict=True)))
+
+
+@contextmanager
+def named(label: str) -> Iterator[None]:
+    """Say which pattern an error is about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Pattern {label!r}: {error}") from error
+
+
+def _end_to_end(parts: Sequence[Surface]) -> Callable[[Units], Block]:
+    """Only tiles have noise, and theirs is Poisson."""
+    starts = np.cumsum([0, *(len(own.rows) for own in parts)])
+
+    def block(units: Units) -> Block:
+        units = np.arange(starts[-1])[units]
+        part = np.searchsorted(starts, units, "right") - 1
+        blocks = [parts[k].block(units[part == k] - starts[k]) for k in np.unique(part)]
+        back = np.argsort(np.argsort(part, kind="stable"))
+        link, mean = (np.hstack([getattr(b, n) for b in blocks])[:, back] for n in ("link", "mean"))
+        if blocks[0].density is not None:
+            return tiles.poisson_block(mean)
+        return Block(link, mean, np.zeros(mean.shape), lambda i, _: mean[:, i])
+
+    return block
