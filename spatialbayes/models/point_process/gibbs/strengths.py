@@ -126,6 +126,12 @@ class Strength(Parameter):
         pm.Deterministic(NAME, vector if self.labels else vector[0], dims=self.labels and _DIM)
 
 
+def log_normal_cdf(z: Tensor) -> Tensor:
+    """PyMC's needs a function that the quick compiler lacks. Below -30 this is within 0.002."""
+    near, far = pt.maximum(z, -30.0), pt.switch(z < -30.0, z, -30.0)
+    return pt.log(pt.erfc(near / -np.sqrt(2)) / 2) - (far**2 - 900.0) / 2 - pt.log(far / -30.0)
+
+
 class _TruncatedNormal(GuidedDistribution):
     """The coordinates are linear until within an sd of a bound, and logarithmic beyond."""
 
@@ -142,7 +148,8 @@ class _TruncatedNormal(GuidedDistribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         normal = pm.Normal.dist(self.mu, self.sigma)
-        kept = sum(pm.logcdf(normal, bound.at(value)) for bound in self.owner.upper_bounds)
+        tops = [(bound.at(value) - self.mu) / self.sigma for bound in self.owner.upper_bounds]
+        kept = sum(map(log_normal_cdf, tops))
         return pm.logp(normal, value).sum() - kept
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:

@@ -16,7 +16,7 @@ from scipy import stats
 
 from spatialbayes.backend.distributions import GuidedDistribution
 from spatialbayes.backend.ops import Tensor
-from spatialbayes.models.point_process.gibbs.strengths import UpperBound
+from spatialbayes.models.point_process.gibbs.strengths import UpperBound, log_normal_cdf
 from spatialbayes.numerics import Array
 
 
@@ -68,7 +68,7 @@ class BoundedNormal(GuidedDistribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         normal = pm.Normal.dist(inputs[0], inputs[1])
-        kept = pm.logcdf(normal, inputs[2]) if self.bounded else 0.0
+        kept = log_normal_cdf((inputs[2] - inputs[0]) / inputs[1]) if self.bounded else 0.0
         return (pm.logp(normal, value) - kept).sum()
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
