@@ -31,6 +31,7 @@ POSITION = "pattern"  # the column that numbers the patterns, which the field ta
 HIDDEN = (innovations.NAME,)
 _PER_SPACING, _SMOOTH, _MOST_AUTO = 2, 0.02, 100_000  # cells; a variance in one; cells in all
 _LARGE = 3000  # nodes, from which long trajectories pay
+_LONG = {"target_accept": 0.7, "tune": 200, "mindepth": 6}
 
 
 class Counts:
@@ -71,7 +72,7 @@ class Counts:
             ]
         self._assemble(cells, self.layout)
         large = sum(effect.field.size for effect in self.field.effects) > _LARGE
-        self.sampler = {"target_accept": 0.7, "tune": 250} if large else {"target_accept": 0.9}
+        self.sampler = _LONG if large else {"target_accept": 0.9}
 
     def sites(self, places: Sequence[Array]) -> Rows:
         (x, y), crs = np.concatenate(places).T, projections.crs_of(self._trends[0].pattern.data)
