@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import shapely
 
 import spatialbayes as sb
 from benchmarks import forests, landscapes
@@ -124,11 +125,22 @@ def point_process():
     return data, partial(sb.models.point_process, formula="~ a + x", quadrature=72), priors
 
 
+def cox():
+    """In a window with a hole, with search effort. Each fit chooses its own lattice and cells."""
+    window = shapely.box(0, 0, 9, 9).difference(shapely.Point(6, 6).buffer(1.3))
+    layers = grid(9)[["a", "b"]]
+    data = sb.data.pattern(np.array([[3.0, 3.0]]), window, layers.assign(b=np.exp(layers["b"] / 3)))
+    priors = {"coef_at_mean": normal(0.7, 0.4), "coef[a]": normal(0, 0.5)}
+    priors |= {"field_sd": around(0.8, 0.3), "lengthscale": around(1.2, 0.3)}
+    options = {"formula": "~ a + offset(log(b))", "field": "matern32"}
+    return data, partial(sb.models.point_process, **options), priors
+
+
 CASES = {
     case.__name__: case
     for case in (
         *(two_stage, two_stage_within, disaggregation, within),
         *(car_regression, deforestation, kriging),
-        *(cokriging, glmm, glmm_points, transitions, point_process),
+        *(cokriging, glmm, glmm_points, transitions, point_process, cox),
     )
 }

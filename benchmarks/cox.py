@@ -82,7 +82,9 @@ def scale(spacing=0.03):
         cells, ess = len(fit._specification.cells.counts), fit.summary()["ess_bulk"].min()
         found.append((cells, seconds, ess))
     cells, seconds, ess = np.divide(found[2], found[1])
-    print(f"{found[1][0]:,} and {found[2][0]:,} cells; least ESS {found[1][2]:.0f}, {found[2][2]:.0f}")
+    print(
+        f"{found[1][0]:,} and {found[2][0]:,} cells; least ESS {found[1][2]:.0f}, {found[2][2]:.0f}"
+    )
     print(f"{cells:.1f} times the cells: {seconds:.1f} times the time, {seconds / ess:.1f} per ESS")
 
 

@@ -8,6 +8,7 @@ from spatialbayes.models.point_process.gibbs import sufficient_statistics
 from spatialbayes.models.point_process.gibbs.interactions import (
     AreaInteraction,
     Geyer,
+    Hybrid,
     MultiStrauss,
     Strauss,
 )
@@ -39,6 +40,15 @@ def area(xy, marks):
     return np.array([len(xy) - shapely.union_all(discs).area / discs[0].area])
 
 
+HYBRID = Hybrid(Geyer(1.0, 1), MultiStrauss(RADII, CORES), AreaInteraction(2.0), Geyer(2.0, 2.5))
+
+
+def hybrid(xy, marks):
+    paired = np.sum((distances(xy) <= 1.0).any(axis=1))
+    found = np.r_[paired, multitype(xy, marks), area(xy, marks), geyer(xy, marks)]
+    return found + 0 * found.sum()  # a hard core bars them all
+
+
 @pytest.mark.parametrize(
     ("interaction", "exponent"),
     [
@@ -46,6 +56,7 @@ def area(xy, marks):
         (MultiStrauss(RADII, CORES), multitype),
         (Geyer(2.0, 2.5), geyer),
         (AreaInteraction(2.0), area),
+        (HYBRID, hybrid),
     ],
 )
 @given(seed=st.integers(0, 999), count=st.integers(4, 25), whole=st.booleans())

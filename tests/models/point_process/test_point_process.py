@@ -10,7 +10,7 @@ import spatialbayes as sb
 from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.models.point_process.pseudolikelihood import ConditionalIntensity
 from spatialbayes.models.point_process.trend import Places
-from spatialbayes.patterns import AreaInteraction, Geyer, MultiStrauss, Strauss
+from spatialbayes.patterns import AreaInteraction, Geyer, Hybrid, MultiStrauss, Strauss
 
 HOLED = shapely.box(0, 0, 10, 10).difference(shapely.Point(7, 7).buffer(1.5))
 
@@ -49,6 +49,7 @@ def test_a_fit_recovers_a_simulated_geyer_process(clustered):
         (Strauss(0.8, hard_core=0.3), 0.3, "~ 1", [-0.8]),
         (Geyer(0.6, 2), 0.4, "~ y", [-2.0, 0.1]),
         (AreaInteraction(0.5), 1.5, "~ 1", [-1.2]),
+        (Hybrid(Strauss(0.4), Geyer(0.8, 2)), [-1.0, 0.4], "~ 1", [-1.2]),
         (MultiStrauss([[1, 0.4], [0.4, 0.8]]), [-1, 0.3, -0.5], "~ kind", [0.0, -0.5]),
     ],
 )

@@ -1,0 +1,182 @@
+"""Several patterns in one model. benchmarks/pattern_coverage.py has the coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import support
+import xarray as xr
+import yearly_scenes
+from scipy import stats
+
+import spatialbayes as sb
+from spatialbayes import recipes
+from spatialbayes.patterns import Hybrid, Strauss
+
+WINDOWS = {2001: (0, 10, 0, 10), 2002: shapely.Point(5, 5).buffer(4.5), 2004: (2, 10, 0, 7)}
+
+
+def uniform(count, seed=0, window=(0, 10, 0, 10), **options):
+    """Simulated, with no interaction, over a layer of its own."""
+    rng = np.random.default_rng(seed)
+    wet = xr.Dataset({"wet": support.layer(rng.normal(size=(10, 10)))})
+    return sb.data.pattern(rng.uniform(3, 7, (count, 2)), window, wet, **options)
+
+
+def years(count=20):
+    return {year: uniform(count, year, window) for year, window in WINDOWS.items()}
+
+
+def process(data, formula="~ 1", interaction=None, quadrature=40, **options):
+    return sb.models.point_process(data, formula, interaction, quadrature=quadrature, **options)
+
+
+def test_the_density_is_the_sum_of_each_patterns_own_under_cut_priors(rng):
+    hybrid, varying = Hybrid(Strauss(0.3), Strauss(0.6)), ["Intercept", "wet", "interaction"]
+    truth = {"coef": [0.3, 0.2], "interaction": [-0.3, -0.2]}
+    data = {k: sb.simulate(process(d, "~ wet", hybrid), truth, k) for k, d in years().items()}
+    model = process(data, "~ wet", hybrid, 10, varying=varying)
+    alone = [process(own, "~ wet", hybrid, 10)._specification for own in data.values()]
+    own, names = (
+        model._specification,
+        ["Intercept", "wet", *(f"interaction Strauss {k}" for k in (1, 2))],
+    )
+    centre, scale = own.trend.coefficients.centres[1], own.trend.coefficients.scales[1]
+
+    def formula(v):
+        near, far = v["log_gamma_0"], v["log_gamma_1"]
+        sds = np.array([v[f"pattern_sd[{name}]"] for name in names])
+        level, slope, nearer, further = (v[f"pattern_effect[{name}]"] for name in names)
+        total = stats.halfnorm.logpdf(sds, scale=[1, 1 / scale, 1, 1]).sum()
+        total += stats.truncnorm.logpdf([near, far], -np.inf, [-far / 5, 0], scale=5).sum()
+        total += support.to_scipy(own.priors["coef_at_mean"]).logpdf(v["coef"] @ [1, centre])
+        total += stats.norm.logpdf(v["coef"][1], 0, 2.5 / scale)
+        total += stats.norm.logpdf([level, slope], 0, sds[:2, None]).sum()
+        tops = np.array([-(far + further) - near, np.full(3, -far)]) / sds[2:, None]
+        total += stats.truncnorm.logpdf([nearer, further], -np.inf, tops, 0, sds[2:, None]).sum()
+        for k, one in enumerate(alone):
+            coef = v["coef"] + [level[k] - centre * slope[k], slope[k]]
+            at = one.standard({"coef": coef, "interaction": [near + nearer[k], far + further[k]]})
+            top = one.pseudo.centre
+            total += one.pseudo.objective.value(top + one.pseudo.adjustment.matrix @ (at - top))
+        return total
+
+    density = support.Density(model)
+    # Alone, a pattern scales its covariate, and so the slight ridge of its maximum, a little apart.
+    density.assert_equals(formula, 0.5 * rng.normal(size=density.size), tolerance=2e-3)
+
+
+@pytest.fixture(scope="module")
+def poisson(tmp_path_factory):
+    """Saved and opened again. One year has no points."""
+    truth = {"coef": [0.5, 0.4], "pattern_sd[Intercept]": 0.3, "pattern_sd[wet]": 0.3}
+    truth |= {"pattern_effect[Intercept]": [0.3, 0, -0.3], "pattern_effect[wet]": [-0.4, 0, 0.4]}
+    options = {"formula": "~ wet", "varying": ["Intercept", "wet"]}
+    data = sb.patterns.split(sb.simulate(process(years(), **options), truth, seed=1))
+    data["2005"], path = uniform(0, 5, (0, 1, 0, 1)), tmp_path_factory.mktemp("years") / "fit.nc"
+    support.quick_fit(process(data, **options), draws=300, chains=2).save(path)
+    return sb.load(path)
+
+
+def test_each_pattern_gets_its_own_slope_total_and_envelope(poisson):
+    table, counts = sb.patterns.table(poisson), sb.patterns.split(poisson.data)
+    np.testing.assert_allclose(table["coef[wet]"][:3], [0.0, 0.4, 0.8], atol=0.2)
+    assert table["points"].tolist() == [own.sizes["point"] for own in counts.values()]
+    with pytest.warns(sb.DataWarning, match="partly off"):
+        totals = poisson.totals()["mean"].squeeze("region")
+    np.testing.assert_allclose(totals[:3], table["points"][:3], rtol=0.06)
+    one = poisson.totals(target="2002_intensity")["mean"].item()
+    assert one == pytest.approx(totals.sel(pattern="2002"))
+    maps = poisson.predict()["mean"]
+    np.testing.assert_allclose(
+        maps.sel(pattern="2004"), poisson.predict(target="2004_trend")["mean"]
+    )
+    assert sb.patterns.envelope(poisson, "L", 19, pattern=2004, seed=1)["p_value"] > 0.05
+    with pytest.raises(sb.DataError, match="Name one with pattern="):
+        sb.patterns.envelope(poisson, "L")
+
+
+def test_the_tiles_of_all_patterns_are_scored_and_the_report_shows_the_course(poisson, tmp_path):
+    own, exact = poisson._specification, 0.0
+    first = {name: values[0] for name, values in poisson._draws.items()}
+    for member, values in own.each(first):
+        exact += member.pseudo.objective.value(member.standard(values))
+    assert poisson.log_likelihood()["response"][0, 0].sum() == pytest.approx(exact, abs=0.01)
+    with pytest.warns(sb.FitWarning):  # the chains are short
+        assert poisson.cross_validate(2, progress=False).coverage > 0.93
+    assert [axes.get_ylabel() for axes in poisson.plot.curves().axes] == [
+        "mean log trend",
+        "coef[wet]",
+    ]
+    poisson.report(tmp_path / "fit.html")
+    assert "Posterior means by pattern" in (tmp_path / "fit.html").read_text()
+
+
+def test_cox_patterns_share_one_field_and_have_another_each(tmp_path):
+    options = {"formula": "~ wet", "field": "matern32", "spacing": 1.2, "quadrature": 20}
+    options["priors"] = {"lengthscale": sb.Prior("LogNormal", mu=0.7, sigma=0.2)}
+    truth = {"coef[Intercept]": 0.5, "coef[wet]": 0.5, "field_sd": 0.7, "time_field_sd": 0.5}
+    truth |= {"lengthscale": 2.0, "pattern_sd[Intercept]": 0.5}
+    data = sb.simulate(process(years(), **options), truth, seed=1)
+    support.quick_fit(process(data, **options), draws=150, chains=1, tune=150).save(
+        tmp_path / "f.nc"
+    )
+    fit = sb.load(tmp_path / "f.nc")
+    support.assert_recovers(fit, truth)
+    for label, own in sb.patterns.split(data).items():
+        count, total = own.sizes["point"], fit.totals(target=f"{label}_intensity")["mean"].item()
+        assert abs(total - count) < 0.5 * np.sqrt(count) + 0.02 * count
+
+
+def test_yearly_scenes_run_from_raw_numbers_to_the_trend_that_was_planted():
+    patterns = yearly_scenes.new_clearings(yearly_scenes.simulate(trend=0.2))
+    fit = support.converged_fit(process(patterns, "~ pattern", quadrature=64))
+    trend = fit.summary().loc["coef[pattern]"]
+    assert 0 < trend["lower"] < 0.2 < trend["upper"] and abs(trend["mean"] - 0.2) < 0.05
+
+
+def test_a_recipe_names_its_patterns(tmp_path, rng):
+    text = "model = 'point_process'\n[arguments]\nvarying = ['interaction']\nquadrature = 20\n"
+    text += "interaction = { kind = 'Hybrid', parts = [{ kind = 'Strauss', r = 0.1 }, "
+    text += "{ kind = 'Geyer', r = 0.15, saturation = 1 }] }\n"
+    for year in (2001, 2002):
+        pd.DataFrame(rng.random((60, 2)), columns=["x", "y"]).to_csv(tmp_path / f"{year}.csv")
+        text += f"[data.patterns.{year}]\nsource = '{year}.csv'\nwindow = [0, 1, 0, 1]\n"
+    (tmp_path / "recipe.toml").write_text(text)
+    own = recipes.read(tmp_path / "recipe.toml")[0]._specification
+    assert own.names == ["2001", "2002"]
+    assert own.parameter_labels[-2:] == [
+        f"pattern_sd[interaction {n}]" for n in ("Strauss", "Geyer")
+    ]
+
+
+def test_a_value_of_each_pattern_is_a_covariate():
+    data = {year: own.assign(rain=year % 7) for year, own in years().items()}
+    members = process(data, "~ rain")._specification.members
+    assert [own.trend.mean_row[1] for own in members] == [year % 7 for year in WINDOWS]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: process({2001: uniform(9)}), "Give 2 to 100 patterns"),
+        (lambda: process({1: uniform(9), "1": uniform(9)}), "different labels"),
+        (lambda: process({1: uniform(9), 2: "trees.csv"}), "Pattern '2': Expected"),
+        (lambda: process({1: uniform(9), 2: uniform(9, crs=32633)}), "different units"),
+        (lambda: process({1: uniform(9), 2: uniform(9).drop_vars("wet")}, "~ wet"), "Pattern '2'"),
+        (lambda: process({1: uniform(0), 2: uniform(0)}), "None of the patterns"),
+        (lambda: process(years(), varying=["interaction"]), "Unknown varying"),
+        (lambda: sb.mle(process(years())), "one pattern at a time"),
+        (lambda: sb.plot.pattern(sb.simulate(process(years()), {"coef": [0]}, 1)), "split"),
+        (
+            lambda: sb.simulate(
+                process(years(), "~ 1", Strauss(0.5)),
+                {"interaction": -0.1, "pattern_effect[interaction]": [0, 0.2, 0]},
+            ),
+            "valid range",
+        ),
+    ],
+)
+def test_bad_input_is_refused(make, message):
+    with pytest.raises(sb.DataError, match=message):
+        make()
