@@ -42,7 +42,8 @@ def bei(field="matern32", cores=1):
     fit, _ = timed(
         lambda: sb.models.point_process(data, "~ elev + grad", field=field), cores=int(cores)
     )
-    print(fit.summary().round(4), fit.check(), fit.totals()[["mean", "sd"]].to_pandas(), sep="\n")
+    print(fit.summary().round(4).to_string(), fit.check(), sep="\n")
+    print(f"Expected number: {fit.totals()['mean'].item():.0f}, of {data.sizes['point']} seen")
     peer = json.loads((ROOT / "tests/models/point_process/spatstat.json").read_text())["bei_cox"]
     ours, errors = fit.summary().loc[poisson.index], np.array(peer["se"])
     table = {
@@ -51,7 +52,7 @@ def bei(field="matern32", cores=1):
         "kppm's over Poisson's": errors / poisson["sd"],
         "Poisson estimator's, under our fit": poisson_estimator_sd(fit) / poisson["sd"],
     }
-    print(pd.DataFrame(table).round(2))
+    print(pd.DataFrame(table).round(2).to_string())
 
 
 def poisson_estimator_sd(fit, count=300):

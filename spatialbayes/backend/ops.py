@@ -91,17 +91,17 @@ def likelihood(function: Any) -> Kernel:
     )
 
 
-def _linear_pair(forward: Any, transposed: Any) -> tuple[Kernel, Kernel]:
+def linear_pair(forward: Any, transposed: Any) -> tuple[Kernel, Kernel]:
     """Two maps of their first argument, each of which is the other's gradient."""
     first: Kernel = Kernel(forward, (1,), lambda x, _, by: [second(by[0], *x[1:])])
     second: Kernel = Kernel(transposed, (1,), lambda x, _, by: [first(by[0], *x[1:])])
     return first, second
 
 
-times, combine = _linear_pair(products.times, products.combine)
-colour, colour_transposed = _linear_pair(whitening.colour, whitening.colour_transposed)
-row_sums, _ = _linear_pair(products.row_sums, products.row_sums_transposed)
-gather_rows, scatter_rows = _linear_pair(products.gather, products.scatter)
+times, combine = linear_pair(products.times, products.combine)
+colour, colour_transposed = linear_pair(whitening.colour, whitening.colour_transposed)
+row_sums, _ = linear_pair(products.row_sums, products.row_sums_transposed)
+gather_rows, scatter_rows = linear_pair(products.gather, products.scatter)
 
 
 def gather(vector: Tensor, index: Array, size: int) -> Tensor:

@@ -3,16 +3,15 @@
 Its arguments are the trend's standardised coefficients and then the log gammas.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import shapely
 from scipy.linalg import eigvalsh
 from scipy.spatial import KDTree
 
 from spatialbayes.data.pattern.point_pattern import Pattern
-from spatialbayes.data.pattern.windows import Window
 from spatialbayes.errors import DataError
 from spatialbayes.models.point_process import loglinear
 from spatialbayes.models.point_process.gibbs import sufficient_statistics
@@ -96,16 +95,15 @@ class Pseudolikelihood:
         cells: int | None,
         pattern: Pattern | None = None,
         *,
-        hidden: shapely.Geometry | None = None,
+        hidden: Callable[[Array], Array] | None = None,
         pooled: bool = False,
     ) -> None:
         pattern, own, self.border = pattern or trend.pattern, trend.coefficients, border
         self.trend, self.rule, self.given = trend, rule, ConditionalIntensity(trend, rule, pattern)
         self.region = pattern.window.eroded(border) if border else pattern.window
         inside = pattern.window.edge_distance(self.given.points.xy) >= border
-        if hidden is not None:
-            self.region = Window(self.region.shape.difference(hidden))
-            inside &= self.region.contains(self.given.points.xy)
+        self._hidden = hidden or (lambda xy: np.zeros(len(xy), bool))
+        inside &= ~self._hidden(self.given.points.xy)
         self.rows, self.counted = self.given.own_rows(inside)
         self.offsets = trend.offset(self.given.points[self.counted])
         self.ridge = np.r_[np.where(own.penalised, own.scales**-2.0, _RIDGE), [_RIDGE] * rule.size]
@@ -145,6 +143,7 @@ class Pseudolikelihood:
         if not len(index := np.concatenate(kept)):
             raise DataError("The hard cores cover every node. Raise quadrature=, or shrink them.")
         weight = weight[index] * np.exp(self.trend.offset(nodes[index]))
+        weight[self._hidden(nodes.xy[index])] *= 1e-12  # not 0, as a whole pattern may be hidden
         objective = Loglinear(self.rows.sum(axis=0), np.concatenate(parts), weight)
         return Quadrature(cells, nodes[index], objective, objective.maximise(self.ridge, start)[0])
 

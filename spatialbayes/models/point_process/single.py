@@ -93,7 +93,7 @@ class PointProcess(OnePattern):
     def without(self, units: Array) -> "PointProcess":
         """Its tiles stay those of the whole pattern, so that the hidden ones can be predicted."""
         reduced, own = copy(self), self.pseudo
-        hidden, cells = self.tiles.outline(units), own.quadrature.cells
+        hidden, cells = partial(self.tiles.within, units), own.quadrature.cells
         reduced.pseudo = Pseudolikelihood(
             self.trend, self.rule, own.border, cells, hidden=hidden, pooled=True
         )

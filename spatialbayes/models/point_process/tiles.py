@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import shapely
 import xarray as xr
 from scipy import stats
 
@@ -58,9 +57,9 @@ class Tiles:
         index = np.minimum((xy - corner) / spans * counts, counts - 1).astype(int)
         return np.asarray(index @ [1, counts[0]])
 
-    def outline(self, units: Array) -> shapely.Geometry:
-        (x, y), (up, across) = self.edges, np.divmod(self.rows.index[units], self._frame[2][0])
-        return shapely.union_all(shapely.box(x[across], y[up], x[across + 1], y[up + 1]))
+    def within(self, units: Array, xy: Array) -> Array:
+        """Whether places lie in any of these scored tiles."""
+        return np.isin(self.holding(xy), self.rows.index[units])
 
     def residuals(self, expected: Array) -> tuple[Rows, Array]:
         with np.errstate(divide="ignore", invalid="ignore"):

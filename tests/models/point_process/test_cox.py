@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import shapely
 import support
 import xarray as xr
 from hypothesis import given, settings, strategies as st
-from scipy import stats
+from pytensor.compile import Mode
 
 import spatialbayes as sb
 from spatialbayes.data.pattern.point_pattern import Pattern
@@ -75,7 +77,7 @@ def test_cells_hold_the_window_and_its_points_exactly(seed, across):
     cells = CountCells(trend, poisson_tiles(trend), across)
     pixels = grid.to_dataframe().reset_index()
     boxes = shapely.box(*(pixels[axis] + sign * 5 / 13 for sign in (-1, 1) for axis in "xy"))
-    searched = shapely.area(boxes & window) * pixels["effort"]
+    searched = shapely.area(np.asarray(boxes) & window) * pixels["effort"]
     expected = searched.sum() * np.array([2, 0, 1]) + [0, 2 * searched @ pixels["wet"], 0]
     np.testing.assert_allclose(cells.exposure @ cells.matrix, expected, rtol=1e-6, atol=1e-6)
     assert cells.counts.sum() == len(table)
@@ -84,20 +86,38 @@ def test_cells_hold_the_window_and_its_points_exactly(seed, across):
 
 def test_the_likelihood_is_that_of_a_poisson_process_given_the_field(fit):
     """Against a sum over the points less a fine integral, both from the maps that users get."""
-    own, places = fit._specification, np.random.default_rng(1).uniform(0, 10, (40_000, 2))
-    pair = {name: values[[0, 300]] for name, values in fit._draws.items()}
+    own, pair = fit._specification, {name: v[[0, 300]] for name, v in fit._draws.items()}
+    places = np.stack(np.meshgrid(*[np.arange(0.02, 10, 0.04)] * 2), -1).reshape(-1, 2)
     sites = np.r_[own.pattern.xy, places[shapely.contains_xy(HOLED, *places.T)]]
     new = sb.data.extract(sb.data.points(pd.DataFrame(sites, columns=["x", "y"])), layers())
     logs, count = own.surface("intensity", new, pair).block(slice(None)).link, len(own.pattern.xy)
-    direct = logs[:, :count].sum(axis=1) - HOLED.area * np.exp(logs[:, count:]).mean(axis=1)
+    direct = logs[:, :count].sum(axis=1) - 0.04**2 * np.exp(logs[:, count:]).sum(axis=1)
+    fine = type(own)(own.data, own.priors, **own.arguments | {"quadrature": 250})
+    mean = fine._expected(pair, np.arange(len(fine.cells.counts)))
+    area = np.bincount(fine.cells.pieces.cell, fine.cells.pieces.area)
+    np.testing.assert_allclose(
+        np.log(mean / area) @ fine.cells.counts - mean.sum(1), direct, atol=1
+    )
     mean = own._expected(pair, np.arange(len(own.cells.counts)))
-    by_cell = stats.poisson.logpmf(own.cells.counts, mean).sum(axis=1)
-    assert np.diff(by_cell) == pytest.approx(np.diff(direct), abs=2.0)
     at = {name: values[0] for name, values in pair.items()}
     graph = fit.model["response"].owner.inputs[2]
     free = {variable: at[variable.name] for variable in fit.model.free_RVs}
-    predictor = graph.eval(free, mode="FAST_COMPILE", on_unused_input="ignore")
+    predictor = graph.eval(free, mode=Mode("py", None), on_unused_input="ignore")
     np.testing.assert_allclose(np.exp(predictor) * own.cells.exposure, mean[0], rtol=1e-3)
+
+
+def test_the_gradient_through_the_grid_is_the_transposed_loadings(fit, rng):
+    effect, rows = fit._specification.effects[0], np.arange(3, 700, 2)
+    x, by, matrix = (
+        rng.normal(size=effect.field.size),
+        rng.normal(size=len(rows)),
+        effect.loadings(rows),
+    )
+    with pm.Model():
+        found = effect.at(values := pt.vector(), rows)
+    for ours, dense in ((found, matrix @ x), (pt.grad((found * by).sum(), values), by @ matrix)):
+        ours = ours.eval({values: x}, mode=Mode("py", None), on_unused_input="ignore")
+        np.testing.assert_allclose(ours, dense, atol=1e-12)
 
 
 def test_totals_follow_the_field_inside_coarse_pixels(fit):

@@ -118,7 +118,7 @@ def test_an_offset_carries_search_effort():
 def test_a_constant_offset_only_moves_a_gibbs_intercept():
     data = uniform(20, covariates=xr.Dataset({"effort": support.layer(np.full((2, 2), 3.0), 5.0)}))
     plain, shifted = (
-        process(data, Strauss(1.5, hard_core=0.25), formula, border=0)._specification.pseudo
+        process(data, Strauss(1.5, hard_core=0.15), formula, border=0)._specification.pseudo
         for formula in ("~ 1", "~ offset(log(effort))")
     )
     np.testing.assert_allclose(plain.centre - shifted.centre, [np.log(3), 0], atol=1e-6)

@@ -67,8 +67,10 @@ class CountCells:
         weight = self.pieces.area * np.exp(self.pieces.offset)
         self.exposure = np.bincount(cell, weight)
         self._mean = sp.csr_array((weight / self.exposure[cell], (cell, np.arange(len(cell)))))
-        self.matrix, self.xy = self._mean @ matrix, self._mean @ at.xy
-        self.tile = tiles.holding(self._mean @ middles.xy)
+        x, y = self._edges
+        up, right = self._codes // len(x) % len(y), self._codes % len(x)
+        self.xy = np.c_[x[right] + x[right + 1], y[up] + y[up + 1]] / 2
+        self.matrix, self.tile = self._mean @ matrix, tiles.holding(self.xy)
         self.counts = np.bincount(self._holding(trend.points), minlength=len(self._codes))
 
     @staticmethod

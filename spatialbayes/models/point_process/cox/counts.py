@@ -22,6 +22,7 @@ from spatialbayes.latent.terms.base import Domain, Names, Term
 from spatialbayes.latent.terms.lattice_field import LatticeField, Layout
 from spatialbayes.models.base import Start, starts_at
 from spatialbayes.models.point_process.cox.cells import CountCells
+from spatialbayes.models.point_process.cox.grid_effect import GridEffect
 from spatialbayes.models.point_process.tiles import Tiles
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.matern_lattice import SMOOTHNESS
@@ -111,6 +112,8 @@ class Counts:
         self.field = LatticeField(
             domain, self._kind, layout, time, False, self._priors, 1.0, Names()
         )
+        if time is None:
+            self.field.effects = [GridEffect.of(self.field.effects[0], cells[0].xy)]
         self._matrix, self._counts, self._exposure = (
             np.concatenate([getattr(own, name) for own in cells])
             for name in ("matrix", "counts", "exposure")

@@ -39,9 +39,8 @@ class Departures:
         priors: Priors,
     ) -> None:
         self.coefficients, self.columns, self.width = coefficients, chosen, coefficients.shape[0]
-        terms = [columns.variable_name([*coefficients.labels, *gammas][k]) for k in chosen]
-        # A gamma's label has brackets of its own, as in interaction[Geyer].
-        terms = [t.replace("[", " ").replace("]", "") if t in gammas else t for t in terms]
+        bare = [label.replace("[", " ").replace("]", "") for label in gammas]
+        terms = [columns.variable_name([*coefficients.labels, *bare][k]) for k in chosen]
         self.labels = [[*(f"coef[{t}]" for t in coefficients.labels), *gammas][k] for k in chosen]
         self.scales = np.r_[coefficients.scales, np.ones(len(gammas))][list(chosen)]
         self.parameters = [
