@@ -1,7 +1,7 @@
 """The Cox process on `bei`, against the Poisson model and spatstat's kppm; and its time by cells.
 
-`bei` fits at the defaults. `scale` fits one simulated pattern with ten times the lattice nodes and
-counting cells of another fit, by one chain each.
+`bei [field cores draws chains]` fits at the defaults. `scale [spacing draws]` fits one simulated
+pattern with ten times the lattice nodes and counting cells of another fit, by one chain each.
 """
 
 import json
@@ -34,13 +34,16 @@ def timed(make, **settings):
     return fit, seconds
 
 
-def bei(field="matern32", cores=1):
+def bei(field="matern32", cores=1, draws=1000, chains=4):
     folder = ROOT.parent / "shared" / "data" / "bei"
     layers = {name: folder / f"{name}.tif" for name in ("elev", "grad")}
     data = sb.data.pattern(folder / "points.csv", (0, 1000, 0, 500), layers)
     poisson = timed(lambda: sb.models.point_process(data, "~ elev + grad"), cores=1)[0].summary()
     fit, _ = timed(
-        lambda: sb.models.point_process(data, "~ elev + grad", field=field), cores=int(cores)
+        lambda: sb.models.point_process(data, "~ elev + grad", field=field),
+        cores=int(cores),
+        draws=int(draws),
+        chains=int(chains),
     )
     print(fit.summary().round(4).to_string(), fit.check(), sep="\n")
     print(f"Expected number: {fit.totals()['mean'].item():.0f}, of {data.sizes['point']} seen")
@@ -68,7 +71,7 @@ def poisson_estimator_sd(fit, count=300):
     return np.linalg.solve((cells.matrix.T * mean) @ cells.matrix, np.transpose(scores)).std(axis=1)
 
 
-def scale(spacing=0.03):
+def scale(spacing=0.02, draws=300):
     blank = sb.data.pattern(np.array([[0.5, 0.5]]), (0, 1, 0, 1))
     source = sb.models.point_process(blank, "~ x", field="matern32", spacing=0.02)
     data = sb.simulate(source, {"coef": [6.0, 1.0], "field_sd": 1.0, "lengthscale": 0.08}, seed=1)
@@ -78,7 +81,7 @@ def scale(spacing=0.03):
         fit, seconds = timed(
             lambda options=options: sb.models.point_process(data, "~ x", **options),
             chains=1,
-            draws=1000 if found else 20,
+            draws=int(draws) if found else 20,
         )
         cells, ess = len(fit._specification.cells.counts), fit.summary()["ess_bulk"].min()
         found.append((cells, seconds, ess))
