@@ -32,7 +32,7 @@ POSITION = "pattern"  # the column that numbers the patterns, which the field ta
 HIDDEN = (innovations.NAME,)
 _PER_SPACING, _SMOOTH, _MOST_AUTO = 2, 0.02, 100_000  # cells; a variance in one; cells in all
 _LARGE = 3000  # nodes, from which long trajectories pay
-_LONG = {"target_accept": 0.7, "tune": 200, "mindepth": 6}
+_LONG = {"target_accept": 0.7, "tune": 250}
 
 
 class Counts:
