@@ -71,7 +71,7 @@ def poisson_estimator_sd(fit, count=300):
     return np.linalg.solve((cells.matrix.T * mean) @ cells.matrix, np.transpose(scores)).std(axis=1)
 
 
-def scale(spacing=0.02, draws=300):
+def scale(spacing=0.02, draws=250):
     blank = sb.data.pattern(np.array([[0.5, 0.5]]), (0, 1, 0, 1))
     source = sb.models.point_process(blank, "~ x", field="matern32", spacing=0.02)
     data = sb.simulate(source, {"coef": [6.0, 1.0], "field_sd": 1.0, "lengthscale": 0.08}, seed=1)

@@ -20,7 +20,7 @@ from spatialbayes.inference.totals import request, sums
 from spatialbayes.models.car.model import CarRegression
 from spatialbayes.models.glmm.model import Glmm
 from spatialbayes.models.kriging.model import Kriging
-from spatialbayes.models.point_process.model import PointProcess
+from spatialbayes.models.point_process.single import PointProcess
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "v1"
 UTM = "EPSG:32631"

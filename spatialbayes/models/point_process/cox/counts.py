@@ -66,7 +66,8 @@ class Counts:
         if quadrature == "auto":
             cells = [self._refined(own) for own in tiles]
         else:
-            counts = np.broadcast_to(np.array(quadrature, object), len(tiles))
+            saved = isinstance(quadrature, list) and len(quadrature) == len(tiles)
+            counts = quadrature if saved else [quadrature] * len(tiles)
             cells = [
                 CountCells(own.owner.trend, own, whole_number("quadrature", count, 8))
                 for own, count in zip(tiles, counts, strict=True)
