@@ -32,7 +32,7 @@ def pack(patterns: Mapping[Any, xr.Dataset]) -> xr.Dataset:
         except DataError as error:
             raise DataError(f"Pattern {label!r}: {error}") from error
         _require_alike(members[0], members[-1], labels[0], label)
-    variables, coords = {}, {LABEL: xr.Variable(LABEL, labels)}
+    variables, coords = dict[str, Any](), {LABEL: xr.Variable(LABEL, labels)}
     for k, own in enumerate(member.data for member in members):
         for name, variable in own.variables.items():
             dims, home = [f"{dim}@{k}" for dim in variable.dims], name in own.coords
@@ -71,7 +71,7 @@ def split(data: xr.Dataset) -> dict[str, xr.Dataset]:
         )
     found = {}
     for k, label in enumerate(data[LABEL].values):
-        variables, coords, suffix = {}, {}, f"@{k}"
+        variables, coords, suffix = dict[str, Any](), dict[str, Any](), f"@{k}"
         for name, variable in data.variables.items():
             if str(name).endswith(suffix):
                 dims = [str(dim).removesuffix(suffix) for dim in variable.dims]
@@ -87,7 +87,7 @@ def constants(patterns: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
     labels = list(numbers if np.isfinite(numbers).all() else patterns)
     return [
         {
-            str(name): own.item()
+            str(name): own.values.item()
             for name, own in data.variables.items()
             if not own.ndim and own.dtype.kind in "biufOU" and name not in ("window", "spatial_ref")
         }

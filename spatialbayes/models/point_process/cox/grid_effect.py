@@ -66,7 +66,7 @@ class GridEffect(Effect):
         return cls(**same, column=column, row=row)
 
     def at(self, values: Tensor, rows: Array) -> Tensor:
-        shape, weights = self.field.shape, []  # type: ignore[attr-defined]
+        shape, weights = self.field.shape, list[Array]()  # type: ignore[attr-defined]
         for line, along in zip(
             (self.row, self.column), np.divmod(self.node, shape[1]), strict=True
         ):

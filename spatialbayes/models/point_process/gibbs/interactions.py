@@ -180,7 +180,9 @@ def parts_of(interaction: Interaction | None) -> tuple[Part, ...]:
 
 def parse(given: Any) -> Interaction | None:
     """From itself, or from the table that recipes and saved fits hold."""
-    if given is None or isinstance(given, tuple(_KINDS.values())):
+    if given is None or isinstance(
+        given, Strauss | MultiStrauss | Geyer | AreaInteraction | Hybrid
+    ):
         return given
     if not (isinstance(given, Mapping) and "kind" in given):
         raise DataError(
@@ -190,7 +192,8 @@ def parse(given: Any) -> Interaction | None:
     kind, options = _KINDS[choose("interaction", given["kind"], _KINDS)], dict(given)
     del options["kind"]
     if kind is Hybrid and set(options) == {"parts"} and isinstance(options["parts"], list):
-        return kind(*map(parse, options["parts"]))
+        parts: list[Any] = [parse(own) for own in options["parts"]]
+        return Hybrid(*parts)
     try:
         return kind(**options)
     except TypeError as error:

@@ -193,7 +193,7 @@ class SeveralPatterns(PatternModel):
         return [Curve(LABEL, label, names, own) for label, own in self.course(draws).items()]
 
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
-        table = {"points": [len(member.pattern.xy) for member in self.members]}
+        table: dict[str, Any] = {"points": [len(member.pattern.xy) for member in self.members]}
         for label, own in self.course(draws).items():
             table |= {label: own.mean(axis=0), f"sd of {label}": own.std(axis=0)}
         caption = "Posterior means by pattern. The level is averaged over the pattern's window."

@@ -20,7 +20,7 @@ from spatialbayes.parameters.priors import Prior, Priors
 
 
 def _variance(name: str, values: Values) -> Array:
-    return values[name] ** 2  # type: ignore[no-any-return]
+    return values[name] ** 2
 
 
 class Departures:

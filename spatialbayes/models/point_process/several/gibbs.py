@@ -73,7 +73,7 @@ class PooledProcess(SeveralPatterns):
     @property
     def _varying(self) -> list[tuple[int, int, Any]]:
         """In the order of sampling: the number of a departure, its column, and any bound."""
-        every = [(k, None) for k in range(self.width)]
+        every: list[tuple[int, Any]] = [(k, None) for k in range(self.width)]
         every += [(self.width + k, bound) for k, bound in self._gammas]
         own = list(self.departures.columns)
         return [(own.index(column), column, bound) for column, bound in every if column in own]
