@@ -31,6 +31,13 @@ def simulated(cells, seed=0):
     return sb.simulate(sb.models.deforestation(blank, **LAYERS), MODEL_11, seed)
 
 
+def write_example(path="models/deforestation/simulated.csv"):
+    """The model's normal errors leave 0 to 1, where no fraction lies, so the file clips them."""
+    table = simulated(2000)[list(LAYERS.values())].to_dataframe().dropna().reset_index()
+    table["forest"] = table["forest"].clip(0, 1).round(4)
+    table[["x", "y", *LAYERS.values()]].to_csv(path, index=False, float_format="%.10g")
+
+
 def sibuyan(folder, factor=4):
     """Sibuyan Island in blocks of 250 m cells. Its author altered these data for teaching."""
     use = sb.data.raster(folder / "landuse_1997.tif")

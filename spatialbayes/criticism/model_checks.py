@@ -10,6 +10,8 @@ from spatialbayes.outputs.surfaces import Draws, thinned
 from spatialbayes.parameters.priors import Parameter
 
 UNDECIDED_ABOVE = 0.5  # share of the prior that a 95% posterior interval still holds
+CORRELATION = "residual correlation"
+_LIMIT = 2.326  # a z score that 1% exceed
 
 
 def correlation(specification: Specification, draws: Draws) -> list[Check]:
@@ -23,9 +25,28 @@ def correlation(specification: Specification, draws: Draws) -> list[Check]:
     moran = autocorrelation.statistic(pooled, links)
     if moran is None:
         return []
-    message = f"Moran's I of the residuals is {moran['I']:.3f} (z = {moran['z']:.1f})."
-    advice = "Neighbours are still alike. Add a spatial term if there is none, or a covariate."
-    return [Check.of("residual correlation", moran["p"] > 0.01, "note", message, advice)]
+    score, spatial = moran["z"], specification.has_spatial_term
+    message = f"Moran's I of the residuals is {moran['I']:.3f}"
+    if implied := specification.implied_moran(draws):
+        score = (moran["I"] - implied[0]) / implied[1]
+        message += f", and the model implies {implied[0]:.3f}"
+    message += f" (z = {score:.1f})."
+    if score < -_LIMIT and spatial and not implied:
+        # Each residual is then taken from a fit to its neighbours, which pushes them apart.
+        message = (
+            f"Moran's I of the residuals is {moran['I']:.3f}. Fitting a spatial term makes it "
+            "negative, so only a positive value is a fault."
+        )
+        return [Check(CORRELATION, "pass", message)]
+    advice = "Neighbours are alike, so intervals may be too narrow. Add a spatial term."
+    if score < 0:
+        advice = "Neighbours differ more than the model allows. Look for competition or striping."
+    elif spatial:
+        advice = (
+            "Neighbours are more alike than the model allows, so intervals may be too narrow. "
+            "Look for a missing covariate, or for dependence at another scale."
+        )
+    return [Check.of(CORRELATION, abs(score) < _LIMIT, "note", message, advice)]
 
 
 def identification(specification: Specification, draws: Draws) -> Check:

@@ -53,6 +53,8 @@ def sum_of_codes(column: str) -> str:
     )
 
 
+_SPATIAL = ("field_sd", "dependence", "interaction")  # in the names of parameters
+
 # By the name of its factory, which is what recipes and saved fits record.
 KINDS: dict[str, type["Specification"]] = {}
 
@@ -180,6 +182,19 @@ class Specification:
     def checks(self, draws: Draws) -> list[Check]:
         """What only this model knows to check."""
         return []
+
+    def findings(self, draws: Draws) -> list[str]:
+        """Sentences for the head of a report, on what neither slopes nor fields express."""
+        return []
+
+    def implied_moran(self, draws: Draws) -> tuple[float, float] | None:
+        """The mean and sd of the residuals' Moran's I under the model, if it knows them."""
+        return None
+
+    @property
+    def has_spatial_term(self) -> bool:
+        names = [parameter.name for parameter in self.parameters]
+        return any(word in name for name in names for word in _SPATIAL)
 
     def curves(self, draws: Draws) -> list[Curve]:
         """The model's nonlinear terms or variograms, if it has any to draw."""

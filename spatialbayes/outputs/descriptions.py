@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from spatialbayes.formula import smooth_terms
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.equations import mathml
 
 # By how the text cites it.
 SOURCES = {
@@ -95,6 +99,17 @@ def priors_in_words(priors: Mapping[str, Any]) -> str:
     return text
 
 
+def estimate(values: Array, unit: str = "") -> str:
+    """The median and 95% interval, with the digits that reach the second of its width."""
+    low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
+    with np.errstate(all="ignore"):
+        width = min(high - low, np.abs([low, high]).max(), *[10 * low] * bool(low > 0))
+        digits = np.nan_to_num(1 - np.floor(np.log10(width)), posinf=2)
+    decimals = int(np.clip(digits, 0, 0 if unit == "%" else 12))
+    low, middle, high = (f"{value:z,.{decimals}f}{unit}" for value in (low, middle, high))
+    return f"{middle} ({low} to {high})"
+
+
 def linear(name: str, terms: Sequence[str]) -> str:
     smooths = smooth_terms.smooths_of(terms)
     return " + ".join(
@@ -105,8 +120,8 @@ def linear(name: str, terms: Sequence[str]) -> str:
 
 
 def equations_html(description: Description) -> str:
-    style = "font-family: ui-monospace, monospace; margin: .3em 0 .3em 2em; text-indent: -2em"
-    return "".join(f'<p style="{style}">{escape(line)}</p>' for line in description.equations)
+    style = "margin: .5em 0 .5em 2em; text-indent: -2em; font-size: 1.05em"
+    return "".join(f'<p style="{style}">{mathml(line)}</p>' for line in description.equations)
 
 
 def pairs_html(values: Mapping[str, Any]) -> str:

@@ -73,6 +73,7 @@ class Coefficients:
         self.centres = matrix.mean(axis=0) * self.intercept
         self.centres[0] = 0.0
         self.scales = np.sqrt(np.mean((matrix - self.centres) ** 2, axis=0))
+        self.covariance = np.atleast_2d(np.cov(matrix, rowvar=False, ddof=0))  # of the columns
         self.to_standard, self.to_user = np.diag(self.scales), np.diag(1 / self.scales)
         self.to_standard[0] += self.centres
         self.to_user[0] -= self.centres / self.scales

@@ -42,7 +42,8 @@ def write(
     caption = "Differences from the best fit, with two standard errors."
     parts = [
         html.paragraph(alert, "alert"),
-        html.paragraph(f"The fits were scored on the same {units}. {_verdict(table)}"),
+        "<h2>Findings</h2>",
+        html.paragraph(f"{_verdict(table)} The fits were scored on the same {units}."),
         tables.to_html(shown),
         html.paragraph(
             "elpd is the expected log predictive density: higher is better. elpd_diff is the "

@@ -15,7 +15,7 @@ from spatialbayes.files import Target
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models import original_units
 from spatialbayes.outputs import descriptions
-from spatialbayes.report import html, tables
+from spatialbayes.report import findings, html, tables
 from spatialbayes.report.plots import maps, posterior, scores
 from spatialbayes.report.plots.figures import Figure
 
@@ -75,6 +75,8 @@ def write(fit: Posterior, path: Target, pictures: Mapping[str, Figure]) -> None:
     doubts = [check.name for check in checks if check.status == "warn"]
     others = [name for name in pictures if name not in (*specification.maps, *_CAPTIONS)]
     sections = {
+        "Findings": [html.paragraph(text) for text in findings.paragraphs(fit)]
+        + [html.paragraph(findings.CAVEAT, "aside")],
         "Model": [descriptions.equations_html(description)],
         "Data": _data(fit),
         "Priors": [

@@ -25,6 +25,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.outputs import surfaces
 from spatialbayes.outputs.check_results import Check, graph_check, table_check
+from spatialbayes.outputs.descriptions import estimate
 from spatialbayes.outputs.predictive_densities import Conditional, batches
 from spatialbayes.outputs.surfaces import Block, Draws, Surface, Units
 from spatialbayes.parameters.priors import Prior, Priors
@@ -193,6 +194,26 @@ class GaussianErrors(Specification):
 
     def checks(self, draws: Draws) -> list[Check]:
         return self.noise.checks(draws)
+
+    def implied_moran(self, draws: Draws) -> tuple[float, float] | None:
+        car = self.noise.car
+        return None if car is None else car.moran(float(draws["dependence"].mean()))
+
+    def findings(self, draws: Draws) -> list[str]:
+        if self.noise.car is None:
+            return []
+        few, scored = surfaces.thinned(draws, 200), self.scored[0]
+        blocks, y, squares = self.fitted_blocks(few), scored.modelled(scored.y), np.zeros(2)
+        for units in batches(len(y), len(few["noise_sd"])):
+            block = blocks(units)
+            squares += [np.sum((y[units] - fitted) ** 2) for fitted in (block.mean, block.link)]
+        low, high = np.quantile(draws["dependence"], [0.025, 0.975])
+        kind = "alike" if low > 0 else "unlike" if high < 0 else "not clearly correlated"
+        return [
+            f"The errors of neighbours are {kind}: dependence is {estimate(draws['dependence'])}. "
+            f"They predict {max(1 - squares[0] / squares[1], 0):.0%} of the variance that the "
+            "trend leaves."
+        ]
 
 
 class _Neighbours:

@@ -55,6 +55,23 @@ class Car:
         rows = np.ascontiguousarray(columns.T)
         return np.transpose([quadratic_form(row, np.array([phi]), *self.arrays)[1] for row in rows])
 
+    def moran(self, phi: float, probes: int = 64) -> tuple[float, float]:
+        """The mean and sd of Moran's I of the errors given their neighbours.
+
+        Those have covariance P, the marginal precision, so they are negatively correlated where
+        the errors are positively. The moments are first-order ones of a ratio of quadratic
+        forms, whose traces are estimated from random signs.
+        """
+        links = self.adjacency[: self.observed, : self.observed]
+        links = links * (self.observed / links.sum())
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.observed, probes))
+        weighed = self.times(signs, phi)
+        total, linked = np.sum(signs * weighed) / probes, links @ weighed
+        mean = np.sum(signs * linked) / probes / total
+        back = self.times(links @ signs - mean * signs, phi)
+        variance = 2 * np.sum(back * (linked - mean * weighed)) / probes
+        return float(mean), float(np.sqrt(variance) / total)
+
     def draw(self, phi: float, rng: np.random.Generator, given: Array) -> Array:
         """Errors of unit scale at all nodes, given those of the first few."""
         first = len(given)

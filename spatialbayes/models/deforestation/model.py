@@ -17,7 +17,7 @@ from spatialbayes.models.deforestation.response_curves import POPULATION_EDGES, 
 from spatialbayes.models.deforestation.trend import ForestTrend
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.check_results import Check
-from spatialbayes.outputs.descriptions import Description
+from spatialbayes.outputs.descriptions import Description, estimate
 from spatialbayes.outputs.predictive_densities import Scored
 from spatialbayes.outputs.surfaces import Curve, Draws, Surface, thinned
 from spatialbayes.parameters.priors import PriorMap, Priors
@@ -214,6 +214,21 @@ class Deforestation(GaussianErrors):
             )
         return curves
 
+    def findings(self, draws: Draws) -> list[str]:
+        """Through the capped trend, since a term alone overstates its effect at full cover."""
+        few, sentences = self._as_columns(thinned(draws, 400)), []
+        sample = [x[:: max(1, len(x) // 2000)] for x in self.inputs]
+        for which, name in enumerate(self.layers):
+            ends, means = np.quantile(self.inputs[which], [0.1, 0.9], method="nearest"), []
+            for end in ends:
+                inputs = [np.full_like(x, end) if k == which else x for k, x in enumerate(sample)]
+                means.append(self.trend.at(few, *inputs).mean(axis=1))
+            sentences.append(
+                f"Between {name} of {ends[0]:,.4g} and {ends[1]:,.4g}, its 10th and 90th "
+                f"percentiles, mean {self.cover} changes by {estimate(means[1] - means[0])}."
+            )
+        return [*sentences, *super().findings(draws)]
+
     def checks(self, draws: Draws) -> list[Check]:
         y, few = self.noise.y, thinned(draws, 50)
         trend = self.trend.at(self._as_columns(few), *self.inputs)
@@ -226,6 +241,9 @@ class Deforestation(GaussianErrors):
         )
         advice = "Read intervals for single cells with care, or count subpixels in a binomial glmm."
         checks = [Check.of("bounds", outside < 0.1, "note", message, advice)]
+        if np.abs(y - 0.5).max() > 0.51 and "simulated_from" not in self.data.attrs:
+            advice = f"No fraction can: {self.cover!r} runs from {y.min():.2f} to {y.max():.2f}."
+            checks = [Check("bounds", "warn", message, f"{advice} Check how it was made.")]
         if "relief_threshold" in draws:
             checks.append(self._threshold_check(draws["relief_threshold"]))
         return [*self.noise.checks(draws), *checks]

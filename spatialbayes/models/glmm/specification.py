@@ -36,7 +36,7 @@ from spatialbayes.models.glmm.structure import Structure, needs_lattice
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gp.covariances import SHAPES
-from spatialbayes.outputs.check_results import Check
+from spatialbayes.outputs.check_results import SEPARATE_LEVELS, Check
 from spatialbayes.outputs.descriptions import Description
 from spatialbayes.outputs.predictive_densities import Conditional
 from spatialbayes.outputs.summands import Summand
@@ -321,7 +321,10 @@ class Mixed(Specification):
         return self.data.assign(drawn)
 
     def checks(self, draws: Draws) -> list[Check]:
-        return [c for own in self.regressions for term in own.terms for c in term.checks(draws)]
+        found = [c for own in self.regressions for term in own.terms for c in term.checks(draws)]
+        if self._components:  # their intercepts are the covariate that the advice asks for
+            found = [replace(c, advice=c.advice.replace(SEPARATE_LEVELS, "")) for c in found]
+        return found
 
     def _parts(self, k: int, draws: Draws) -> Iterator[tuple[Predictor, Conditional]]:
         """Of one regression, each numbered by its own predictor's observations."""

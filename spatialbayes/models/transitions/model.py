@@ -141,6 +141,7 @@ class Transitions(Specification):
         self.parameters = []
         for regression in regressions:
             self.parameters += [regression.coefficients, *regression.parameters]
+            self.measures = {**self.measures, regression.coefficients.name: "odds ratio"}
         self.effects = [effect for regression in regressions for effect in regression.effects]
         self.allowed = np.eye(len(self.origins), dtype=bool)
         for origin in self.origins:

@@ -109,6 +109,10 @@ class TwoStage(Specification):
         first_stage = [self.first.response, *self.first.formula.covariates]
         self.covariates = [*first_stage, *self.second.seen.needed]
         self.parameters = [*self.first.parameters, *self.second.parameters]
+        self.measures = {
+            self.first.coefficients.name: "rate ratio",
+            self.second.coefficients.name: "odds ratio",
+        }
         self.effects = [self.first.effect, *self.second.effects]
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
         self.targets = [*self.maps, "overlaps", "totals"]

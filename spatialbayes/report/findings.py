@@ -1,0 +1,168 @@
+"""What a fit found, in a few plain sentences: which effects are sure, and how much is spatial."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialbayes.criticism import effects, model_checks
+from spatialbayes.inference.posterior import Posterior
+from spatialbayes.models.base import Specification
+from spatialbayes.models.kriging.specification import Geostatistical
+from spatialbayes.numerics import Array
+from spatialbayes.outputs.descriptions import estimate
+from spatialbayes.outputs.surfaces import Draws, chunks, thinned
+from spatialbayes.parameters.coefficients import Coefficients
+
+CAVEAT = (
+    "Figures are posterior medians with 95% intervals, and an effect is clear if its interval "
+    "excludes no effect. Effects are associations with the other terms held fixed, not causes."
+)
+_MOST_NAMED = 5
+_RATIOS = {"rate ratio": "rate", "odds ratio": "odds"}
+
+
+def paragraphs(fit: Posterior) -> list[str]:
+    specification, draws = fit._specification, fit._draws
+    spatial = [
+        *specification.findings(draws),
+        *_fields(specification, draws),
+        *_interactions(specification, draws),
+    ]
+    if not specification.has_spatial_term:
+        spatial.append("The model has no spatial term.")
+    if any(c.name == model_checks.CORRELATION and c.status != "pass" for c in fit.check()):
+        spatial.append(
+            "The residuals show spatial structure that is not modelled, so the intervals are in doubt."
+        )
+    return [" ".join(own) for own in (_slopes(specification, draws), spatial) if own]
+
+
+def _blocks(specification: Specification) -> dict[str, Coefficients]:
+    """By the prefix that their variables share."""
+    found = [own for own in specification.parameters if isinstance(own, Coefficients)]
+    return {own.name.removesuffix("coef"): own for own in found}
+
+
+def _subject(specification: Specification, prefix: str) -> str:
+    columns = [scored.column for scored in specification.scored]
+    name = prefix.removesuffix("_")
+    return name if name in columns else name.replace("_", " ") or next(iter(columns), "points")
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = list(names[:_MOST_NAMED])
+    shown += [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def _slopes(specification: Specification, draws: Draws) -> list[str]:
+    clear, unclear, curves, crossed = [], [], [], False
+    blocks = _blocks(specification)
+    for prefix, own in blocks.items():
+        subject, measure = _subject(specification, prefix), specification.measures.get(own.name)
+        if specification.ordinal and measure == "odds ratio":
+            subject = f"a higher {subject}"
+        curves += [re.sub(r"\[\d+\]$", "", term) for term in own.labels if effects.is_curve(term)]
+        for position in effects.slopes(own):
+            term, slope = own.labels[position], draws[own.name][:, position]
+            crossed |= ":" in re.sub(r"\[.*?\]", "", term)
+            low, high = np.quantile(slope, [0.025, 0.975])
+            if low <= 0 <= high:
+                unclear.append(term + f" (on {subject})" * (len(blocks) > 1))
+                continue
+            sd = np.sqrt(own.covariance[position, position])
+            words, step = _contrast(term, sd, own.scales[position], own.centres[position])
+            sentence = f"{words} goes with {_change(step * slope, measure, subject)}."
+            clear.append((abs(np.median(slope)) * sd / own.unit, sentence))
+    sentences = [text for _, text in sorted(clear, reverse=True)[:_MOST_NAMED]]
+    if len(clear) > _MOST_NAMED:
+        sentences.append(f"Those are the largest of {len(clear)} clear effects.")
+    if unclear:
+        sentences.append(f"The data leave the direction open for {_listed(unclear)}.")
+    if crossed:
+        sentences.append("A term that also enters an interaction is given where its partner is 0.")
+    if curves:
+        sentences.append(f"For {_listed(list(dict.fromkeys(curves)))}, see the curves below.")
+    return sentences
+
+
+def _contrast(term: str, sd: float, scale: float, centre: float) -> tuple[str, float]:
+    """A change in a term that its data span, in words and in its own units."""
+    if level := re.fullmatch(r"(?:C\()?([^,:()]+)[^:]*\[T\.([^\]]*)\]", term):
+        return f"Against its reference, {level[1]} = {level[2]}", 1.0
+    if logged := re.fullmatch(r"log\((\w+)\)", term):
+        return f"Twice the {logged[1]}", np.log(2)
+    mean = centre or np.sqrt(max(scale**2 - sd**2, 0.0))  # without an intercept none is kept
+    if np.isclose(sd**2, mean * (1 - mean)):
+        return f"A rise from 0 to 1 in {term}", 1.0
+    step = 10.0 ** np.floor(np.log10(2 * sd or 1.0))
+    return f"A rise of {step:,.12g} in {term}", step
+
+
+def _change(values: Array, measure: str | None, subject: str) -> str:
+    if measure is None:
+        return f"a change of {estimate(values)} in the linear predictor of {subject}"
+    if measure.startswith("difference"):
+        root = "the square root of " * measure.endswith("roots")
+        return f"a difference of {estimate(values)} in {root}{subject}"
+    quantity = _RATIOS.get(measure) or measure.removeprefix("ratio of ").removesuffix("s")
+    return f"{estimate(np.exp(values))} times the {quantity} of {subject}"
+
+
+def _fields(specification: Specification, draws: Draws) -> list[str]:
+    sentences, blocks = [], _blocks(specification)
+    for prefix, own in blocks.items():
+        subject = _subject(specification, prefix)
+        if f"{prefix}field_sd" not in draws:
+            continue
+        if isinstance(specification, Geostatistical):
+            field, noise = (draws[f"{prefix}{name}_sd"] ** 2 for name in ("field", "noise"))
+            sentences.append(
+                f"Of the variance in {subject} that the trend leaves, "
+                f"{estimate(100 * field / (field + noise), '%')} is spatial and the rest is noise."
+            )
+        elif f"{prefix}field" in specification.targets:
+            few = thinned(draws, 400)
+            field = _variance_between_places(specification, f"{prefix}field", few)
+            fixed = np.einsum("di,ij,dj->d", few[own.name], own.covariance, few[own.name])
+            text = (
+                f"The field of {subject} varies between places with an sd of "
+                f"{estimate(np.sqrt(field))} on the scale of the linear predictor"
+            )
+            # The field of a population varies by area and its covariates by pixel.
+            mixed = "overlaps" in specification.targets and prefix != "cover_"
+            if len(own.labels) > own.intercept and not mixed:
+                share = estimate(100 * field / (field + fixed), "%")
+                text += f". That is {share} of the variance that it and the covariates add up to"
+            sentences.append(f"{text}.")
+        if f"{prefix}spatial_share" in draws:
+            share = estimate(100 * draws[f"{prefix}spatial_share"], "%")
+            sentences.append(f"Neighbours share {share} of the field's variance.")
+    return sentences
+
+
+def _variance_between_places(specification: Specification, target: str, draws: Draws) -> Array:
+    """By draw. ``field_sd`` will not do: it is conditional on the neighbours in most fields."""
+    surface = specification.surface(target, specification.data, draws)
+    moments: Array = np.zeros((2, 1))
+    for units in chunks(surface, draws):
+        values = surface.block(units).link.astype(float)
+        moments = moments + np.sum([values, values**2], axis=2) / len(surface.rows)
+    return np.asarray(np.maximum(moments[1] - moments[0] ** 2, 0.0))
+
+
+def _interactions(specification: Specification, draws: Draws) -> list[str]:
+    sentences = []
+    for own in specification.parameters:
+        if own.name != "interaction":
+            continue
+        columns = draws[own.name].reshape(len(draws[own.name]), -1).T
+        for label, values in zip(specification.labels_of(own), columns, strict=True):
+            low, high = np.quantile(values, [0.025, 0.975])
+            kind = "attract" if low > 0 else "repel" if high < 0 else "may not affect"
+            # A posterior that is cut off at 0 lies below it whatever the data say.
+            if high < 0 and np.mean(values) > -2 * np.std(values):
+                kind = "may not affect"
+            sentences.append(f"Points {kind} each other: {label} is {estimate(values)}.")
+    return sentences[:_MOST_NAMED]
