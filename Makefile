@@ -2,7 +2,7 @@
 RUN := .venv/bin
 OUT ?= demo
 
-.PHONY: demo test lint lowest notebooks
+.PHONY: demo test lint lowest docs notebooks
 
 demo: .venv/.synced
 	$(RUN)/spatialbayes demo --out $(OUT)
@@ -23,6 +23,11 @@ lowest: | .tools/bin/uv
 	  --only-binary :all: --requirements pyproject.toml --editable . "pytest>=8.4"
 	NUMBA_CACHE_DIR=.lowest/numba PYTENSOR_FLAGS=base_compiledir=.lowest/pytensor \
 	  .lowest/bin/pytest --quiet --noconftest --disable-warnings tests/test_smoke.py
+
+# Any warning, such as a broken link, fails the build. Notebooks are shown as they were saved.
+docs: .venv/.synced
+	rm -rf site
+	$(RUN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir site/.doctrees . site
 
 notebooks: .venv/.synced
 	PATH="$(CURDIR)/$(RUN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -11,13 +11,19 @@ from spatialbayes.formula import smooth_terms
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.equations import mathml
 
-# By how the text cites it.
+# The one bibliography, by how a text cites each entry. Reports and the manual list from it.
 SOURCES = {
     "Agarwal et al. 2002": "Agarwal, D. K., Gelfand, A. E. and Silander, J. A. (2002). "
     "Investigating tropical deforestation using two-stage spatially misaligned regression "
     "models. Journal of Agricultural, Biological, and Environmental Statistics 7, 420-439.",
     "Anwar 2014": "Anwar, S. (2014). Spatial point process modelling of land use and land "
     "cover (LULC) change. PhD thesis, University of Twente.",
+    "Baddeley and Turner 2000": "Baddeley, A. and Turner, R. (2000). Practical maximum "
+    "pseudolikelihood for spatial point patterns. Australian and New Zealand Journal of "
+    "Statistics 42, 283-322.",
+    "Baddeley and van Lieshout 1995": "Baddeley, A. J. and van Lieshout, M. N. M. (1995). "
+    "Area-interaction point processes. Annals of the Institute of Statistical Mathematics 47, "
+    "601-619.",
     "Besag 1974": "Besag, J. (1974). Spatial interaction and the statistical analysis of "
     "lattice systems. Journal of the Royal Statistical Society B 36, 192-236.",
     "Besag et al. 1991": "Besag, J., York, J. and Mollié, A. (1991). Bayesian image "
@@ -32,6 +38,9 @@ SOURCES = {
     "Coeurjolly and Rubak 2013": "Coeurjolly, J.-F. and Rubak, E. (2013). Fast covariance "
     "estimation for innovations computed from a spatial Gibbs point process. Scandinavian Journal "
     "of Statistics 40, 669-684.",
+    "Cronie and van Lieshout 2018": "Cronie, O. and van Lieshout, M. N. M. (2018). A "
+    "non-model-based approach to bandwidth selection for kernel estimators of spatial intensity "
+    "functions. Biometrika 105, 455-462.",
     "Datta et al. 2016": "Datta, A., Banerjee, S., Finley, A. O. and Gelfand, A. E. (2016). "
     "Hierarchical nearest-neighbor Gaussian process models for large geostatistical datasets. "
     "Journal of the American Statistical Association 111, 800-812.",
@@ -40,8 +49,14 @@ SOURCES = {
     "Fuglstad et al. 2019": "Fuglstad, G.-A., Simpson, D., Lindgren, F. and Rue, H. (2019). "
     "Constructing priors that penalize the complexity of Gaussian random fields. Journal of the "
     "American Statistical Association 114, 445-452.",
-    "Hoffman and Gelman 2014": "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler. "
-    "Journal of Machine Learning Research 15, 1593-1623.",
+    "Geyer 1999": "Geyer, C. J. (1999). Likelihood inference for spatial point processes. In "
+    "Stochastic Geometry: Likelihood and Computation, 79-140. Chapman and Hall/CRC.",
+    "Heaton et al. 2019": "Heaton, M. J., Datta, A., Finley, A. O. and others (2019). A case study "
+    "competition among methods for analyzing large spatial data. Journal of Agricultural, "
+    "Biological and Environmental Statistics 24, 398-425.",
+    "Hoffman and Gelman 2014": "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler: "
+    "adaptively setting path lengths in Hamiltonian Monte Carlo. Journal of Machine Learning "
+    "Research 15, 1593-1623.",
     "Leroux et al. 2000": "Leroux, B. G., Lei, X. and Breslow, N. (2000). Estimation of "
     "disease rates in small areas: a new mixed model for spatial dependence. In Statistical "
     "Models in Epidemiology, the Environment, and Clinical Trials, 179-191. Springer.",
@@ -63,6 +78,7 @@ SOURCES = {
     "Simpson et al. 2017": "Simpson, D., Rue, H., Riebler, A., Martins, T. G. and Sørbye, S. H. "
     "(2017). Penalising model component complexity: a principled, practical approach to "
     "constructing priors. Statistical Science 32, 1-28.",
+    "Strauss 1975": "Strauss, D. J. (1975). A model for clustering. Biometrika 62, 467-475.",
     "Tanaka and Nishii": "Tanaka, S. and Nishii, R. A model of deforestation with spatial "
     "dependency by human population growth.",
     "Vecchia 1988": "Vecchia, A. V. (1988). Estimation and model identification for "
@@ -73,7 +89,8 @@ SOURCES = {
     "Watanabe 2010": "Watanabe, S. (2010). Asymptotic equivalence of Bayes cross validation "
     "and widely applicable information criterion in singular learning theory. Journal of Machine "
     "Learning Research 11, 3571-3594.",
-    "Wikle and Royle": "Wikle, C. K. and Royle, J. A. Spatial statistical modeling in biology.",
+    "Wikle and Royle": "Wikle, C. K. and Royle, J. A. Spatial statistical modeling in biology. "
+    "UNESCO-EOLSS.",
 }
 
 

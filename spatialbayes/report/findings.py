@@ -32,9 +32,7 @@ def paragraphs(fit: Posterior) -> list[str]:
     if not specification.has_spatial_term:
         spatial.append("The model has no spatial term.")
     if any(c.name == model_checks.CORRELATION and c.status != "pass" for c in fit.check()):
-        spatial.append(
-            "The residuals show spatial structure that is not modelled, so the intervals are in doubt."
-        )
+        spatial.append("Spatial structure is left in the residuals, so the intervals are in doubt.")
     return [" ".join(own) for own in (_slopes(specification, draws), spatial) if own]
 
 
