@@ -241,3 +241,10 @@ def test_loo_along_lines_equals_the_closed_form(rng):
     np.testing.assert_allclose(
         fit._pointwise.elpd, -np.log(np.mean(1 / np.array(terms), axis=0)), atol=0.15
     )
+
+
+def test_a_coarse_lattice_keeps_its_variance_even_between_nodes(rng):
+    lattice = MaternLattice(np.zeros(2), 1.0, (20, 21), "matern32", ["sd", "length"])
+    at = rng.uniform(0, 20, (2, 2000))
+    variances = lattice.covariances({"length": 1.0}, at, at)
+    assert variances.mean() == pytest.approx(1, abs=0.01) and np.ptp(variances) < 0.25
