@@ -9,6 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from spatialbayes.data.geometry import lattice
+from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, FitWarning, examples, warn
 from spatialbayes.models.transitions.landscape import Landscape, Start
 from spatialbayes.models.transitions.multinomial import StartingClass
@@ -16,6 +17,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import Priors
 
 _MOST_LEVERAGE = 0.5
+_TILES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +43,9 @@ def select(
 ) -> Selection:
     """For each starting class, add the term that improves LOO most, until none clearly does.
 
-    A term is added if its gain in elpd exceeds the gain's standard error. So that no trial needs
-    sampling, LOO comes from the Laplace approximation at the default priors, with no field. It
+    A term is added if its gain in elpd exceeds the gain's standard error, which treats about 100
+    tiles of the map as independent, not its cells. So that no trial needs sampling,
+    LOO comes from the Laplace approximation at the default priors, with no field. It
     warns if a single cell sways a chosen fit too much for that.
 
     Parameters
@@ -73,7 +76,7 @@ def select(
             scores = {term: _score(land, start, later, own, [*chosen, term]) for term in left}
             left.sort(key=lambda term: -scores[term][0].sum())
             gains = np.array([scores[term][0] - elpd for term in left])
-            gain, error = gains.sum(axis=1), gains.std(axis=1) * np.sqrt(len(own))
+            gain, error = gains.sum(axis=1), _standard_errors(gains, start.rows.keep(own))
             best = next(iter(np.flatnonzero(gain > np.maximum(error, 1e-6))), None)
             trials += [
                 (name, len(chosen) + 1, term, elpd.sum() + gain[k], gain[k], error[k], k == best)
@@ -95,6 +98,19 @@ def select(
         )
     columns = ["start", "round", "term", "elpd", "gain", "se", "added"]
     return Selection(terms, pd.DataFrame(trials, columns=columns).set_index(columns[:3]))
+
+
+def _standard_errors(gains: Array, rows: Rows) -> Array:
+    """Of each trial's sum. Change comes in clumps, so tiles of the map are the independent units.
+
+    They are never below those that treat cells so.
+    """
+    side = max(1, round(np.sqrt(np.prod(rows.shape) / _TILES)))
+    down, across = np.unravel_index(rows.index, rows.shape)
+    tile = down // side * rows.shape[1] + across // side
+    tile, centred = np.unique(tile, return_inverse=True)[1], gains - gains.mean(axis=1)[:, None]
+    by_tile = np.array([np.bincount(tile, own) for own in centred])
+    return np.sqrt(np.maximum(np.sum(by_tile**2, axis=1), np.sum(centred**2, axis=1)))
 
 
 def _score(

@@ -240,7 +240,9 @@ class Deforestation(GaussianErrors):
             f"{np.sum((y < 0) | (y > 1))} values lie beyond."
         )
         advice = "Read intervals for single cells with care, or count subpixels in a binomial glmm."
-        checks = [Check.of("bounds", outside < 0.1, "note", message, advice)]
+        if piled := np.mean((y == 0) | (y == 1)) > 0.05:
+            advice = f"Values piled at a bound bias the parameters of g and h. {advice}"
+        checks = [Check.of("bounds", outside < 0.1 and not piled, "note", message, advice)]
         if np.abs(y - 0.5).max() > 0.51 and "simulated_from" not in self.data.attrs:
             advice = f"No fraction can: {self.cover!r} runs from {y.min():.2f} to {y.max():.2f}."
             checks = [Check("bounds", "warn", message, f"{advice} Check how it was made.")]
