@@ -15,8 +15,8 @@ from spatialbayes.outputs.surfaces import Draws, chunks, thinned
 from spatialbayes.parameters.coefficients import Coefficients
 
 CAVEAT = (
-    "Figures are posterior medians with 95% intervals, and an effect is clear if its interval "
-    "excludes no effect. Effects are associations with the other terms held fixed, not causes."
+    "Figures are posterior medians with 95% intervals. An effect is stated if its whole interval "
+    "points one way. It is an association with the other terms held fixed, not a cause."
 )
 _MOST_NAMED = 5
 _RATIOS = {"rate ratio": "rate", "odds ratio": "odds"}

@@ -1,0 +1,73 @@
+"""The sentences that open a report, on draws whose meaning is known."""
+
+import numpy as np
+import pytest
+import support
+from invented_draws import invented_fit
+
+import spatialbayes as sb
+from spatialbayes.criticism import model_checks
+from spatialbayes.report import findings
+
+SPREAD = np.linspace(-1, 1, 400)[:, None]  # its 95% interval is ±0.95
+
+
+@pytest.fixture(scope="module")
+def grid():
+    rng, (row, _) = np.random.default_rng(0), np.indices((8, 8))
+    layers = {"n": rng.poisson(np.exp(row / 2)), "metres": rng.normal(0, 300, row.shape)}
+    layers |= {"size": rng.uniform(1, 9, row.shape), "wet": rng.integers(2, size=row.shape)}
+    layers |= {"noise": rng.normal(size=row.shape)}
+    return sb.data.grid({name: support.layer(values) for name, values in layers.items()})
+
+
+def said(model, **draws):
+    return " ".join(findings.paragraphs(invented_fit(model, **draws)))
+
+
+def test_slopes_are_given_for_a_change_that_the_data_span(grid):
+    model = sb.models.glmm(grid, "n ~ metres + log(size) + wet + noise", field=None)
+    coef = np.array([0, 0.001, 1, -1, 0.1]) + SPREAD * [1, 0.0002, 0.2, 0.2, 0.2]
+    text = said(model, coef=coef)
+    assert "A rise of 100 in metres goes with 1.105 (1.084 to 1.126) times the rate of n." in text
+    assert "Twice the size goes with 2.00 (1.75 to 2.28) times" in text
+    assert "A rise from 0 to 1 in wet goes with 0.37 (0.30 to 0.44) times" in text
+    assert "direction open for noise." in text and "no spatial term" in text
+
+
+def test_a_fields_share_is_of_its_variance_between_places(grid):
+    model = sb.models.glmm(grid, "n ~ noise", field="icar")
+    field = np.tile([-2.0, 2.0], (400, 32))
+    coef = np.tile([0, 1 / grid["noise"].std().item()], (400, 1))
+    text = said(model, coef=coef, field=field)
+    assert "an sd of 2.00 (2.00 to 2.00)" in text and "That is 80% (80% to 80%)" in text
+
+
+@pytest.mark.parametrize("field", [None, "icar"])
+def test_only_a_model_without_a_spatial_term_is_told_to_add_one(grid, field):
+    model = sb.models.glmm(grid, "n ~ 1", field=field)
+    fit = invented_fit(model, **({"field": np.zeros((400, 64))} if field else {}))
+    check = fit.check()[model_checks.CORRELATION]
+    assert check.status == "note" and ("Add a spatial term" in check.advice) == (field is None)
+
+
+def test_neighbours_that_differ_too_much_get_a_note(grid):
+    board = grid.assign(z=grid["noise"] / 5 + (grid["x"] + grid["y"]) % 2)
+    fit = invented_fit(sb.models.glmm(board, "z ~ 1", "gaussian", None))
+    assert "differ more" in fit.check()[model_checks.CORRELATION].advice
+
+
+def test_car_residuals_are_standard_normal_against_what_the_model_implies():
+    values = np.where(np.random.default_rng(0).uniform(size=(16, 16)) < 0.1, np.nan, 1.0)
+    data = sb.data.grid({"z": support.layer(values * np.arange(16))})
+    car, rng = (
+        sb.models.car_regression(data, "z ~ 1")._specification.noise.car,
+        np.random.default_rng(1),
+    )
+    links = car.adjacency[: car.observed, : car.observed]
+    seen = np.linalg.inv(car.precision(0.2).toarray())[: car.observed, : car.observed]
+    residuals = rng.multivariate_normal(np.zeros(car.observed), np.linalg.inv(seen), 2000)
+    moran = np.sum(residuals * (residuals @ links), 1) / np.sum(residuals**2, 1)
+    mean, sd = car.moran(0.2)
+    scores = (moran * car.observed / links.sum() - mean) / sd
+    assert mean < -3 * sd and abs(scores.mean()) < 0.3 and 0.9 < scores.std() < 1.1
