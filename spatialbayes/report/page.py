@@ -54,7 +54,7 @@ def figures(fit: Posterior) -> dict[str, Figure]:
 def _is_scored(fit: Posterior) -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
-    quick = count * len(fit._specification.labels) <= MOST_SCORED
+    quick = count * len(fit._specification.labels) * fit._specification.loo_cost <= MOST_SCORED
     possible = count >= loo.LEAST_DRAWS and not fit._specification.composite
     possible = possible and not original_units.lacks_density(fit._specification)
     return possible and (quick or "_pointwise" in vars(fit))
