@@ -4,6 +4,7 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import shapely
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -28,6 +29,22 @@ def drawable(layer: xr.DataArray | xr.Dataset) -> bool:
         or "site" in layer.dims
         or ("area" in layer.dims and "geometry" in layer.coords)
     )
+
+
+def aspect(layer: xr.DataArray) -> float:
+    """The map's width over its height, roughly."""
+    if not drawable(layer):
+        return 1.0
+    if "area" in layer.dims:
+        x, y = shapely.bounds(vectors.shapes_of(layer)).reshape(-1, 2).T
+    else:
+        names = space.names(layer) if "site" in layer.dims else ("x", "y")
+        x, y = (layer[name].values for name in names)
+    crs = projections.crs_of(layer)
+    if crs is not None and crs.is_geographic:
+        x = projections.near_longitude(x, projections.central_longitude(x))
+        x = x * np.cos(np.radians(np.mean(y)))
+    return float(np.ptp(x) / np.ptp(y)) if np.ptp(y) else 1.0
 
 
 def draw(

@@ -144,8 +144,13 @@ def map_figure(predicted: xr.Dataset) -> Figure:
         predicted = predicted.isel(site=predicted[time].values == latest)
         mean, when = predicted["mean"], f", {time} {str(latest).split('T00:00')[0]}"
     limit = predicted.attrs.get("threshold")
-    figure = Figure(figsize=(11, 4.6) if limit is None else (14, 4.2), layout="constrained")
-    left, right, *further = figure.subplots(1, 2 + (limit is not None))
+    count, wide = 2 + (limit is not None), maps.aspect(mean)
+    if wide > 2.2:  # side by side, they would be too small to read
+        figure = Figure(figsize=(9, count * max(7 / wide + 0.7, 2.8)), layout="constrained")
+        left, right, *further = figure.subplots(count, 1)
+    else:
+        figure = Figure(figsize=(11, 4.6) if limit is None else (14, 4.2), layout="constrained")
+        left, right, *further = figure.subplots(1, count)
     for axes in further:
         maps.draw(axes, predicted["exceedance"].isel(last), "probability", probability=True)
         axes.set_title(maps.literal(f"Probability above {limit:g}{when}"))
