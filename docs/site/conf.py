@@ -1,5 +1,7 @@
 """The site of `make docs`. Its pages are the repository's own Markdown files and notebooks."""
 
+import logging
+import re
 import shutil
 from pathlib import Path
 
@@ -8,6 +10,9 @@ from sphinx.application import Sphinx
 
 import spatialbayes
 from spatialbayes.outputs import descriptions
+
+for chatty in ("pytensor", "arviz"):  # on import, if Sphinx is listening
+    logging.getLogger(chatty).setLevel(logging.WARNING)
 
 project, release = "spatialbayes", spatialbayes.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -48,7 +53,9 @@ def typeset(app: Sphinx, tree: nodes.document) -> None:
     """A ``text`` block holds equations, and is drawn as reports draw theirs."""
     for block in list(tree.findall(nodes.literal_block)):
         if block.get("language") == "text":
-            lines = descriptions.Description(block.astext().splitlines(), "")
+            text = re.sub(r"_([ijab]j?)\b", r"[\1]", block.astext())  # a card's indices
+            text = re.sub(r" {2,}(?=observed$)", ", ", text, flags=re.MULTILINE)
+            lines = descriptions.Description(text.splitlines(), "")
             markup = f'<div class="equations">{descriptions.equations_html(lines)}</div>'
             block.replace_self(nodes.raw("", markup, format="html"))
 
