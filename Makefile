@@ -28,6 +28,7 @@ lowest: | .tools/bin/uv
 docs: .venv/.synced
 	rm -rf site
 	$(RUN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir site/.doctrees . site
+	rm -rf jupyter_execute
 
 notebooks: .venv/.synced
 	PATH="$(CURDIR)/$(RUN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
