@@ -114,7 +114,7 @@ def _field(field: xr.DataArray) -> Check:
     )
 
 
-def _trajectories(stats: xr.Dataset, record: dict[str, Any]) -> list[Check]:
+def _trajectories(stats: xr.Dataset, record: Mapping[str, Any]) -> list[Check]:
     total, accept = stats["diverging"].size, record.get("target_accept", 0.8)
     fixed_length = record.get("mindepth", 0) == record.get("maxdepth")
     divergent, cut = int(stats["diverging"].sum()), int(stats["maxdepth_reached"].sum())
