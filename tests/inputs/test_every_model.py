@@ -95,6 +95,11 @@ CASES = {
     "glmm": (as_areas, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}", field="icar")),
     "glmm_grid": (as_grid, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}", field="icar")),
     "glmm_points": (as_points, "cases", lambda d, t: m.glmm(d, f"cases ~ {t}")),
+    "joint": (
+        as_areas,
+        "cases",
+        lambda d, t: m.joint(d, [f"cases ~ {t}", "lead ~ 1"], ["poisson", "gaussian"], "icar"),
+    ),
     # The field within areas is drawn at random, so test_within.py compares its moments instead.
     "disaggregation": (as_overlay, "cases", lambda d, t: m.disaggregation(d, f"cases ~ {t}", None)),
     "two_stage": (
