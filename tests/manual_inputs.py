@@ -155,4 +155,8 @@ def _patterns(rng):
     gpd.GeoSeries([shapely.LineString([(73, 34.2), (74, 34.9)])], crs=4326).to_file("faults.gpkg")
     heights = support.layer(rng.uniform(500, 900, (12, 12)), 0.1, (72.9, 33.9), "EPSG:4326")
     heights.rio.to_raster("dem.tif")
-    return {}
+    window, road = (WEST, WEST + 1200, SOUTH, SOUTH + 1200), raster(rng.uniform(size=(4, 4)))
+    return {
+        name: sb.data.pattern(sites(rng, 70), window, {"road": road}, crs=CRS)
+        for name in ("first", "second", "third")
+    }

@@ -63,6 +63,8 @@ SOURCES = {
     "Lindgren et al. 2011": "Lindgren, F., Rue, H. and Lindström, J. (2011). An explicit link "
     "between Gaussian fields and Gaussian Markov random fields: the stochastic partial "
     "differential equation approach. Journal of the Royal Statistical Society B 73, 423-498.",
+    "Møller et al. 1998": "Møller, J., Syversveen, A. R. and Waagepetersen, R. P. (1998). Log "
+    "Gaussian Cox processes. Scandinavian Journal of Statistics 25, 451-482.",
     "Piironen and Vehtari 2017": "Piironen, J. and Vehtari, A. (2017). Sparsity information and "
     "regularization in the horseshoe and other shrinkage priors. Electronic Journal of Statistics "
     "11, 5018-5051.",

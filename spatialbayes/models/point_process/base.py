@@ -22,6 +22,7 @@ class PatternModel(Specification):
 
     kind, title, unit = "point_process", "Point process", "one tile's points"
     options: ClassVar[tuple[str, ...]]
+    measures = {"coef": "rate ratio"}  # noqa: RUF012
 
     trend: Trend
     interaction: Interaction | None = None

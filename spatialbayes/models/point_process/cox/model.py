@@ -36,7 +36,10 @@ NO_SCORE = (
     "A Cox process has no LOO, WAIC or composite score, since a tile's own points decide the field "
     "in it. Use fit.cross_validate(), or sb.compare(fits, method='block')."
 )
-METHOD = "as a log-Gaussian Cox process, through their counts in {cells:,} cells, with {words}."
+METHOD = (
+    "as a log-Gaussian Cox process (Møller et al. 1998), through their counts in {cells:,} cells, "
+    "with {words}."
+)
 _MOST_ROUGHNESS = 0.05  # within a cell, which raises expected numbers by about half as much
 _MOST_SUMMED = 1_000_000  # cells into which totals divide a coarse grid
 
