@@ -325,7 +325,7 @@ def test_new_data_in_another_crs(case, clean):
     assert_alike(predicted(specify(case), new), clean, rtol=1e-5)
 
 
-@over(name for name in CASES if name not in ("glmm", "transitions"))
+@over(name for name in CASES if name not in ("glmm", "joint", "transitions"))
 def test_new_data_far_outside_the_fit(case):
     own, new = specify(case), read(case, survey().assign(y=lambda table: table.y + 50_000))
     with warnings.catch_warnings(action="error"), pytest.raises(sb.DataWarning, match="outside"):

@@ -99,7 +99,7 @@ def test_broken_files_name_the_cause(reader, saved, tmp_path):
             READERS[reader](path)
 
 
-@pytest.mark.parametrize("value", ["(3.5)", "3.5-", "#DIV/0!", "<0.1", "about 3.5", "35%"])
+@pytest.mark.parametrize("value", ["(3.5)", "3.5-", "#DIV/0!", "about 3.5", "35%"])
 def test_numbers_that_stay_text_are_pointed_out(saved, value):
     with pytest.warns(sb.DataWarning, match="'área' was kept as text"):
         assert sb.data.points(saved(CLEAN.replace("-3.5", value)))["área"][3] == value

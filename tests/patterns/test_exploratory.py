@@ -15,6 +15,7 @@ from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.pattern.windows import Window
 from spatialbayes.patterns import directions, envelope, intensity, summary
 from spatialbayes.patterns.estimators.kernel_smoothing import centres, smooth
+from spatialbayes.patterns.exploratory import envelopes
 from spatialbayes.patterns.exploratory.given_intensity import Trend
 
 HOLED = shapely.Polygon([(0, 0), (10, 1), (9, 7), (5, 5), (1, 8)], [[(3, 2), (5, 2), (4, 4)]])
@@ -221,10 +222,12 @@ def test_simulations_follow_the_intensity(holed, rng):
     np.testing.assert_allclose(found["mean"], np.pi * R**2, 0.08)
 
 
-def test_a_fit_is_compared_with_its_own_replicates(holed):
+def test_a_fit_is_compared_with_its_own_replicates(holed, monkeypatch):
     made = [Pattern.of(uniform(count, HOLED)) for count in (30, 50, 70, 2)]
     made[-1] = made[-1].with_points(np.empty((0, 2)))
     model = SimpleNamespace(replicates=lambda draws, count, rng: iter(draws[:count]))
+    model.data, model.member = holed, lambda label, draws: (model, draws)
+    monkeypatch.setattr(envelopes, "PatternModel", SimpleNamespace)
     with pytest.warns(sb.DataWarning, match="undefined for 1 simulations"):
         found = envelope(
             SimpleNamespace(data=holed, _specification=model, _draws=made), "K", 4, r=R

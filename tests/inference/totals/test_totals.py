@@ -131,7 +131,7 @@ def test_a_latent_process_is_summed_jointly(rng):
     data = sb.data.points(pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "n": rng.poisson(3, 15)}))
     none = {"exposure": None, "trials": None, "groups": [], "time": None}
     own = Glmm(data, None, formula="n ~ 1", family="poisson", field="exponential", **none)
-    length = own.regression.terms[0].extent * np.exp(-1.5)
+    length = own.regressions[0].terms[0].extent * np.exp(-1.5)
     fit = fixed(own, 4000, coef=[1.0], field_sd=0.6, lengthscale=length, field=field)
     grid = sb.data.grid({"one": support.layer(np.ones((8, 8)))})
     cells = shapely.get_coordinates(shapely.centroid(cell_boxes(grid)))
