@@ -94,7 +94,7 @@ def numerical_jacobian(function, x, step=1e-5):
 
 
 def _labels_of(transformed):
-    name = transformed.rsplit("_", 3)[0]
+    name = transformed.rsplit("_", 3)[0] if transformed.endswith("__") else transformed
     return f"{name.removesuffix('_partial')}_index"
 
 
@@ -186,7 +186,7 @@ def scored_by(log_density):
     """A stand-in for a model whose conditional densities are this (draws, units) matrix."""
     units = np.arange(log_density.shape[1])
     return SimpleNamespace(
-        scored=[SimpleNamespace(y=units, rows=units, transform=None)],
+        scored=[SimpleNamespace(y=units, ends=[units, units], rows=units, transform=None)],
         labels=units,
         unit="one column",
         categories={},

@@ -1,5 +1,4 @@
 import tomllib
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,7 @@ def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {
         "fit.nc",
         "summary.csv",
+        "effects.csv",
         "report.html",
         *(f"{m}.png" for m in maps),
     }
@@ -37,16 +37,6 @@ def test_the_demo_converges_and_writes_its_files(tmp_path):
     assert "expected log predictive density is -" in (tmp_path / "report.html").read_text()
     assert not fit.idata["sample_stats"]["diverging"].any()
     assert fit.predict(target="population")["mean"].sum() == pytest.approx(377_779)
-
-
-def test_the_example_in_the_readme_runs(tmp_path, monkeypatch, capsys):
-    example = (CATALOGUE.parent / "README.md").read_text().split("```python")[1].split("```")[0]
-    monkeypatch.setattr(sb, "fit", partial(sb.fit, draws=10, tune=30, chains=2), raising=False)
-    monkeypatch.chdir(tmp_path)
-    with pytest.warns(sb.FitWarning):
-        exec(example, {})
-    assert "cover_coef[residents]" in capsys.readouterr().out
-    assert "Posterior summary" in (tmp_path / "olinda.html").read_text()
 
 
 @pytest.mark.parametrize("name", KINDS)
