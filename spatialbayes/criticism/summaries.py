@@ -18,7 +18,7 @@ def diagnostics(values: Array, tail: bool = True) -> dict[str, Array]:
     """ArviZ's diagnostics of a (chain, draw, unit) array; NaN if it is too short."""
     chains, draws, units = values.shape
     values, blank = np.moveaxis(values, -1, 0).astype(float), np.full(units, np.nan)
-    if draws < 4:
+    if draws < 8:  # each half needs four
         return {"ess_bulk": blank, "ess_tail": blank, "r_hat": blank}
     halves = np.concatenate([values[..., : draws // 2], values[..., -(draws // 2) :]], axis=1)
     with np.errstate(all="ignore"):
