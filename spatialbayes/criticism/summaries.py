@@ -18,17 +18,22 @@ def diagnostics(values: Array, tail: bool = True) -> dict[str, Array]:
     """ArviZ's diagnostics of a (chain, draw, unit) array; NaN if it is too short."""
     chains, draws, units = values.shape
     values, blank = np.moveaxis(values, -1, 0).astype(float), np.full(units, np.nan)
-    if draws < 8:  # each half needs four
+    if draws < 4:
         return {"ess_bulk": blank, "ess_tail": blank, "r_hat": blank}
     halves = np.concatenate([values[..., : draws // 2], values[..., -(draws // 2) :]], axis=1)
     with np.errstate(all="ignore"):
-        folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-        scores = [_normal_scores(own) for own in (halves, folded)]
-        bulk, spread = (array_stats.rhat(own, method="identity") for own in scores)
+        if draws < 8:  # ArviZ refuses such halves, unless it splits the chains itself
+            ess, r_hat = array_stats.ess(values, method="bulk"), array_stats.rhat(values)
+        else:
+            folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+            scores = [_normal_scores(own) for own in (halves, folded)]
+            bulk, spread = (array_stats.rhat(own, method="identity") for own in scores)
+            ess = array_stats.ess(scores[0], method="identity")
+            r_hat = np.where(spread > bulk, spread, bulk)
         return {
-            "ess_bulk": array_stats.ess(scores[0], method="identity"),
+            "ess_bulk": ess,
             "ess_tail": array_stats.ess(values, method="tail", prob=0.05) if tail else blank,
-            "r_hat": np.where(spread > bulk, spread, bulk) if chains > 1 else blank,
+            "r_hat": r_hat if chains > 1 else blank,
         }
 
 
