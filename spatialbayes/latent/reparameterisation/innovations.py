@@ -36,13 +36,13 @@ def add_effects(
     regression, values, guide = sampled.regression, sampled.values, _Guide(sampled)
     effects, owners = regression.effects, {e.name: t for t in regression.terms for e in t.effects}
     roots = [root_of(e.field, owners.get(e.name), values) for e in effects]
-    fields: dict[str, Any] = {effect.name: effect.field for effect in effects}
+    sds = {e.name: field.sd(values) for e, field in zip(effects, guide.fields, strict=True)}
     progress, parts = pt.stack(sampled.progress), dict[str, Tensor]()
     loadings, means = pt.concatenate([np.ones(1), change, progress]), []
     for effect, root, rows in zip(effects, roots, guide.means(), strict=True):
         mean = ops.combine(loadings, shared(root.to_basis(rows)))
         parts[effect.name] = mean - effect.centre(values, parts)
-        means.append(root.whiten(parts[effect.name]) / fields[effect.name].sd(values))
+        means.append(root.whiten(parts[effect.name]) / sds[effect.name])
     model, turns = pm.modelcontext(None), rotations(regression, values, pt)
     spreads = guide.spreads(values, [root.spreads for root in roots], turns)
     gains = pt.concatenate(guide.gains(values, spreads, shared))
@@ -57,7 +57,7 @@ def add_effects(
     white = _split(_Innovations(guide).add(name, inputs, None), np.diff(guide.ends))
     totals, whole = dict.fromkeys(regression.members, 0.0), []
     for effect, root, own in zip(effects, roots, _rotated(turns, white, True), strict=True):
-        parts[effect.name] = root.colour(own) * fields[effect.name].sd(values)
+        parts[effect.name] = root.colour(own) * sds[effect.name]
         whole.append(root.from_basis(parts[effect.name] + effect.centre(values, parts)))
         model.add_coords({dim: at for dim, at in effect.coords.items() if dim not in model.coords})
         pm.Deterministic(effect.name, whole[-1].reshape(effect.shape), dims=tuple(effect.coords))
@@ -109,7 +109,7 @@ class _Guide:
             self.ends[-1],
             regression.ends[-1],
         )
-        self.usual = self.spreads(pilot.values, self._own_spreads(pilot.values), turns)
+        self.usual = self._spreads_at(pilot.values, turns)
         names = [effect.name for effect in regression.effects]
         self.links = [  # an effect, one that it follows, and the name of the slope
             (k, names.index(earlier), slope)
@@ -119,7 +119,7 @@ class _Guide:
         ]
         self.linked = sorted({k for link in self.links for k in link[:2]})
         self.shares, variances = [], self.roots.split(np.clip(self.root.variances, 1e-9, 0.999))
-        for k, white in enumerate(self._white(pilot, pilot.values)):
+        for k, white in enumerate(self._white(pilot, pilot.values, turns)):
             padded = np.zeros(self.ends[-1])
             padded[self.ends[k] : self.ends[k + 1]], square = white, white @ white + 1e-300
             # The share of the prior in what holds the mean back. It is below that of the separate
@@ -128,11 +128,11 @@ class _Guide:
             tried = 1 / (1 + np.geomspace(0.3, 300, 40)[:, None] * (1 / variances[k] - 1))
             self.shares.append(tried[np.abs(tried @ white**2 / square - overall).argmin()])
 
-    def _white(self, pilot: Any, values: Values) -> list[Array]:
+    def _white(self, pilot: Any, values: Values, turns: list[Rotation]) -> list[Array]:
         """The innovations of a pilot's mean."""
         pairs = zip(self.fields, self._unmixed(pilot), strict=True)
         white = [field.whiten(values, mean) / field.sd(values) for field, mean in pairs]
-        return _rotated(rotations(self.regression, values), white)
+        return _rotated(turns, white)
 
     def _unmixed(self, pilot: Any) -> list[Array]:
         unmixing = np.linalg.inv(self.regression.mixing(pilot.values))
@@ -141,8 +141,8 @@ class _Guide:
     def _tidy(self, matrix: Array) -> Array:
         return np.where(np.equal.outer(*[np.diff(self.ends)] * 2), matrix, 0.0)
 
-    def _own_spreads(self, values: Values) -> list[Array]:
-        return [field.spreads(values) for field in self.fields]
+    def _spreads_at(self, values: Values, turns: list[Rotation]) -> list[Any]:
+        return self.spreads(values, [field.spreads(values) for field in self.fields], turns)
 
     def spreads(self, values: Values, own: list[Any], turns: list[Rotation]) -> list[Any]:
         """The sd that each innovation adds, from that at an sd of 1. None where no data see it."""
@@ -170,11 +170,11 @@ class _Guide:
             moved = {p.name: nudged.values[p.name] for p in self.regression.hyperparameters}
             values = self.regression.complete(pilot.values | moved)
             turns = rotations(self.regression, values)
-            gains = self.gains(values, self.spreads(values, self._own_spreads(values), turns))
+            gains = self.gains(values, self._spreads_at(values, turns))
             white = [
                 own / _shrunk(np.ones(len(gain)), gain, share)
                 for own, gain, share in zip(
-                    self._white(nudged, values), gains, self.shares, strict=True
+                    self._white(nudged, values, turns), gains, self.shares, strict=True
                 )
             ]
             pairs = zip(self.fields, _rotated(turns, white, True), strict=True)

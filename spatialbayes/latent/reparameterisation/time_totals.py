@@ -76,14 +76,13 @@ class Rotation:
         order, sin = np.arange(self.times), self.sin
         order, sin = (order[::-1].copy(), -sin) if inverse else (order, sin)
         if isinstance(rest, np.ndarray):
-            rest, layers = np.ascontiguousarray(rest), np.ascontiguousarray(layers)
-        if not isinstance(rest, np.ndarray):
-            found = _rotated(rest, layers, self.cos, sin, order)
-        elif rest.ndim == 1:
-            found = _rotate(rest, layers, self.cos, sin, order)
+            pairs = zip(*(np.array(own, ndmin=2, order="C") for own in (rest, layers)), strict=True)
+            rests, turned = zip(
+                *(_rotate(a, b, self.cos, sin, order) for a, b in pairs), strict=True
+            )
+            found = [np.reshape(rests, rest.shape), np.reshape(turned, layers.shape)]
         else:
-            rows = [_rotate(a, b, self.cos, sin, order) for a, b in zip(rest, layers, strict=True)]
-            found = [np.array(own) for own in zip(*rows, strict=True)]
+            found = _rotated(rest, layers, self.cos, sin, order)
         changed = {self.lasting: found[0], self.changing: found[1]}
         return [changed.get(k, own) for k, own in enumerate(parts)]
 

@@ -9,6 +9,8 @@ from spatialbayes.data import space
 from spatialbayes.data.rows import Rows
 from spatialbayes.data.space import Space
 from spatialbayes.errors import DataError
+from spatialbayes.latent import pilot
+from spatialbayes.latent.iterative_pilot import IterativeModel
 from spatialbayes.latent.terms.base import Domain, Names, Predicted, Term
 from spatialbayes.latent.terms.correlation import innovation_sd
 from spatialbayes.latent.terms.effect import Effect
@@ -28,6 +30,7 @@ from spatialbayes.parameters.priors import UNIT, Parameter, Prior, Priors
 MOST_NODES, MOST_ERROR = 100_000, 0.15  # at one time; in a correlation
 _NODES, _LEAST_NODES = 12_000, 900  # in all fields, and in one
 _PER_RANGE, _PER_MAP = 5, 15  # steps that are needed along a range, and across the map
+_SLACK = 300.0  # on the tolerances of the pilot that finds the range
 _COURSES = {
     "ar1": "follows an AR(1) in {}",
     "independent": "is new in each {}",
@@ -161,6 +164,10 @@ class LatticeField(Term):
         """The longest distance at which the correlation is 0.05."""
         stretch = np.exp(np.hypot(*values[self.stretch.name]) / 2) if self.stretch else 1.0
         return float(REACH[self.kind] * values[self.length.name] * stretch)
+
+    def pilot_reach(self, problem: pilot.Problem) -> float:
+        """That of a rough pilot, which is enough to choose a layout."""
+        return self.reach(pilot.approximate(IterativeModel(problem, _SLACK), False).values)
 
     def nodes(self, rows: Rows) -> dict[str, Array]:
         at = self.space.positions(rows)[:2].T

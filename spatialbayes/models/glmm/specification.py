@@ -13,12 +13,11 @@ from spatialbayes.data import censored_values, columns
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, choose, positive
 from spatialbayes.formula.syntax import Formula
-from spatialbayes.latent import conditional_densities, pilot
+from spatialbayes.latent import conditional_densities
 from spatialbayes.latent.families import user_defined
 from spatialbayes.latent.families.binomial import Binomial
 from spatialbayes.latent.families.gaussian import KnownSd
 from spatialbayes.latent.families.registry import HURDLES
-from spatialbayes.latent.iterative_pilot import IterativeModel
 from spatialbayes.latent.observations import Observations, size_for
 from spatialbayes.latent.pymc_model import add_members
 from spatialbayes.latent.regression import JointRegression, Regression
@@ -209,7 +208,7 @@ class Mixed(Specification):
         first = Layout.suiting(domain.every, None, layers, None)
         self._assemble(replace(structure, layout=first), priors)
         reaches = [
-            term.reach(pilot.approximate(IterativeModel(regression.problem(), 300.0), False).values)
+            term.pilot_reach(regression.problem())
             for regression in self.regressions
             for term in [next(t for t in regression.terms if isinstance(t, LatticeField))]
         ]

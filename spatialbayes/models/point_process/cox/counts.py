@@ -11,9 +11,7 @@ import xarray as xr
 from spatialbayes.data.geometry import projections
 from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import choose, positive, whole_number
-from spatialbayes.latent import pilot
 from spatialbayes.latent.families.poisson import Poisson
-from spatialbayes.latent.iterative_pilot import IterativeModel
 from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.reparameterisation import innovations
@@ -88,8 +86,8 @@ class Counts:
         layers = 1 + len(self._tiles) * (len(self._tiles) > 1)
         first = Layout.suiting(self._every, None, layers, None)
         self._assemble([self._cells(own, first.spacing) for own in self._tiles], first)
-        found = pilot.approximate(IterativeModel(self.regression.problem(), 300.0), False)
-        return Layout.suiting(self._every, self.field.reach(found.values), layers, spacing)
+        reach = self.field.pilot_reach(self.regression.problem())
+        return Layout.suiting(self._every, reach, layers, spacing)
 
     @staticmethod
     def _cells(tiles: Tiles, size: float) -> CountCells:
