@@ -15,6 +15,7 @@ from nutpie.sample import CompiledModel
 from pymc.backends.arviz import find_observations
 
 from spatialbayes.backend.native.density import NativeDensity
+from spatialbayes.inference.nuts import raw_trace
 from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.posterior import constants, labelled
 from spatialbayes.numerics import Array
@@ -22,6 +23,7 @@ from spatialbayes.numerics.threads import for_each
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 MOST_POSITIONS = 25_000_000  # coordinates of all iterations, for nutpie to hold them
+_AT_ONCE = 200_000  # values, whose scratch memory is then reused
 
 
 def sample(
@@ -33,7 +35,14 @@ def sample(
     After Ctrl-C, they hold the largest complete block of chains and draws, and the group
     ``unfinished_posterior`` holds the other draws.
     """
-    return _collect(model, *_run(compiled, thin, **settings))
+    store, sampler = _run(compiled, thin, **settings)
+    try:
+        raw = sampler.wait()
+    except KeyboardInterrupt:
+        raw = sampler.abort()
+    finally:
+        _stop(sampler)
+    return _collect(model, store, raw)
 
 
 def extend(
@@ -55,7 +64,7 @@ def extend(
     """
     draws, chains = settings["draws"], len(ends)
     own = settings | {"draws": draws - draws // factor, "chains": 1, "cores": 1}
-    own |= {"blocking": False, "progress_bar": False}
+    own |= {"progress_bar": False}
     seeds = np.random.SeedSequence(seed).generate_state(chains, np.uint64).tolist()
     running, added = list[tuple[_Store, Any]](), list[xr.DataTree]()
     try:
@@ -68,8 +77,7 @@ def extend(
             del running[0]
     finally:
         for _, sampler in running:
-            with suppress(ValueError):  # it has just finished
-                sampler.cancel()
+            _stop(sampler)
     groups = {name: group.to_dataset() for name, group in first.children.items()}
     for name in ("posterior", "sample_stats"):
         old = groups[name].isel(draw=slice(draws % factor, None))
@@ -82,43 +90,49 @@ def extend(
 
 
 def _run(compiled: Compiled, thin: int, **settings: Any) -> tuple["_Store", Any]:
-    """With nutpie's trace, or its running sampler if ``blocking`` is false."""
+    """With nutpie's sampler, which is running."""
     chains, tune, draws = (settings[name] for name in ("chains", "tune", "draws"))
     store = _Store(compiled, chains, tune, draws, thin, settings.get("cores"))
     small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
-    native = small and isinstance(compiled.density, NativeDensity)
-    sampler = _NativeModel(None, compiled) if native else store.sampler()
-    return store, nutpie.sample(sampler, **settings | {"draws": draws * thin})
+    store.native = small and isinstance(compiled.density, NativeDensity)
+    settings |= {"draws": draws * thin, "blocking": False, "return_raw_trace": True}
+    model = _NativeModel(None, compiled) if store.native else store.sampler()
+    sampler = nutpie.sample(model, **settings)
+    store.settings = sampler._settings
+    return store, sampler
 
 
-def _collect(model: pm.Model, store: "_Store", trace: Any) -> tuple[xr.DataTree, Array]:
-    thin, native = store.thin, "position" in trace["posterior"]
-    if trace["sample_stats"].sizes.get("draw", 0) < thin:
+def _stop(sampler: Any) -> None:
+    with suppress(ValueError):  # it has finished
+        sampler.cancel()
+
+
+def _collect(model: pm.Model, store: "_Store", raw: Any) -> tuple[xr.DataTree, Array]:
+    thin = store.thin
+    if not (found := [chain for chain in raw_trace.read(raw) if len(chain.values) >= thin]):
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
-    kept = trace["posterior"]["position" if native else "slot"].values[:, thin - 1 :: thin]
-    slots = store.fill(kept) if native else kept[..., 0]
-    filled = slots >= 0  # nutpie pads chains that were cut short with NaN
-    made = filled.sum(axis=1)
+    kept = [chain.values[thin - 1 :: thin] for chain in found]
+    slots = store.fill(kept) if store.native else np.array([own[0, 0] for own in kept], int)
+    made = np.array([len(own) for own in kept])
     length = max(made, key=lambda length: length * np.sum(made >= length))
     whole = np.flatnonzero(made >= length)
-    order = np.r_[whole, np.flatnonzero((made > 0) & (made < length))]
-    store.arrange(slots[order, 0].astype(int))
+    order = np.r_[whole, np.flatnonzero(made < length)]
+    store.arrange(slots[order])
     numbering = {"chain": np.arange(len(whole)), "draw": np.arange(length)}
     complete = {name: v[: len(whole), :length] for name, v in store.values.items()}
-    posterior = labelled(model, complete, numbering)
-    stats, warmup = (
-        _numeric(trace.children[name].to_dataset())
-        for name in ("sample_stats", "warmup_sample_stats")
+    tune = found[0].tune
+    warmup, stats = (
+        raw_trace.statistics([found[k] for k in whole], slice(*ends), store.settings)
+        for ends in ((0, tune), (tune, tune + length * thin))
     )
-    stats = stats.isel(chain=whole, draw=slice(length * thin))
     groups = {
-        "posterior": posterior.assign_attrs(trace["posterior"].attrs),
+        "posterior": labelled(model, complete, numbering),
         "sample_stats": _thinned(stats, thin).assign_coords(numbering),
-        "warmup_sample_stats": warmup.isel(chain=whole).assign_coords(chain=numbering["chain"]),
+        "warmup_sample_stats": warmup.drop_attrs(),
         "constant_data": constants(model),
         "observed_data": labelled(model, find_observations(model), {}),
     }
-    spare = filled[order]
+    spare = np.arange(made.max()) < made[order, None]
     spare[: len(whole), :length] = False
     if spare.any():
         chain, draw = np.nonzero(spare)
@@ -134,11 +148,6 @@ def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
         total = stats[name].values.reshape(*kept[name].shape, thin).sum(axis=-1)
         kept[name] = kept[name].copy(data=total.astype(kept[name].dtype))
     return kept
-
-
-def _numeric(stats: xr.Dataset) -> xr.Dataset:
-    """Without nutpie's messages, which are mostly None and would not survive saving."""
-    return stats.drop_vars([name for name, values in stats.items() if values.dtype == object])
 
 
 @dataclass(frozen=True)
@@ -174,6 +183,9 @@ class _NativeModel(CompiledModel):
 class _Store:
     """The kept draws. nutpie would hold warm-up too, in double precision, and then copy it all."""
 
+    native: bool  # whether nutpie holds the positions until the end
+    settings: Any  # nutpie's own
+
     def __init__(
         self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int, cores: int | None
     ) -> None:
@@ -190,16 +202,19 @@ class _Store:
         values = self.compiled.density.variables(positions)
         for store, value in zip(self.values.values(), values, strict=True):
             store[slot, first : first + len(value)] = value
-        if len(positions):
-            self.ends[slot] = positions[-1]
+        self.ends[slot] = positions[-1]
 
-    def fill(self, positions: Array) -> Array:
-        """From nutpie's own trace. Gives each draw's slot, which is its chain, or NaN."""
-        made = ~np.isnan(positions[..., 0])
-        for_each(
-            lambda k: self._put(k, 0, positions[k, : made[k].sum()]), range(len(made)), self.cores
-        )
-        return np.where(made, np.arange(len(made))[:, None], np.nan)
+    def fill(self, positions: list[Array]) -> Array:
+        """From nutpie's own trace, by chain. Gives each one's slot."""
+        width = sum(store[0, 0].size for store in self.values.values())
+        step = max(_AT_ONCE // width, 1)
+
+        def convert(slot: int) -> None:
+            for first in range(0, len(positions[slot]), step):
+                self._put(slot, first, positions[slot][first : first + step])
+
+        for_each(convert, range(len(positions)), self.cores)
+        return np.arange(len(positions))
 
     def sampler(self) -> Any:
         """A model for nutpie that puts each draw here as it is made."""

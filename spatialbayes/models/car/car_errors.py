@@ -260,7 +260,7 @@ class _CarDistribution(Distribution):
 
     def log_density(self, value: Tensor, *inputs: Tensor) -> Tensor:
         trend, phi, sd = inputs
-        squares = _quadratic_form(value - trend, phi[None], *self.arrays)[0][0]
+        squares = _quadratic_form(trend - value, phi[None], *self.arrays)[0][0]
         constant = self.car.observed * pt.log(2 * np.pi * sd**2)
         return 0.5 * (self.car.table(phi, pt) - constant - squares / sd**2)
 

@@ -15,11 +15,37 @@ from spatialbayes.models.base import Start
 from spatialbayes.models.car.car_errors import Noise, Profile
 from spatialbayes.models.deforestation import least_squares
 from spatialbayes.models.deforestation.response_curves import ResponseCurve
-from spatialbayes.numerics import Array
+from spatialbayes.numerics import Array, kernel
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters.priors import Rescaled
 
 _SEARCH_CELLS = 5000  # the coarse search needs no more
+
+
+@kernel
+def capped_sum(g: Array, h: Array, of_g: Array, of_h: Array) -> Array:
+    """``minimum(g[of_g] + h[of_h], 1)``, in one pass over the cells."""
+    found = np.empty(len(of_g))
+    for i in range(len(found)):
+        total = g[of_g[i]] + h[of_h[i]]
+        found[i] = 1.0 if total > 1.0 else total  # keeps a NaN
+    return found
+
+
+@kernel
+def capped_sum_transposed(
+    by: Array, found: Array, g: Array, h: Array, of_g: Array, of_h: Array
+) -> tuple[Array, Array]:
+    by_g, by_h = np.zeros(len(g)), np.zeros(len(h))
+    for i in range(len(by)):
+        own = by[i] * (found[i] < 1.0)
+        by_g[of_g[i]] += own
+        by_h[of_h[i]] += own
+    return by_g, by_h
+
+
+_backward = ops.Kernel(capped_sum_transposed, (1, 1))
+_capped_sum = ops.Kernel(capped_sum, (1,), lambda x, out, by: _backward(by[0], out[0], *x))
 
 
 class ForestTrend:
@@ -52,12 +78,10 @@ class ForestTrend:
         for parameter in reversed(self.parameters):  # alpha's prior depends on beta
             values[parameter.name] = parameter.add(values)
         g, h = (
-            ops.gather(
-                term(values, [shared(feature) for feature in features], pt), index, len(features[0])
-            )
-            for term, (features, index) in zip(self.terms, self._distinct, strict=True)
+            term(values, [shared(feature) for feature in features], pt)
+            for term, (features, _) in zip(self.terms, self._distinct, strict=True)
         )
-        return pt.minimum(g + h, 1.0)
+        return _capped_sum(g, h, *(shared(index.astype(np.uint32)) for _, index in self._distinct))
 
     def _flat(self, values: Any) -> Array:
         """The optimiser's point, from one number per parameter."""

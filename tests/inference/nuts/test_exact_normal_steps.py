@@ -20,7 +20,8 @@ class LogGammas:
 def test_skewed_margins_have_their_known_moments_and_tails():
     compiled = Compiled(LogGammas(), ["x"], np.log(SHAPES), np.ones(len(SHAPES)))
     settings = {"chains": 1, "tune": 300, "draws": 3000, "seed": 1, "progress_bar": False}
-    store, _ = traces._run(compiled, 1, exact_normal_trajectory=True, **settings)
+    store, sampler = traces._run(compiled, 1, exact_normal_trajectory=True, **settings)
+    sampler.wait()
     draws = store.values["x"][0]
     standard = (draws - special.digamma(SHAPES)) / np.sqrt(special.polygamma(1, SHAPES))
     assert abs(standard.mean()) < 0.01
