@@ -26,6 +26,8 @@ from spatialbayes.outputs.surfaces import Block, Curve, Draws, Surface, chunks
 from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, PriorMap, Priors
 
+MANY_EFFECTS = 1000  # field values, from which NUTS takes exact normal steps
+
 
 @dataclass(frozen=True)
 class Start:
@@ -164,10 +166,6 @@ class Specification:
     def conditionals(self, draws: Draws) -> Iterator[Conditional]:
         """Each scored observation's density given all the others, in any order."""
         raise NotImplementedError
-
-    @property
-    def pointwise(self) -> bool:
-        return not self.no_loo
 
     def fitted_blocks(self, draws: Draws) -> Callable[[Array], Block]:
         """The predictions of the first response, by its observations."""

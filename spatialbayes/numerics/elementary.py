@@ -17,8 +17,8 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06  # the first is 
 
 
 @kernel(inline="always")
-def exp_below_zero(x: float) -> float:
-    """``exp(x)`` with no care for overflow. It stops falling at exp(-700)."""
+def exp_unguarded(x: float) -> float:
+    """``exp(x)`` for x up to 709, and nonsense beyond. It stops falling at exp(-700)."""
     x = -700.0 if x < -700.0 else x
     doublings = np.floor(fma(x, 1.0 / math.log(2.0), 0.5))
     rest, total = fma(doublings, -_LN2_LOW, fma(doublings, -_LN2_HIGH, x)), 0.0
@@ -30,13 +30,13 @@ def exp_below_zero(x: float) -> float:
 @kernel(inline="always")
 def exp(x: float) -> float:
     """It stops falling at exp(-700), and is infinite above exp(709)."""
-    return math.inf if x > 709.0 else exp_below_zero(709.0 if x > 709.0 else x)
+    return math.inf if x > 709.0 else exp_unguarded(709.0 if x > 709.0 else x)
 
 
 @kernel(inline="always")
 def logistic(x: float) -> tuple[float, float]:
     """``log(1 + exp(x))`` and its derivative."""
-    small = exp_below_zero(-abs(x))
+    small = exp_unguarded(-abs(x))
     ratio, even, odd = small / (2.0 + small), 0.0, 0.0  # log(1 + small) = 2 atanh(ratio)
     square = ratio * ratio
     for k in range(len(_ATANH_EVEN)):  # two short loops, which LLVM unrolls

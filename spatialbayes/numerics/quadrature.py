@@ -21,6 +21,12 @@ class Integral:
     sd: Array
 
 
+def hermite_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes, with weights for an integrand that holds its own normal factor."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights * np.exp(nodes**2 / 2) / np.sqrt(2 * np.pi)
+
+
 def integrate(
     likelihood: Likelihood,
     mean: Array,
@@ -46,15 +52,15 @@ def integrate(
         mode += np.clip(step, -limit, limit)
         if np.max(step**2 * precision, initial=0.0) < 0.1:
             break
-    sd, (points, weights) = precision**-0.5, np.polynomial.hermite_e.hermegauss(nodes)
+    sd = precision**-0.5
 
     def log_integrand(at: Array) -> Array:
         return np.asarray(likelihood(at)[0] - 0.5 * (at - mean) ** 2 / variance)
 
     top, total = log_integrand(mode), np.zeros(mean.shape)
-    for point, weight in zip(points, weights * np.exp(points**2 / 2), strict=True):
+    for point, weight in zip(*hermite_rule(nodes), strict=True):
         total += weight * (np.exp(log_integrand(mode + point * sd) - top) if point else 1.0)
-    return Integral(top + np.log(total * sd) - 0.5 * np.log(2 * np.pi * variance), mode, sd)
+    return Integral(top + np.log(total * sd) - 0.5 * np.log(variance), mode, sd)
 
 
 def _around_peak(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spatialbayes.numerics import Array, kernel
-from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.elementary import exp_unguarded
 from spatialbayes.numerics.jit import dots
 
 
@@ -21,7 +21,7 @@ def shares(log_rate: Array, starts: Array) -> tuple[Array, Array]:
             share[i] = log_rate[i] - top
         log_total[run] = top
     for i in range(share.shape[0]):
-        share[i] = exp_below_zero(share[i])
+        share[i] = exp_unguarded(share[i])
     for run in range(starts.shape[0] - 1):
         own, total = range(np.uint64(starts[run]), np.uint64(starts[run + 1])), 0.0
         for i in own:

@@ -27,6 +27,8 @@ def partial_effects(
         levels, counts = np.unique(values, return_counts=True)
         middle = np.searchsorted(np.cumsum(counts), len(values) / 2)
         typical[name] = levels[np.argmax(counts) if values.dtype.kind == "O" else middle]
+    low, high = design.matrix.min(axis=0), design.matrix.max(axis=0)
+    mixed = [sum(name in re.findall(r"\w+", term) for name in table) > 1 for term in design.terms]
     for name, values in table.items():
         grid = np.unique(values)
         categorical = (
@@ -45,11 +47,7 @@ def partial_effects(
         for column, factor in (factors(at) if factors else {}).items():
             matrix[:, column] *= factor
         if not categorical:  # held at its median, b would take I(a / b) far beyond its data
-            low, high = design.matrix.min(axis=0), design.matrix.max(axis=0)
             beyond = np.abs(matrix[1:] - (low + high) / 2) > 0.6 * (high - low) + 1e-9
-            mixed = [
-                sum(other in re.findall(r"\w+", t) for other in table) > 1 for t in design.terms
-            ]
             if (seen := ~beyond[:, mixed].any(axis=1)).sum() > 1:
                 grid, matrix = grid[seen], matrix[np.r_[True, seen]]
         origin = typical[name] if values.dtype.kind == "O" else f"{typical[name]:.4g}"

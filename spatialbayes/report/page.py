@@ -60,7 +60,7 @@ def figures(fit: Posterior) -> dict[str, Figure]:
 def _is_scored(fit: Posterior) -> bool:
     sizes = fit.idata["posterior"].sizes
     count = sizes["chain"] * sizes["draw"]
-    possible = count >= loo.LEAST_DRAWS and fit._specification.pointwise
+    possible = count >= loo.LEAST_DRAWS and not fit._specification.no_loo
     quick = count * len(fit._specification.labels) <= MOST_SCORED
     possible = possible and not original_units.lacks_density(fit._specification)
     return possible and (quick or "_pointwise" in vars(fit))

@@ -7,7 +7,7 @@ POINTS = np.r_[0.0, np.geomspace(1e-300, 699, 2000), np.linspace(0, 40, 2000)]
 
 
 def test_exp_matches_the_c_library():
-    found = [elementary.exp_below_zero(-x) for x in POINTS]
+    found = [elementary.exp_unguarded(-x) for x in POINTS]
     np.testing.assert_allclose(found, np.exp(-POINTS), rtol=1e-15)
 
 

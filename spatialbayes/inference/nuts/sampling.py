@@ -14,13 +14,13 @@ from spatialbayes.inference.nuts import traces
 from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.parallel import locks
 from spatialbayes.inference.posterior import Posterior
-from spatialbayes.models.base import specification_of
+from spatialbayes.models.base import MANY_EFFECTS, specification_of
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.threads import available_cores
 from spatialbayes.parameters import horseshoe
 
 TUNE = 400
-LARGE_FIELD, MANY_EFFECTS = 30_000, 1000
+LARGE_FIELD = 30_000
 SECOND_RUN_BUDGET = 5_000_000_000  # gradients times (model size + overhead): a few minutes
 MOST_VALUES = 2_000_000_000  # 8 GB in single precision
 

@@ -18,6 +18,7 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.reparameterisation.scales import transform_for
 from spatialbayes.latent.terms.lattice_field import LatticeField
+from spatialbayes.numerics import Array
 from spatialbayes.parameters.priors import UNIT, Parameter, to_scipy
 
 _MOST_DOUBT = 0.3  # in the log sd of what is new at each time; if it may vanish, the share funnels
@@ -74,18 +75,27 @@ def matern_scales(regression: Regression) -> list[MaternScales]:
         values = [float(pilot.values[p.name]) for p in own]
         sds, slopes, share = values[1 : 1 + count], np.eye(len(own))[1 : 1 + count], None
         if len(own) > 1 + count:
-            lasting, changing, rho = values[1] ** 2, values[2] ** 2, values[3]
-            new, part = np.array([0, 0, 1, -rho / 2]), changing * rho / (lasting + changing * rho)
-            if new @ covariance @ new < _MOST_DOUBT**2:
-                sds = [(lasting + changing * rho) ** 0.5, (changing * (1 - rho)) ** 0.5]
-                share = part
-                slopes = np.array([[0, 1 - part, part, part * (1 - rho) / 2], new])
+            if carried := _carried_and_new(*values[1:], covariance):
+                sds, slopes, share = carried
             else:
                 own, values = own[:-1], values[:-1]
         powers = np.clip(slopes @ covariance[0] / covariance[0, 0], 0, term.lattice.smoothness)
         origin = [float(p.unbounded(value)) for p, value in zip(own, values, strict=True)]
         found.append(MaternScales(own, origin, sds, powers.tolist(), share))
     return found
+
+
+def _carried_and_new(
+    lasting_sd: float, changing_sd: float, rho: float, covariance: Array
+) -> tuple[list[float], Array, float] | None:
+    """Under an AR(1): those two sds, their logs' slopes in the parameters, and its share."""
+    new = np.array([0, 0, 1, -rho / 2])
+    if not new @ covariance @ new < _MOST_DOUBT**2:
+        return None
+    lasting, changing = lasting_sd**2, changing_sd**2
+    share = changing * rho / (lasting + changing * rho)
+    sds = [(lasting + changing * rho) ** 0.5, (changing * (1 - rho)) ** 0.5]
+    return sds, np.array([[0, 1 - share, share, share * (1 - rho) / 2], new]), share
 
 
 def _plain(parameter: Any) -> bool:

@@ -176,6 +176,14 @@ class LatticeField(Term):
         beyond = np.abs(at - np.clip(at, *self._box)).max(axis=1, initial=0.0)
         return {self.spatial[0]: np.where(beyond <= self.layout.margin / 2, 0, -1)}
 
+    def moved(self, rows: Array, to: Array) -> dict[str, Any]:
+        """Each effect's loadings on some of its rows, were those at other positions."""
+        (node, weights), size = self.lattice.stencil(to), self.lattice.size
+        return {
+            e.name: graphs.loadings(node + e.node[rows, :1] // size * size, weights, e.field.size)
+            for e in self.effects
+        }
+
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         node, weights = self.lattice.stencil(self.space.positions(rows)[:2])
         layers = [draws[self.spatial[0]].astype(float)]

@@ -28,7 +28,7 @@ from spatialbayes.latent.terms.gaussian_process import GaussianProcess
 from spatialbayes.latent.terms.graph_field import FIELDS, MOST_DENSE
 from spatialbayes.latent.terms.lattice_field import LatticeField, Layout
 from spatialbayes.models.base import Specification, Start, starts_at, sum_of_codes
-from spatialbayes.models.glmm import components
+from spatialbayes.models.glmm import between_sites, components
 from spatialbayes.models.glmm.outcomes import Hurdle, Outcome
 from spatialbayes.models.glmm.predictor import Predictor
 from spatialbayes.models.glmm.sampler import sampler_settings
@@ -311,7 +311,8 @@ class Mixed(Specification):
         return self.data.assign(drawn)
 
     def checks(self, draws: Draws) -> list[Check]:
-        return [c for own in self.regressions for term in own.terms for c in term.checks(draws)]
+        found = [c for own in self.regressions for term in own.terms for c in term.checks(draws)]
+        return found + [c for own in self.predictors for c in between_sites.checks(own, draws)]
 
     def _parts(self, k: int, draws: Draws) -> Iterator[tuple[Predictor, Conditional]]:
         """Of one regression, each numbered by its own predictor's observations."""

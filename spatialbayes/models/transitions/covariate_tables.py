@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from spatialbayes.numerics import Array, dots, fma, kernel
-from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.elementary import exp_unguarded
 
 LEAST_CELLS = 10_000  # with fewer, the plain product is quick enough
 LARGEST_SHARE = 0.25  # of the design's entries that the tables may hold
@@ -122,7 +122,7 @@ def _expected(logs: Array, levels: tuple[Array, ...]) -> tuple[float, Array]:
     odds, sums = np.zeros((pairs, size, 2)), np.zeros((pairs, size, 2))
     for j in range(len(logs)):
         for level in range(size):
-            odds[j // 2, level, j % 2] = exp_below_zero(logs[j, level])  # it holds up to 700 too
+            odds[j // 2, level, j % 2] = exp_unguarded(logs[j, level])
     work, total, result, product = np.empty((pairs, _BLOCK, 2)), np.empty(_BLOCK), 0.0, 1.0
     for start in range(0, len(levels[0]), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(levels[0]) - start))

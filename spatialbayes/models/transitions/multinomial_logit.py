@@ -3,7 +3,7 @@
 import numpy as np
 
 from spatialbayes.numerics import Array, kernel
-from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.elementary import exp_unguarded
 from spatialbayes.numerics.jit import dots, fma
 
 BLOCK = 224  # rows whose design stays in the fastest cache between the two products
@@ -33,10 +33,10 @@ def _normalise(work: Array, top: Array, total: Array) -> None:
         for i in range(BLOCK):
             top[i] = work[j, i] if work[j, i] > top[i] else top[i]
     for i in range(BLOCK):
-        total[i] = exp_below_zero(-top[i])
+        total[i] = exp_unguarded(-top[i])
     for j in range(len(work)):
         for i in range(BLOCK):
-            work[j, i] = exp_below_zero(work[j, i] - top[i])
+            work[j, i] = exp_unguarded(work[j, i] - top[i])
             total[i] += work[j, i]
     for j in range(len(work)):
         for i in range(BLOCK):

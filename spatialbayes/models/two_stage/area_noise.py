@@ -18,18 +18,12 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.elementary import exp
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.jit import kernel
+from spatialbayes.numerics.quadrature import hermite_rule
 from spatialbayes.parameters.priors import Parameter, Priors
 
 CHANCES, MULTIPLES = np.array([0.8, 0.15, 0.05]), np.array([0.3, 1.2, 4.8])  # of the field's sd
 MOST_SD = 2.0  # beyond it, the mean of an unknown total would rest on a few wild draws
-
-
-def _rule(count: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights * np.exp(nodes**2 / 2) / math.sqrt(2 * math.pi)
-
-
-_NODES, _WEIGHTS = _rule(15)
+_NODES, _WEIGHTS = hermite_rule(15)
 
 
 def sds(field_sd: Array) -> Array:
@@ -155,7 +149,7 @@ class NoisyPoisson(Poisson):
         self, rows: Array, mean: Array, variance: Array, shape: Array, nodes: int
     ) -> Array:
         arrays = mean + np.log(self.size[rows]), variance, self.y[rows], shape.T
-        return _convolved(*(np.ascontiguousarray(own, float) for own in arrays), *_rule(nodes))
+        return _convolved(*(np.ascontiguousarray(own, float) for own in arrays), *hermite_rule(nodes))
 
     @staticmethod
     def growth(shape: Any, power: int = 1, xp: Any = np) -> Any:

@@ -313,7 +313,7 @@ class Population:
             f"Areas without a total: {self.pieces.areas.names(unknown)}. The chance that one is "
             f"far denser than its neighbours raises its mean by {ratio - 1:.0%}."
         )
-        advice = "Quote the median and the interval of their counts, not the mean."
+        advice = "Quote the interval of their counts, or the median of predict(draws=...)."
         return [Check.of("unknown totals", ratio < 1.1, "note", message, advice)]
 
     def partial_effects(self, draws: Draws) -> list[Curve]:

@@ -28,7 +28,7 @@ def population_surface(stage: Population, target: str, new: xr.Dataset, draws: D
             raise DataError(f"{target!r} is by area, but the new data have no areas.")
         rows = Rows.over(new, AREAS)
         rows, node = surfaces.within(rows, rows.nodes(stage.lattice), stage.data)
-        label = f"area effect on log {stage.response}"
+        label = f"field on log {stage.response}"
         return surfaces.latent_surface(rows, label, draws[target], node)
     imputed = stage.imputation(draws, new)
     pieces = imputed.pieces

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialbayes.numerics import Array, kernel
-from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.elementary import exp_unguarded
 from spatialbayes.numerics.gp import lapack
 from spatialbayes.numerics.jit import dots, fma
 
@@ -103,7 +103,7 @@ def correlation(dx: float, dy: float, dz: float, dt: float, c: Any) -> tuple[flo
     d = math.sqrt(abs(fma(dx, fma(c[6], dx, c[7] * dy), fma(c[8] * dy, dy, c[9] * dz * dz))))
     d = d if d < c[5] else c[5]
     decay = fma(d, fma(d, c[4], c[3]), c[10] * abs(dt))
-    fall = exp_below_zero(-decay) * (1.0 if decay < 50.0 else 0.0)  # tiny products are slow
+    fall = exp_unguarded(-decay) * (1.0 if decay < 50.0 else 0.0)  # tiny products are slow
     factor = fma(d, fma(d, fma(d, c[2], c[1]), c[0]), 1.0)
     slope = fma(-factor, fma(d, 2.0 * c[4], c[3]), fma(d, fma(d, 3.0 * c[2], 2.0 * c[1]), c[0]))
     return factor * fall, 0.5 * slope * fall / (d + 1e-150)

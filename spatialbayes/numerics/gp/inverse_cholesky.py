@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatialbayes.numerics import Array, kernel, sparse_dot
-from spatialbayes.numerics.elementary import exp_below_zero
+from spatialbayes.numerics.elementary import exp
 
 
 class Pattern(NamedTuple):
@@ -32,8 +32,7 @@ def _sds(factor: Array, entries: int, power: float) -> Array:
     """A power of each residual sd. In a loop of their own, the exponentials are vectorised."""
     logs, result = factor[entries:], np.empty(len(factor) - entries)
     for step in range(len(result)):
-        log = power * logs[step]
-        result[step] = exp_below_zero(700.0 if log > 700.0 else log)  # it holds up to there
+        result[step] = exp(power * logs[step])
     return result
 
 
