@@ -19,7 +19,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.shape import SpecifyShape
 
 from spatialbayes.backend.shared_data import shared
-from spatialbayes.numerics import Array, kernel, products, softmax
+from spatialbayes.numerics import Array, kernel, products, softmax, sparse_products
 from spatialbayes.numerics.gmrf import coordinates, precision, whitening
 from spatialbayes.numerics.gp import covariances, inverse_cholesky
 from spatialbayes.numerics.tables import bicubic, polynomials
@@ -102,6 +102,25 @@ times, combine = linear_pair(products.times, products.combine)
 colour, colour_transposed = linear_pair(whitening.colour, whitening.colour_transposed)
 row_sums, _ = linear_pair(products.row_sums, products.row_sums_transposed)
 gather_rows, scatter_rows = linear_pair(products.gather, products.scatter)
+_combine_blocks, _ = linear_pair(sparse_products.combine, sparse_products.times)
+
+
+def combine_design(weights: Tensor, matrix: Array) -> Tensor:
+    """``weights @ matrix``, in which the rows of a factor's levels hold mostly one value each."""
+    if (found := sparse_products.exceptions(matrix)) is None:
+        return combine(weights, shared(matrix))
+    usual, row, column, excess = found
+    rest = scatter(gather(weights, row, len(matrix)) * shared(excess), column, matrix.shape[1])
+    return rest + (weights * shared(usual)).sum()
+
+
+def combine_roughly(weights: Tensor, matrix: Array, width: int, scale: Array) -> Tensor:
+    """Nearly ``weights @ matrix``, for guiding the sampler. See `sparse_products.compressed`."""
+    if (found := sparse_products.compressed(matrix, width, scale)) is None:
+        return combine(weights, shared(matrix.astype(np.float32)))
+    left, blocks = found
+    weights = pt.concatenate([weights, combine(weights, shared(left))])
+    return _combine_blocks(weights, *(shared(own, pooled=False) for own in blocks[:3]), blocks.shape)
 
 
 def gather(vector: Tensor, index: Array, size: int) -> Tensor:

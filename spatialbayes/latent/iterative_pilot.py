@@ -16,6 +16,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 
 _PROBES, _MOST_DENSE, _MOST_STEPS = 12, 1200, 500
+_AT_ONCE = 60_000  # innovations in the systems that are solved together, to stay in the cache
 
 
 class Roots:
@@ -73,22 +74,31 @@ class Covariance:
         return np.vstack([self.roots(self._solve(self.roots.transposed(own))) for own in parts]).T
 
     def _conjugate_gradients(self, right: Array, near: Array | None = None) -> Array:
-        # The error is at most this many posterior variances.
-        goal = np.minimum(1e-2, 1e-5 * np.einsum("ij,ij->i", right, right))
-        found, left = np.zeros(right.shape), right.copy()
-        if near is not None:
-            found, left = near.copy(), right - near - self.pulled(self.seen(near))
-        direction, length = left.copy(), np.einsum("ij,ij->i", left, left)
-        for _ in range(_MOST_STEPS):
-            if not (length > goal).any():
-                break
-            pushed = direction + self.pulled(self.seen(direction))
-            step = (length / (np.einsum("ij,ij->i", direction, pushed) + 1e-300))[:, None]
-            found += step * direction
-            left -= step * pushed
-            previous, length = length, np.einsum("ij,ij->i", left, left)
-            direction = left + (length / (previous + 1e-300))[:, None] * direction
+        count, found = max(_AT_ONCE // right.shape[1], 1), np.empty(right.shape)
+        for rows in (slice(k, k + count) for k in range(0, len(right), count)):
+            start = None if near is None else near[rows]
+            found[rows] = conjugate_gradients(lambda w: self.pulled(self.seen(w)), right[rows], start)
         return found
+
+
+def conjugate_gradients(data: Callable[[Array], Array], right: Array, near: Array | None) -> Array:
+    """For each row, solve ``w + data(w) = right``."""
+    # The error is at most this many posterior variances.
+    goal = np.minimum(1e-2, 1e-5 * np.einsum("ij,ij->i", right, right))
+    found, left = np.zeros(right.shape), right.copy()
+    if near is not None:
+        found, left = near.copy(), right - near - data(near)
+    direction, length = left.copy(), np.einsum("ij,ij->i", left, left)
+    for _ in range(_MOST_STEPS):
+        if not (length > goal).any():
+            break
+        pushed = direction + data(direction)
+        step = (length / (np.einsum("ij,ij->i", direction, pushed) + 1e-300))[:, None]
+        found += step * direction
+        left -= step * pushed
+        previous, length = length, np.einsum("ij,ij->i", left, left)
+        direction = left + (length / (previous + 1e-300))[:, None] * direction
+    return found
 
 
 class IterativeModel(GaussianModel):
@@ -111,6 +121,40 @@ class IterativeModel(GaussianModel):
     def absorb(self, covariance: Any, weight: Array, columns: Array) -> tuple[Array, Array]:
         white = self._innovations("columns", covariance, columns.T * covariance.root_weight)
         return covariance.roots(white).T, white @ white.T
+
+    def mode(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
+        """With the coefficients eliminated, one system serves where `solve` has one for each."""
+        if sum(self.sizes) <= _MOST_DENSE:
+            return self.solve(point, pseudo, weight, around)
+        problem, values = self.problem, self.values_at(point)[0]
+        pseudo, weight = self.exact_rows(values, pseudo, weight)
+        (offset, jacobian), own = problem.predictor(around), self.posterior(values, weight)[0]
+        assert isinstance(own, Covariance)
+        design, errors = jacobian * own.root_weight[:, None], (pseudo - offset) * own.root_weight
+        inverse = np.linalg.inv(design.T @ design + problem.coef_precision)
+        alone = (errors @ design + (problem.coef_mean - around) @ problem.coef_precision) @ inverse
+
+        def data(w: Array) -> Array:
+            seen = own.seen(w)
+            return own.pulled(seen - seen @ design @ inverse @ design.T)
+
+        right = own.pulled((errors - design @ alone)[None])
+        white = self._last["mode"] = conjugate_gradients(data, right, self._last.get("mode"))
+        step, latent = alone - own.seen(white)[0] @ design @ inverse, own.roots(white)[0]
+        return Pilot(
+            values=values,
+            pseudo=pseudo,
+            weight=weight,
+            coef=around + step,
+            coef_precision=np.zeros((0, 0)),
+            offset=offset + jacobian @ step,
+            jacobian=jacobian,
+            latent=latent,
+            response=np.zeros((len(latent), 0)),
+            log_evidence=np.nan,
+            covariance=own,
+            loading=self.loading,
+        )
 
     def _probes(self, covariance: Any) -> tuple[Array, Array]:
         """For data simulated from the model: their residuals, and the errors of the predictors."""

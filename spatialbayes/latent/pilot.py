@@ -67,6 +67,7 @@ class Problem:
     noises: Sequence[tuple[Array, str]] = ()  # rows with a Gaussian likelihood, and its sd's name
     complete: Callable[[Values], dict[str, Any]] = dict  # adds the values that effects derive
     mixing: Callable[[Values], Array] | None = None  # from the effects' innovations to the effects
+    heavy_tails: Array | bool = False  # by row
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def approximate(model: "GaussianModel", nudge: bool = True) -> Pilot:
     problem = model.problem
     point = _start(problem.hyperparameters)
     pseudo, weight = problem.guess
-    pilot = model.solve(point, pseudo, weight, problem.coef_mean)
+    pilot = model.mode(point, pseudo, weight, problem.coef_mean)
     last, gaussian = (
         np.zeros(len(point)),
         sum(len(rows) for rows, _ in problem.noises) == len(weight),
@@ -105,11 +106,13 @@ def approximate(model: "GaussianModel", nudge: bool = True) -> Pilot:
         # The pseudo-observations lag behind, so short steps that keep their sign fall short.
         lagging = (step * last > 0) & (np.abs(step) < 0.1) & (not gaussian)
         previous, point, last = pilot, point + np.where(lagging, 2.5, 1.0) * step, step
-        pilot = model.solve(point, *model.match(pilot), pilot.coef)
+        pilot = model.mode(point, *model.match(pilot), pilot.coef)
         if gain < 0.02 * model.slack and _movement(previous, pilot) < 1e-4 * model.slack:
             break
     if not nudge:
         return pilot
+    if pilot.response.shape[1] < len(pilot.coef):  # only its mode was found
+        pilot = model.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
     # With one scale, the pseudo-observations settle again: a rougher field makes 0/1 data less
     # telling and the whole predictor larger. With more, that costs more than it saves.
     pilot = model.settle(pilot, point) if len(point) == 1 else model.refine(pilot, point)
@@ -240,6 +243,10 @@ class GaussianModel:
             loading=loading,
         )
 
+    def mode(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
+        """Like `solve`, but the evidence, precision and response may be left out to save time."""
+        return self.solve(point, pseudo, weight, around)
+
     def settle(self, pilot: Pilot, point: Array) -> Pilot:
         """The pseudo-observations that belong to fixed hyperparameters."""
         pilot = self.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
@@ -292,6 +299,11 @@ class GaussianModel:
         # step where the likelihood is flat or not concave.
         weight = np.sqrt(pilot.weight * np.maximum(curvature, 1e-4 * self.problem.guess[1]))
         weight = np.maximum(weight, curvature / 1.5)
+        # In a heavy tail the curvature vanishes, and would put a pseudo-observation far beyond
+        # its datum.
+        gap = self.problem.guess[0] - mean
+        far = self.problem.heavy_tails & (gap**2 * self.problem.guess[1] > 1.0)
+        weight[far] = np.maximum(weight[far], slope[far] / gap[far])
         return mean + slope / weight, weight
 
     def _fit_shapes(self, predictors: Array, others: Values) -> dict[str, Any]:

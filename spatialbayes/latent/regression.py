@@ -162,6 +162,7 @@ class Regression:
             noises=noises,
             complete=self.complete,
             mixing=self.mixing if any(effect.follows for effect in self.effects) else None,
+            heavy_tails=np.repeat([f.heavy_tails for f in families], np.diff(self.ends, prepend=0)),
         )
 
     @cached_property

@@ -72,6 +72,7 @@ class Family:
     sized_by: ClassVar[str | None] = None  # "trials", "exposure" or "known_sd"
     limits = (0.0, np.inf)  # of the values
     discrete = True  # the base measure: counting, or else length
+    heavy_tails = False  # so that the log density is not concave
     zero_mass = False  # whether length has a point mass at 0 added
     normal = False  # whether a new observation is normal
     ratio: str | None = "rate ratio"  # what exp(slope) is

@@ -39,8 +39,10 @@ def add_effects(
     sds = {e.name: field.sd(values) for e, field in zip(effects, guide.fields, strict=True)}
     progress, parts = pt.stack(sampled.progress), dict[str, Tensor]()
     loadings, means = pt.concatenate([np.ones(1), change, progress]), []
-    for effect, root, rows in zip(effects, roots, guide.means(), strict=True):
-        mean = ops.combine(loadings, shared(root.to_basis(rows).astype(np.float32)))
+    for effect, root, rows, scale in zip(effects, roots, guide.means(), guide.scales, strict=True):
+        # Each time's coefficient moves little but that time's layer.
+        layer = getattr(effect.field, "space", effect.field).size
+        mean = ops.combine_roughly(loadings, root.to_basis(rows), layer, scale)
         parts[effect.name] = mean - effect.centre(values, parts)
         means.append(root.whiten(parts[effect.name]) / sds[effect.name])
     model, turns = pm.modelcontext(None), rotations(regression, values, pt)
@@ -127,6 +129,12 @@ class _Guide:
             overall = np.sum(self.root.transposed(padded) ** 2) / square
             tried = 1 / (1 + np.geomspace(0.3, 300, 40)[:, None] * (1 / variances[k] - 1))
             self.shares.append(tried[np.abs(tried @ white**2 / square - overall).argmin()])
+
+    @property
+    def scales(self) -> list[Array]:
+        """By effect and mode, roughly the inverse of its posterior sd."""
+        values, pairs = self.pilot.values, zip(self.fields, self.roots.split(self.root.scale), strict=True)
+        return [1.0 / (own * field.sd(values) * field.spreads(values)) for field, own in pairs]
 
     def _white(self, pilot: Any, values: Values, turns: list[Rotation]) -> list[Array]:
         """The innovations of a pilot's mean."""

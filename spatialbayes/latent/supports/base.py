@@ -43,7 +43,7 @@ class Support:
         return self.symbolic(pilot, self.coefficients.add(guide)[1])
 
     def symbolic(self, pilot: Pilot, standard: Tensor) -> FixedPart:
-        offset = ops.combine(standard, shared(self.standard.T))
+        offset = ops.combine_design(standard, self.standard.T)
         return FixedPart(standard, standard - shared(pilot.coef), offset)
 
 

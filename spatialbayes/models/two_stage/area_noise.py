@@ -129,7 +129,7 @@ def _given_counts(log_mean: Array, counts: Array, sd: Array, rng: np.random.Gene
 class NoisyPoisson(Poisson):
     """It has no parameter of its own: ``shape`` follows the field's sd."""
 
-    label, kernel, nodes = "PoissonLogNormal", mixture, len(_NODES)
+    label, kernel, nodes, heavy_tails = "PoissonLogNormal", mixture, len(_NODES), True
 
     def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:
         self._sd = f"{prefix}field_sd"

@@ -15,6 +15,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.gmrf.spectral import Spectral
 
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+_AT_ONCE = 16_000  # values, whose scratch arrays stay in the processor's cache
 
 
 @kernel
@@ -33,15 +34,8 @@ def _fold(first: Array, second: Array, weight: float, parts: Array, row: int) ->
 
 
 @kernel
-def hartley(x: Array, shape: Array, down: Array, across: Array) -> Array:
-    """Of each layer in ``x``. The transform is its own inverse and its own transpose.
-
-    ``down`` and ``across`` hold cosines above sines. Each meets only the even or the odd part of a
-    layer, which halves the arithmetic.
-    """
-    rows, columns, high, wide = shape[0], shape[1], down.shape[1], across.shape[1]
-    given, found = x.reshape(-1, rows, columns), np.empty(len(x)).reshape(-1, rows, columns)
-    layers = len(given)
+def _transform(given: Array, found: Array, down: Array, across: Array) -> None:
+    (layers, rows, columns), high, wide = given.shape, down.shape[1], across.shape[1]
     parts, half = np.empty((4, high * layers, wide)), np.empty((high * layers, wide))
     for layer, a in np.ndindex(layers, high):
         back = rows - a if a else 0
@@ -57,6 +51,20 @@ def hartley(x: Array, shape: Array, down: Array, across: Array) -> Array:
             cc, cs, sc, ss = parts[0, row, b], parts[1, row, b], parts[2, row, b], parts[3, row, b]
             second[back], second[b] = cc - ss - sc - cs, cc + ss - sc + cs
             first[back], first[b] = cc + ss + sc - cs, cc - ss + sc + cs
+
+
+@kernel
+def hartley(x: Array, shape: Array, down: Array, across: Array) -> Array:
+    """Of each layer in ``x``. The transform is its own inverse and its own transpose.
+
+    ``down`` and ``across`` hold cosines above sines. Each meets only the even or the odd part of a
+    layer, which halves the arithmetic.
+    """
+    rows, columns = shape[0], shape[1]
+    given, found = x.reshape(-1, rows, columns), np.empty(len(x)).reshape(-1, rows, columns)
+    most = max(_AT_ONCE // (rows * columns), 1)
+    for start in range(0, len(given), most):
+        _transform(given[start : start + most], found[start : start + most], down, across)
     return found.ravel()
 
 
