@@ -120,7 +120,9 @@ def combine_roughly(weights: Tensor, matrix: Array, width: int, scale: Array) ->
         return combine(weights, shared(matrix.astype(np.float32)))
     left, blocks = found
     weights = pt.concatenate([weights, combine(weights, shared(left))])
-    return _combine_blocks(weights, *(shared(own, pooled=False) for own in blocks[:3]), blocks.shape)
+    return _combine_blocks(
+        weights, *(shared(own, pooled=False) for own in blocks[:3]), blocks.shape
+    )
 
 
 def gather(vector: Tensor, index: Array, size: int) -> Tensor:

@@ -77,7 +77,9 @@ class Covariance:
         count, found = max(_AT_ONCE // right.shape[1], 1), np.empty(right.shape)
         for rows in (slice(k, k + count) for k in range(0, len(right), count)):
             start = None if near is None else near[rows]
-            found[rows] = conjugate_gradients(lambda w: self.pulled(self.seen(w)), right[rows], start)
+            found[rows] = conjugate_gradients(
+                lambda w: self.pulled(self.seen(w)), right[rows], start
+            )
         return found
 
 

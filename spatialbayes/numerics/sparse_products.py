@@ -68,7 +68,7 @@ def exceptions(matrix: Array) -> tuple[Array, Array, Array, Array] | None:
     if len(matrix) < _LEAST_ROWS:
         return None
     usual = np.median(matrix, axis=1)
-    column, row = np.nonzero(matrix.T != usual)
+    column, row = np.nonzero(usual != matrix.T)
     if 8 * len(row) > matrix.size:
         return None
     return usual, row, column, matrix[row, column] - usual[row]

@@ -133,7 +133,10 @@ class _Guide:
     @property
     def scales(self) -> list[Array]:
         """By effect and mode, roughly the inverse of its posterior sd."""
-        values, pairs = self.pilot.values, zip(self.fields, self.roots.split(self.root.scale), strict=True)
+        values, pairs = (
+            self.pilot.values,
+            zip(self.fields, self.roots.split(self.root.scale), strict=True),
+        )
         return [1.0 / (own * field.sd(values) * field.spreads(values)) for field, own in pairs]
 
     def _white(self, pilot: Any, values: Values, turns: list[Rotation]) -> list[Array]:

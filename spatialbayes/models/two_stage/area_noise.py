@@ -149,7 +149,9 @@ class NoisyPoisson(Poisson):
         self, rows: Array, mean: Array, variance: Array, shape: Array, nodes: int
     ) -> Array:
         arrays = mean + np.log(self.size[rows]), variance, self.y[rows], shape.T
-        return _convolved(*(np.ascontiguousarray(own, float) for own in arrays), *hermite_rule(nodes))
+        return _convolved(
+            *(np.ascontiguousarray(own, float) for own in arrays), *hermite_rule(nodes)
+        )
 
     @staticmethod
     def growth(shape: Any, power: int = 1, xp: Any = np) -> Any:

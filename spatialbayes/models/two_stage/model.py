@@ -134,7 +134,11 @@ class TwoStage(Specification):
         return self.data.assign(totals | {self.second.seen.response: cover})
 
     def checks(self, draws: Draws) -> list[Check]:
-        return [*self.first.checks("note"), *self.first.unknown_totals(draws), *self.second.checks(draws)]
+        return [
+            *self.first.checks("note"),
+            *self.first.unknown_totals(draws),
+            *self.second.checks(draws),
+        ]
 
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
         return self.first.tables()

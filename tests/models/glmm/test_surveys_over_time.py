@@ -8,6 +8,7 @@ import xarray as xr
 
 import spatialbayes as sb
 from spatialbayes.latent.terms.lattice_field import Layout
+from spatialbayes.models.glmm import between_sites
 
 YEARS = [2001, 2002, 2003, 2005]
 
@@ -67,7 +68,7 @@ def test_a_coarse_lattice_is_named(fit):
         name: values * 0.1 if name == "lengthscale" else values
         for name, values in fit._draws.items()
     }
-    (check,) = fit._specification.checks(short)
+    check = fit._specification.checks(short)[0]
     assert check.status == "warn" and "spacing=0.075" in check.advice
 
 
@@ -75,3 +76,21 @@ def test_a_shared_lattice_is_fine_for_the_shortest_range_and_wide_for_the_longes
     rows = fit._specification.scored[0].rows
     short, long, both = (Layout.suiting(rows, own, 2, None) for own in ([0.2], [0.6], [0.6, 0.2]))
     assert both == Layout(short.spacing, long.margin) and short.spacing < long.spacing
+
+
+def test_a_field_that_is_low_just_where_the_sites_are_is_named(fit):
+    assert fit.check()["between sites"].status == "pass"
+    effect, draws = fit._specification.effects[1], dict(fit._draws)
+    visited = effect.loadings(np.arange(200)).sum(axis=0).reshape(effect.shape)
+    draws[effect.name] = draws[effect.name] - 3 * visited
+    check = fit._specification.checks(draws)[-1]
+    assert check.status == "warn" and "too high" in check.advice
+
+
+def test_a_field_from_the_prior_promises_as_much_between_sites_as_at_them(fit):
+    own, rng = fit._specification, np.random.default_rng(0)
+    values = {"field_sd": 1.0, "time_field_sd": 1.5, "lengthscale": 0.1, "time_correlation": 0.5}
+    draws = {e.name: np.array([e.draw(values, rng) for _ in range(400)]) for e in own.effects}
+    predictor = own.predictors[0]
+    logs = between_sites.log_ratios(predictor, predictor.field, draws | {"coef": np.ones((400, 1))})
+    assert abs(logs.mean()) < 3 * logs.std() / 20 and logs.std() > 0.05

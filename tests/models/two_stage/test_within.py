@@ -183,6 +183,17 @@ def test_bad_exposure_is_named(change, message):
         sb.models.disaggregation(change(support.archipelago()), "people ~ 1", exposure="e")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_towns_do_not_inflate_the_pilots_field(seed):
+    """The check on merged areas takes its scale from there."""
+    rng, model = np.random.default_rng(seed), sb.models.disaggregation
+    source = model(landscapes.province(900, 60), "people ~ 1", None)
+    data = sb.simulate(source, {"coef": [7.0], "field_sd": 0.5}, seed=seed)
+    towns = np.where(rng.permutation(data.sizes["area"]) < 8, 30, 1)
+    stage = model(data.assign(people=data["people"] * towns), "people ~ 1")._specification.stage
+    assert 0.35 < stage.pilot.values["field_sd"] < 0.9
+
+
 def test_merging_areas_exposes_intervals_that_are_too_narrow(olinda):
     found = {
         within: sb.models.disaggregation(olinda, "residents ~ 1", within)._specification.checks({})[
