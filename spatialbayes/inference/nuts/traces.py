@@ -19,7 +19,7 @@ from spatialbayes.inference.nuts import raw_trace
 from spatialbayes.inference.nuts.compilation import Compiled
 from spatialbayes.inference.posterior import constants, labelled
 from spatialbayes.numerics import Array
-from spatialbayes.numerics.threads import for_each
+from spatialbayes.numerics.threads import available_cores, for_each
 
 SINGLE_PRECISION_ABOVE = 10_000  # values in one draw of a variable
 MOST_POSITIONS = 25_000_000  # coordinates of all iterations, for nutpie to hold them
@@ -96,6 +96,9 @@ def _run(compiled: Compiled, thin: int, **settings: Any) -> tuple["_Store", Any]
     small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
     store.native = small and isinstance(compiled.density, NativeDensity)
     settings |= {"draws": draws * thin, "blocking": False, "return_raw_trace": True}
+    if store.native and 1 < available_cores() <= (store.cores or 0):
+        # Taking turns on the whole machine, chains of unequal speed leave no core idle at the end.
+        settings["cores"] = min(chains, 2 * available_cores())
     model = _NativeModel(None, compiled) if store.native else store.sampler()
     sampler = nutpie.sample(model, **settings)
     store.settings = sampler._settings
@@ -143,6 +146,8 @@ def _collect(model: pm.Model, store: "_Store", raw: Any) -> tuple[xr.DataTree, A
 
 def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
     """Each kept draw also answers for the steps and troubles of those skipped before it."""
+    if thin == 1:
+        return stats
     kept = stats.isel(draw=slice(thin - 1, None, thin))
     for name in ("diverging", "maxdepth_reached", "n_steps"):
         total = stats[name].values.reshape(*kept[name].shape, thin).sum(axis=-1)
