@@ -12,6 +12,7 @@ from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.reparameterisation import innovations
 from spatialbayes.latent.reparameterisation.fields import Reparameterisation
 from spatialbayes.latent.reparameterisation.gaussian_process import add_process
+from spatialbayes.latent.reparameterisation.serial import SerialRoot
 from spatialbayes.latent.supports.base import FixedPart
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
@@ -36,6 +37,7 @@ def add_members(
     responses: Sequence[Observed | None],
     given: Any = None,
     prefix: str = "",
+    serial: SerialRoot | None = None,
 ) -> tuple[list[FixedPart], list[Tensor], Values]:
     """The same for any number of responses. A tabulated Gaussian process must be the first term."""
     pilot, members, first = regression.pilot, regression.members, None
@@ -57,7 +59,7 @@ def add_members(
             )
     change = pt.concatenate([own.change for own in fixed]) if fixed[1:] else fixed[0].change
     if regression.whitened:
-        totals, whole = innovations.add_effects(sampled, change, prefix + innovations.NAME)
+        totals, whole = innovations.add_effects(sampled, change, prefix + innovations.NAME, serial)
     else:
         curved = fixed[0].offset if members[0].support.curved else None
         totals, whole = sampled.add_effects(change, curved, first)

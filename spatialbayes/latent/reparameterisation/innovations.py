@@ -1,11 +1,8 @@
 """Sampling all of a regression's effects at once, through their standard normal innovations.
 
-Each is non-centred as far as its prior rules it, and centred as far as the data do. So are their
-means, which are held still in the field's own units where the data are precise. Nothing here
-changes the posterior.
+Nothing here changes the posterior.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,49 +14,34 @@ from spatialbayes.backend.distributions import StandardNormal
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.latent.reparameterisation.fields import Reparameterisation
-from spatialbayes.latent.reparameterisation.information import precision_gain
-from spatialbayes.latent.reparameterisation.roots import Root, root_of, series
-from spatialbayes.latent.reparameterisation.time_totals import Rotation, rotations
+from spatialbayes.latent.reparameterisation.roots import Root, root_of, split
+from spatialbayes.latent.reparameterisation.serial import SerialCoordinates, SerialRoot
+from spatialbayes.latent.reparameterisation.shrinkage import Shrinkage
+from spatialbayes.latent.reparameterisation.time_totals import rotated
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.numerics import Array, kernel
-from spatialbayes.numerics.gmrf import time_series
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
-from spatialbayes.numerics.low_rank import InverseRoot
 
 NAME = "innovations"
 
 
 def add_effects(
-    sampled: Reparameterisation, change: Tensor, name: str
+    sampled: Reparameterisation, change: Tensor, name: str, serial: SerialRoot | None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Like `Reparameterisation.add_effects`."""
-    regression, values, guide = sampled.regression, sampled.values, _Guide(sampled)
+    regression, values, model = sampled.regression, sampled.values, pm.modelcontext(None)
+    guide = Shrinkage(sampled) if serial is None else SerialCoordinates(sampled, serial)
     effects, owners = regression.effects, {e.name: t for t in regression.terms for e in t.effects}
     roots = [root_of(e.field, owners.get(e.name), values) for e in effects]
-    sds = {e.name: field.sd(values) for e, field in zip(effects, guide.fields, strict=True)}
-    progress, parts = pt.stack(sampled.progress), dict[str, Tensor]()
-    loadings, means = pt.concatenate([np.ones(1), change, progress]), []
-    for effect, root, rows, scale in zip(effects, roots, guide.means(), guide.scales, strict=True):
-        # Each time's coefficient moves little but that time's layer.
-        layer = getattr(effect.field, "space", effect.field).size
-        mean = ops.combine_roughly(loadings, root.to_basis(rows), layer, scale)
-        parts[effect.name] = mean - effect.centre(values, parts)
-        means.append(root.whiten(parts[effect.name]) / sds[effect.name])
-    model, turns = pm.modelcontext(None), rotations(regression, values, pt)
-    spreads = guide.spreads(values, [root.spreads for root in roots], turns)
-    gains = pt.concatenate(guide.gains(values, spreads, shared))
-    for turn in turns:
+    means = _white_means(sampled, guide.means(), change, roots)
+    for turn in guide.turns:
         means = turn(means)
         means[turn.lasting] = shared(np.zeros(effects[turn.lasting].field.size))
-    mean = _shrink(pt.concatenate(means), gains, shared(np.concatenate(guide.shares)))
-    inputs = [mean, gains]
-    if guide.links:
-        slopes = pt.stack([values[slope] for _, _, slope in guide.links])
-        inputs += [slopes, *(spreads[k] for k in guide.linked)]
-    white = _split(_Innovations(guide).add(name, inputs, None), np.diff(guide.ends))
-    totals, whole = dict.fromkeys(regression.members, 0.0), []
-    for effect, root, own in zip(effects, roots, _rotated(turns, white, True), strict=True):
-        parts[effect.name] = root.colour(own) * sds[effect.name]
+    sizes = np.array([effect.field.size for effect in effects])
+    white = rotated(guide.turns, split(guide.add(name, pt.concatenate(means), roots), sizes), True)
+    totals, whole, parts = dict.fromkeys(regression.members, 0.0), [], dict[str, Tensor]()
+    for effect, root, own in zip(effects, roots, white, strict=True):
+        parts[effect.name] = root.colour(own) * _sd(effect, values)
         whole.append(root.from_basis(parts[effect.name] + effect.centre(values, parts)))
         model.add_coords({dim: at for dim, at in effect.coords.items() if dim not in model.coords})
         pm.Deterministic(effect.name, whole[-1].reshape(effect.shape), dims=tuple(effect.coords))
@@ -69,6 +51,33 @@ def add_effects(
         if effect.parts:
             _add_bym2_parts(effect, root, parts[effect.name], values)
     return list(totals.values()), whole
+
+
+def _sd(effect: Effect, values: Values) -> Any:
+    return effect.field.sd(values)  # type: ignore[attr-defined]
+
+
+def _white_means(
+    sampled: Reparameterisation, nudged: list[Array], change: Tensor, roots: list[Root]
+) -> list[Tensor]:
+    """The innovations of each effect's mean, which is linear in the coefficients and progress."""
+    pilot, values, effects = sampled.pilot, sampled.values, sampled.regression.effects
+    slopes = [
+        mean - pilot.latent - pilot.response @ (own.coef - pilot.coef)
+        for mean, own in zip(nudged, pilot.nudged, strict=True)
+    ]
+    cuts = np.cumsum([effect.field.size for effect in effects])[:-1]
+    tables = np.split(np.vstack([pilot.latent, pilot.response.T, *slopes]), cuts, axis=1)
+    loadings = pt.concatenate([np.ones(1), change, pt.stack(sampled.progress)])
+    found, parts = [], dict[str, Tensor]()
+    for effect, root, rows in zip(effects, roots, tables, strict=True):
+        field: Any = effect.field
+        # Each time's coefficient moves little but that time's layer.
+        layer, scale = getattr(field, "space", field).size, 1.0 / field.spreads(pilot.values)
+        mean = ops.combine_roughly(loadings, root.to_basis(rows), layer, scale)
+        parts[effect.name] = mean - effect.centre(values, parts)
+        found.append(root.whiten(parts[effect.name]) / _sd(effect, values))
+    return found
 
 
 def _add_bym2_parts(effect: Effect, root: Root, total: Tensor, values: Values) -> None:
@@ -81,209 +90,3 @@ def _add_bym2_parts(effect: Effect, root: Root, total: Tensor, values: Values) -
     modes = ops.scale_layers(total, spatial) + ops.scale_layers(root.colour(normals), spread)
     for name, own in zip(effect.parts, (modes, total - modes), strict=True):
         pm.Deterministic(name, root.from_basis(own).reshape(effect.shape), dims=dims)
-
-
-def _split(whole: Tensor, sizes: Array) -> Sequence[Tensor]:
-    return pt.split(whole, sizes) if len(sizes) > 1 else [whole]
-
-
-def _rotated(turns: list[Rotation], parts: Sequence[Any], inverse: bool = False) -> list[Any]:
-    found = list(parts)
-    for turn in turns:
-        found = turn(found, inverse)
-    return found
-
-
-class _Guide:
-    def __init__(self, sampled: Reparameterisation) -> None:
-        self.regression, self.pilot = regression, pilot = sampled.regression, sampled.pilot
-        covariance: Any = pilot.covariance
-        self.roots, self.fields = covariance.roots, covariance.roots.fields
-        self.ends = np.r_[0, self.roots.cuts]
-        turns = rotations(regression, pilot.values)
-
-        def turned(w: Array, inverse: bool) -> Array:
-            return np.concatenate(_rotated(turns, self.roots.split(w), inverse), axis=-1)
-
-        self.root = InverseRoot.of(
-            lambda w: covariance.seen(turned(w, True)),
-            lambda errors: turned(covariance.pulled(errors), False),
-            self.ends[-1],
-            regression.ends[-1],
-        )
-        self.usual = self._spreads_at(pilot.values, turns)
-        names = [effect.name for effect in regression.effects]
-        self.links = [  # an effect, one that it follows, and the name of the slope
-            (k, names.index(earlier), slope)
-            for k, effect in enumerate(regression.effects)
-            for earlier, slope in effect.follows
-            if self.usual[k] is not None
-        ]
-        self.linked = sorted({k for link in self.links for k in link[:2]})
-        self.shares, variances = [], self.roots.split(np.clip(self.root.variances, 1e-9, 0.999))
-        for k, white in enumerate(self._white(pilot, pilot.values, turns)):
-            padded = np.zeros(self.ends[-1])
-            padded[self.ends[k] : self.ends[k + 1]], square = white, white @ white + 1e-300
-            # The share of the prior in what holds the mean back. It is below that of the separate
-            # innovations, since the mean lies where the data are.
-            overall = np.sum(self.root.transposed(padded) ** 2) / square
-            tried = 1 / (1 + np.geomspace(0.3, 300, 40)[:, None] * (1 / variances[k] - 1))
-            self.shares.append(tried[np.abs(tried @ white**2 / square - overall).argmin()])
-
-    @property
-    def scales(self) -> list[Array]:
-        """By effect and mode, roughly the inverse of its posterior sd."""
-        values, pairs = (
-            self.pilot.values,
-            zip(self.fields, self.roots.split(self.root.scale), strict=True),
-        )
-        return [1.0 / (own * field.sd(values) * field.spreads(values)) for field, own in pairs]
-
-    def _white(self, pilot: Any, values: Values, turns: list[Rotation]) -> list[Array]:
-        """The innovations of a pilot's mean."""
-        pairs = zip(self.fields, self._unmixed(pilot), strict=True)
-        white = [field.whiten(values, mean) / field.sd(values) for field, mean in pairs]
-        return _rotated(turns, white)
-
-    def _unmixed(self, pilot: Any) -> list[Array]:
-        unmixing = np.linalg.inv(self.regression.mixing(pilot.values))
-        return self.roots.mix(self.roots.split(pilot.latent), self._tidy(unmixing))
-
-    def _tidy(self, matrix: Array) -> Array:
-        return np.where(np.equal.outer(*[np.diff(self.ends)] * 2), matrix, 0.0)
-
-    def _spreads_at(self, values: Values, turns: list[Rotation]) -> list[Any]:
-        return self.spreads(values, [field.spreads(values) for field in self.fields], turns)
-
-    def spreads(self, values: Values, own: list[Any], turns: list[Rotation]) -> list[Any]:
-        """The sd that each innovation adds, from that at an sd of 1. None where no data see it."""
-        found = [field.sd(values) * each for field, each in zip(self.fields, own, strict=True)]
-        for turn in turns:
-            scale = time_series.series if isinstance(turn.cos, np.ndarray) else series
-            found[turn.changing] = scale(found[turn.changing], np.zeros(turn.times), 1 / turn.cos)
-            found[turn.lasting] = None
-        return found
-
-    def gains(self, values: Values, spreads: list[Any], constant: Any = np.asarray) -> list[Any]:
-        """By effect and innovation: the data's precision over the prior's, 1 at the pilot."""
-        return [
-            constant(np.ones(self.fields[k].size))
-            if now is None
-            else precision_gain(self.regression, k, values)
-            * (now * constant(1 / self.usual[k])) ** 2
-            for k, now in enumerate(spreads)
-        ]
-
-    def means(self) -> list[Array]:
-        """By effect: its mean before shrinkage, then slopes in the coefficients and progress."""
-        pilot, rows = self.pilot, []
-        for nudged in pilot.nudged:
-            moved = {p.name: nudged.values[p.name] for p in self.regression.hyperparameters}
-            values = self.regression.complete(pilot.values | moved)
-            turns = rotations(self.regression, values)
-            gains = self.gains(values, self._spreads_at(values, turns))
-            white = [
-                own / _shrunk(np.ones(len(gain)), gain, share)
-                for own, gain, share in zip(
-                    self._white(nudged, values, turns), gains, self.shares, strict=True
-                )
-            ]
-            pairs = zip(self.fields, _rotated(turns, white, True), strict=True)
-            parts = [field.sd(values) * field.colour(values, own) for field, own in pairs]
-            mean = np.concatenate(self.roots.mix(parts, self.regression.mixing(values)))
-            rows.append(mean - pilot.latent - pilot.response @ (nudged.coef - pilot.coef))
-        return list(self.roots.split(np.vstack([pilot.latent, pilot.response.T, *rows])))
-
-
-@kernel
-def _shrunk(mean: Array, gains: Array, shares: Array) -> Array:
-    found = np.empty(len(mean))
-    for i in range(len(mean)):
-        found[i] = mean[i] * gains[i] / (shares[i] + (1.0 - shares[i]) * gains[i])
-    return found
-
-
-@kernel
-def _shrunk_transposed(by: Array, mean: Array, gains: Array, shares: Array) -> tuple[Array, Array]:
-    by_mean, by_gains = np.empty(len(by)), np.empty(len(by))
-    for i in range(len(by)):
-        inverse = 1.0 / (shares[i] + (1.0 - shares[i]) * gains[i])
-        by_mean[i] = by[i] * gains[i] * inverse
-        by_gains[i] = by[i] * mean[i] * shares[i] * inverse * inverse
-    return by_mean, by_gains
-
-
-@kernel
-def _sds(gains: Array, shares: Array) -> tuple[Array, Array]:
-    """Each coordinate's sd over its sd at the pilot, and the log of their product."""
-    sd, log_volume, product = np.empty(len(gains)), 0.0, 1.0
-    for i in range(len(sd)):
-        sd[i] = 1.0 / np.sqrt(shares[i] + (1.0 - shares[i]) * gains[i])
-    for i in range(len(sd)):  # one logarithm serves many factors
-        product *= sd[i]
-        if not 1e-100 < product < 1e100:
-            log_volume, product = log_volume + np.log(product), 1.0
-    return sd, np.full(1, log_volume + np.log(product))
-
-
-@kernel
-def _sds_transposed(by_sd: Array, by_volume: Array, sd: Array, shares: Array) -> Array:
-    return np.asarray(-0.5 * sd * sd * (1.0 - shares) * (by_sd * sd + by_volume[0]))
-
-
-_unshrink, _backward = ops.Kernel(_shrunk_transposed, (1, 1)), ops.Kernel(_sds_transposed, (1,))
-_shrink = ops.Kernel(_shrunk, (1,), lambda x, _, by: _unshrink(by[0], *x))
-_relative_sds = ops.Kernel(_sds, (1, 1), lambda x, out, by: [_backward(*by, out[0], x[1])], 2)
-
-
-class _Innovations(StandardNormal):
-    """Its inputs are the mean and the gains, then the guide's links' slopes and spreads."""
-
-    def __init__(self, guide: _Guide) -> None:
-        super().__init__(int(guide.ends[-1]))
-        self.root = root = guide.root
-        self.shares = shared(np.minimum(root.variances, 1.0))
-        self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
-        self.sizes, self.links, self.linked = np.diff(guide.ends), guide.links, guide.linked
-        self.usual = {k: shared(guide.usual[k]) for k in guide.linked}
-        self.slopes = [shared(guide.pilot.values[slope]) for _, _, slope in guide.links]
-
-    def _followed(self, given: Tensor, sds: Tensor, inputs: Sequence[Tensor], back: bool) -> Tensor:
-        """From departures at the pilot to those now, or back.
-
-        Where its data are precise, an effect makes up for any change in what it takes from earlier
-        ones. That is triangular, so it leaves the volume alone.
-        """
-        if not self.links:
-            return given / sds if back else given * sds
-        slopes, spreads = inputs[2], dict(zip(self.linked, inputs[3:], strict=True))
-        held = _split(1 - self.shares * sds**2, self.sizes)
-        then, now = list[Tensor](), list[Tensor]()
-        for k, (own, sd) in enumerate(
-            zip(_split(given, self.sizes), _split(sds, self.sizes), strict=True)
-        ):
-            changes = [
-                self.slopes[n] * self.usual[j] * then[j] - slopes[n] * spreads[j] * now[j]
-                for n, (follower, j, _) in enumerate(self.links)
-                if follower == k
-            ]
-            shift = held[k] * sum(changes) / spreads[k] if changes else 0.0
-            then.append((own - shift) / sd if back else own)
-            now.append(own if back else own * sd + shift)
-        return pt.concatenate(then if back else now)
-
-    def _turned(self, u: Tensor, factors: Array) -> Tensor:
-        if not factors.size:
-            return u
-        return u + ops.combine(ops.times(u, self.vectors) * (factors - 1), self.vectors)
-
-    def from_coordinates(self, z: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, gains), root = inputs[:2], self.root
-        sds, volume = _relative_sds(gains, self.shares)
-        away = self._followed(self.scale * self._turned(z, root.factors), sds, inputs, False)
-        return mean + away, volume[0] + root.log_determinant
-
-    def to_coordinates(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        sds = _relative_sds(inputs[1], self.shares)[0]
-        away = self._followed(value - inputs[0], sds, inputs, True)
-        return self._turned(away / self.scale, 1 / self.root.factors)

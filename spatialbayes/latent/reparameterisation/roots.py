@@ -1,5 +1,6 @@
 """The maps between a field and its independent innovations, as tensors, at an sd of 1."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ _layers_times: ops.Kernel = ops.Kernel(
 )
 
 
+def split(whole: Tensor, sizes: Array) -> Sequence[Tensor]:
+    """All effects' innovations, by effect."""
+    return pt.split(whole, sizes) if len(sizes) > 1 else [whole]
+
+
 class Root:
     """Of independent effects. `colour` and `whiten` hold the field in a fixed orthogonal basis."""
 
@@ -49,6 +55,10 @@ class Root:
 
     def from_basis(self, x: Tensor) -> Tensor:
         return x
+
+    def local(self, w: Tensor) -> Tensor:
+        """Innovations in the basis where each lies at a place, or back again."""
+        return w
 
 
 def root_of(field: Any, term: Term | None, values: Values) -> Root:
@@ -78,7 +88,9 @@ class _Process(Root):
 class _Spectral(Root):
     def __init__(self, field: Any, values: Values) -> None:
         self.field, self.amplitudes = field, pt.as_tensor(field.amplitudes(values, pt))
-        self.spreads = self.amplitudes
+        self.spreads, self.waves = self.amplitudes, list[Tensor]()
+        if isinstance(field, matern_lattice.MaternLattice):
+            self.waves = [field.bases[0], *map(shared, field.bases[1:])]
 
     def colour(self, w: Tensor) -> Tensor:
         return ops.scale_layers(w, self.amplitudes)
@@ -92,8 +104,10 @@ class _Spectral(Root):
     def from_basis(self, x: Tensor) -> Tensor:
         if isinstance(self.field, spectral.GraphSpectrum):
             return _layers_times(x, table(self.field.basis.T), table(self.field.basis))
-        shape, *waves = self.field.bases
-        return _hartley(x, shape, *map(shared, waves))
+        return _hartley(x, *self.waves)
+
+    def local(self, w: Tensor) -> Tensor:
+        return self.from_basis(w) if self.waves else w
 
 
 class _OverTime(_Spectral):

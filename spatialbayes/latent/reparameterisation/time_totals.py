@@ -4,6 +4,7 @@ Otherwise the two trade places along a curved ridge as their sds and the time co
 Givens rotation for each time turns their innovations into those of the sum, and a layer left over.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -57,7 +58,7 @@ def _rotate_transposed(
 
 
 _backward = ops.Kernel(_rotate_transposed, (1, 1, 1, 1))
-_rotated = ops.Kernel(_rotate, (1, 1), lambda x, out, by: _backward(*by, *out, *x[2:]), public=2)
+_forward = ops.Kernel(_rotate, (1, 1), lambda x, out, by: _backward(*by, *out, *x[2:]), public=2)
 
 
 @dataclass(frozen=True)
@@ -82,18 +83,28 @@ class Rotation:
             )
             found = [np.reshape(rests, rest.shape), np.reshape(turned, layers.shape)]
         else:
-            found = _rotated(rest, layers, self.cos, sin, order)
+            found = _forward(rest, layers, self.cos, sin, order)
         changed = {self.lasting: found[0], self.changing: found[1]}
         return [changed.get(k, own) for k, own in enumerate(parts)]
 
 
-def rotations(regression: Regression, values: Values, xp: Any = np) -> list[Rotation]:
+def rotated(turns: list[Rotation], parts: Sequence[Any], inverse: bool = False) -> list[Any]:
+    found = list(parts)
+    for turn in turns:
+        found = turn(found, inverse)
+    return found
+
+
+def rotations(
+    regression: Regression, values: Values, xp: Any = np, always: bool = False
+) -> list[Rotation]:
+    """With a serial root, they ``always`` pay."""
     found, names = [], [effect.name for effect in regression.effects]
     for term in regression.terms:
         if (
             isinstance(term, LatticeField)
             and term.time
-            and regression.ends[-1] < _MOST[term.time[1]]
+            and (always or regression.ends[-1] < _MOST[term.time[1]])
         ):
             places = [names.index(effect.name) for effect in term.effects]
             lasting, changing = cast(list[Any], [regression.effects[k].field for k in places])

@@ -10,7 +10,11 @@ from spatialbayes.models.glmm.outcomes import Outcome
 from spatialbayes.numerics.gp.covariances import SHAPES
 
 
-def sampler_settings(regressions: Sequence[Regression], first: Outcome) -> dict[str, Any]:
+def sampler_settings(
+    regressions: Sequence[Regression], first: Outcome, serial: bool
+) -> dict[str, Any]:
+    if serial:
+        return {"tune": 200}
     structure, count = first.main.structure, len(first.scored.rows)
     size = sum(effect.field.size for own in regressions for effect in own.effects)
     innovations = sum(e.field.size for own in regressions if own.whitened for e in own.effects)

@@ -22,6 +22,7 @@ from spatialbayes.latent.observations import Observations, size_for
 from spatialbayes.latent.pymc_model import add_members
 from spatialbayes.latent.regression import JointRegression, Regression
 from spatialbayes.latent.reparameterisation import innovations
+from spatialbayes.latent.reparameterisation.serial import SerialRoot
 from spatialbayes.latent.terms.base import Domain, Names
 from spatialbayes.latent.terms.correlated_fields import CorrelatedFields
 from spatialbayes.latent.terms.gaussian_process import GaussianProcess
@@ -255,16 +256,20 @@ class Mixed(Specification):
         self.integrates_own_effect = all(own.simple for own in self.regressions)
         self.measures = {own.coefficients.name: own.seen.measure for own in self.predictors}
         self.additive = "response" if len(self.predictors) == 1 else None
-        self.sampler = sampler_settings(self.regressions, self.outcomes[0])
 
     def build(self) -> dict[str, Start]:
         starts: dict[str, Any] = {}
+        # A hurdle's two parts share their paths, and its binary part keeps those long.
+        serial = None if self.regressions[1:] else SerialRoot.of(self.regressions[0])
         for regression, members in zip(self.regressions, self._members, strict=True):
             labels = [own.seen.rows.keep(own.seen.observed).labels for own in members]
             names = [(f"{own.prefix}response", f"{own.prefix}observation") for own in members]
             responses = [(*name, own) for name, own in zip(names, labels, strict=True)]
-            add_members(regression, responses, prefix=members[0].prefix * (len(members) == 1))
+            add_members(
+                regression, responses, None, members[0].prefix * (len(members) == 1), serial
+            )
             starts |= regression.pilot.values
+        self.sampler = sampler_settings(self.regressions, self.outcomes[0], bool(serial))
         return starts_at(starts)
 
     def cellwise(self, new: xr.Dataset) -> bool:

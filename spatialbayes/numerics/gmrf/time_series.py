@@ -72,12 +72,16 @@ class OverTime(Gmrf):
     def spreads(self, values: Values) -> Array:
         return np.outer(self.recursion(values)[1], self.space.spreads(values)).ravel()
 
-    def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
+    def root(self, values: Values) -> Array:
+        """The matrix from each step's innovation to each step's value."""
         a, b = self.recursion(values)
-        root = np.linalg.solve(np.eye(len(a)) - np.diag(a[1:], -1), np.diag(b))
-        layers = w.reshape(*w.shape[:-1], len(a), -1)
-        mixed = layers if self.kind == "independent" else (root.T if transposed else root) @ layers
-        return np.asarray(self.space.colour(values, mixed, transposed).reshape(w.shape))
+        return np.linalg.solve(np.eye(len(a)) - np.diag(a[1:], -1), np.diag(b))
+
+    def colour(self, values: Values, w: Array, transposed: bool = False) -> Array:
+        layers = w.reshape(*w.shape[:-1], len(self.steps), -1)
+        if self.kind != "independent":
+            layers = (self.root(values).T if transposed else self.root(values)) @ layers
+        return np.asarray(self.space.colour(values, layers, transposed).reshape(w.shape))
 
     def whiten(self, values: Values, x: Array) -> Array:
         layers = self.space.whiten(values, x.reshape(len(self.steps), -1))
