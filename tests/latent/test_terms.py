@@ -8,6 +8,9 @@ from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
+from spatialbayes.backend import ops
+from spatialbayes.latent.reparameterisation import serial
+from spatialbayes.numerics import serial_root
 from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gmrf.matern_lattice import MaternLattice
 from spatialbayes.parameters.priors import to_scipy
@@ -133,10 +136,19 @@ COURSES = {
 }
 
 
-@pytest.mark.parametrize(("course", "anisotropy"), [("ar1", True), ("random_walk", False)])
-def test_a_lattice_over_time_has_its_density_and_covariance(course, anisotropy, points, rng):
+@pytest.mark.parametrize(
+    ("course", "anisotropy", "serially"),
+    [("ar1", True, False), ("random_walk", False, False), ("ar1", True, True)],
+)
+def test_a_lattice_over_time_has_its_density_and_covariance(
+    course, anisotropy, serially, points, rng, monkeypatch
+):
+    limits = {"_LEAST_ROWS": 0, "_LEAST_PRECISION": 0, "_MOST_DOUBT": 99, "_ROWS_PER_FREEDOM": 99}
+    for name, limit in limits.items() if serially else ():
+        monkeypatch.setattr(serial, name, limit)
     options = {"time": "year", "over_time": course, "anisotropy": anisotropy, "spacing": 0.8}
     model = sb.models.glmm(points, "n ~ 1", **options)
+    assert (serial_root.apply in ops.kernels_in([model.logp()])) == serially
     density, regression = (
         support.Density(model, deterministics=True),
         model._specification.regressions[0],

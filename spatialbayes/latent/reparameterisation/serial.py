@@ -94,7 +94,7 @@ def _rows(regression: Regression, order: Array, pilot: Pilot) -> Iterator[Array]
     loading = sp.csr_array(sp.diags_array(np.sqrt(pilot.weight)) @ pilot.loading)[order]
     ends = pairwise(np.cumsum([0, *(field.size for field in fields)]))
     parts = [loading[:, slice(*own)] * f.sd(values) for f, own in zip(fields, ends, strict=True)]
-    turns = rotations(regression, values, always=True)
+    turns = rotations(regression, values, serial=True)
     for start in range(0, len(order), serial_root.LANES):
         batch = [part[start : start + serial_root.LANES] for part in parts]
         found = [_local(f, values, own).ravel() for f, own in zip(fields, batch, strict=True)]
@@ -122,7 +122,7 @@ class SerialCoordinates:
 
     def __init__(self, sampled: Reparameterisation, root: SerialRoot) -> None:
         self.sampled, self.root = sampled, root
-        self.turns = rotations(sampled.regression, sampled.values, pt, always=True)
+        self.turns = rotations(sampled.regression, sampled.values, pt, serial=True)
 
     def means(self) -> list[Array]:
         return [own.latent for own in self.sampled.pilot.nudged]

@@ -96,16 +96,13 @@ def rotated(turns: list[Rotation], parts: Sequence[Any], inverse: bool = False) 
 
 
 def rotations(
-    regression: Regression, values: Values, xp: Any = np, always: bool = False
+    regression: Regression, values: Values, xp: Any = np, serial: bool = False
 ) -> list[Rotation]:
-    """With a serial root, they ``always`` pay."""
+    """With a ``serial`` root they do not slow the sds, however many the observations."""
+    count = 0 if serial else regression.ends[-1]
     found, names = [], [effect.name for effect in regression.effects]
     for term in regression.terms:
-        if (
-            isinstance(term, LatticeField)
-            and term.time
-            and (always or regression.ends[-1] < _MOST[term.time[1]])
-        ):
+        if isinstance(term, LatticeField) and term.time and count < _MOST[term.time[1]]:
             places = [names.index(effect.name) for effect in term.effects]
             lasting, changing = cast(list[Any], [regression.effects[k].field for k in places])
             a, b = changing.recursion(values, xp)

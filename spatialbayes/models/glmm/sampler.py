@@ -14,7 +14,7 @@ def sampler_settings(
     regressions: Sequence[Regression], first: Outcome, serial: bool
 ) -> dict[str, Any]:
     if serial:
-        return {"tune": 200}
+        return {"tune": 150}
     structure, count = first.main.structure, len(first.scored.rows)
     size = sum(effect.field.size for own in regressions for effect in own.effects)
     innovations = sum(e.field.size for own in regressions if own.whitened for e in own.effects)
