@@ -54,10 +54,10 @@ def joint():
     return _narrow(partial(sb.models.joint, formulas=formulas, families=families), data)
 
 
-def _lattice(family, side, years=1, **options):
+def _lattice(family, side, years=1, lattice=(0.8, 4.0), **options):
     """The factory would choose a lattice for each data set, and so another prior."""
     options = {"formula": f"{family} ~ a", "family": family, "time": None, "groups": []} | options
-    options |= {"field": "matern32", "spacing": 0.8, "lattice": [0.8, 4.0]}
+    options |= {"field": "matern32", "spacing": lattice[0], "lattice": list(lattice)}
 
     def make(data, priors=None):
         return SpatialModel(Glmm(data, priors, exposure=None, trials=None, **options))
@@ -65,7 +65,16 @@ def _lattice(family, side, years=1, **options):
     return lambda: _narrow(make, designs.design("points", side, years))
 
 
+def large_survey():
+    """Enough counts, and priors firm enough, for the serial root."""
+    data, make, priors = _lattice("poisson", 16, 4, (1.0, 5.0), time="year")()
+    medians = {"field_sd": 0.9, "time_field_sd": 0.8, "lengthscale": 1.2}
+    priors |= {name: Prior("LogNormal", mu=np.log(at), sigma=0.15) for name, at in medians.items()}
+    return data, make, priors | {"coef_at_mean": normal(2, 0.3)}
+
+
 CASES = {
+    "large_survey": large_survey,
     "tweedie_time": _lattice("tweedie", 6, 3, time="year"),
     "random_walk": _lattice("negative_binomial", 6, 3, time="year", over_time="random_walk"),
     "gamma_anisotropy": _lattice("gamma", 8, anisotropy=True),

@@ -1,9 +1,9 @@
 """Seconds that a user waits for a small fit, from the factory to the checks, in whole processes.
 
-The arguments are the number of repeats, and then models. The data are simulated. PYTHONPATH may
-point at another version, if this is run as a file.
+The data are simulated. `--against` names a checkout of another version, to be timed in turn.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -53,29 +53,34 @@ def process(kind, seed, runs):
         print(json.dumps(found | {"ess": fit.summary()["ess_bulk"].min(), "ok": fit.check().ok}))
 
 
-def measure(kind, repeats):
+def measure(kind, repeats, other=None):
+    """Another version is timed once, and only on two cores."""
     with tempfile.TemporaryDirectory() as cache:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        environment = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        environment |= {"PYTHONPATH": other} if other else {}
 
         def run(*arguments):
             command = [sys.executable, __file__, "process", kind, *map(str, arguments)]
-            lines = subprocess.check_output(command, env=os.environ | caches, text=True)
+            lines = subprocess.check_output(command, env=os.environ | environment, text=True)
             return [json.loads(line) for line in lines.splitlines()]
 
-        # A default run samples for under a second, which is too brief to compare cores by.
-        draws = 10_000 if kind == "kriging" else 3000
-        (first,), cores = run(0, USUAL), [f"2,{draws}", f"1,{draws}"] * repeats
+        # A default run samples for about a second, so its timing is noisy.
+        longer, count = 10_000 if kind == "kriging" else 3000, 0 if other else 2 * repeats - 1
+        cores = [f"{n},{draws}" for draws in [1000, longer] * count for n in (2, 1)]
+        (first,) = run(0, USUAL)
         new, *rest = run(1, *[USUAL] * (1 + repeats), *cores)
         news = [new, *(run(seed, USUAL)[0] for seed in range(2, 1 + repeats))]
     pairs = zip(rest[repeats::2], rest[repeats + 1 :: 2], strict=True)
     gains = [one["sampling"] / two["sampling"] for two, one in pairs]
     print(
-        f"{kind}: first use {first['seconds']:.1f} s; new maps {spread(r['seconds'] for r in news)}"
-        f"; repeats {spread(r['seconds'] for r in rest[:repeats])}; two cores over one "
-        f"{spread(gains)}; least ESS by map {[round(r['ess']) for r in news]}; checks pass: "
-        f"{all(r['ok'] for r in news)}",
+        f"{kind}, {other or 'this version'}: first use {first['seconds']:.1f} s; new maps "
+        f"{spread(r['seconds'] for r in news)}; repeats "
+        f"{spread(r['seconds'] for r in rest[:repeats])}; least ESS by map "
+        f"{[round(r['ess']) for r in news]}; checks pass: {all(r['ok'] for r in news)}",
         flush=True,
     )
+    if gains:
+        print(f"  Two cores over one: {spread(gains[::2])}; {spread(gains[1::2])} at {longer} draws")
 
 
 def spread(values):
@@ -87,5 +92,12 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["process"]:
         process(sys.argv[2], int(sys.argv[3]), sys.argv[4:])
     else:
-        for name in sys.argv[2:] or MODELS:
-            measure(name, int(sys.argv[1]) if sys.argv[1:] else 3)
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("models", nargs="*", default=MODELS)
+        parser.add_argument("--repeats", type=int, default=3)
+        parser.add_argument("--against")
+        given = parser.parse_args()
+        for name in given.models:
+            measure(name, given.repeats)
+            if given.against:
+                measure(name, 1, given.against)

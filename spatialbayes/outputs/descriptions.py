@@ -72,6 +72,8 @@ SOURCES = {
     "Paciorek and Schervish 2006": "Paciorek, C. J. and Schervish, M. J. (2006). Spatial "
     "modelling using a new class of nonstationary covariance functions. Environmetrics 17, "
     "483-506.",
+    "Potter and Stern 1963": "Potter, J. E. and Stern, R. G. (1963). Statistical filtering of "
+    "space navigation measurements. AIAA Guidance and Control Conference.",
     "Ribatet et al. 2012": "Ribatet, M., Cooley, D. and Davison, A. C. (2012). Bayesian inference "
     "from composite likelihoods, with an application to spatial extremes. Statistica Sinica 22, "
     "813-845.",
