@@ -143,7 +143,7 @@ COURSES = {
 def test_a_lattice_over_time_has_its_density_and_covariance(
     course, anisotropy, serially, points, rng, monkeypatch
 ):
-    limits = {"_LEAST_ROWS": 0, "_LEAST_PRECISION": 0, "_MOST_DOUBT": 99, "_ROWS_PER_FREEDOM": 99}
+    limits = {"_LEAST_ROWS": 0, "_PRECISE": 1e-9, "_MOST_DOUBT": 99, "_ROWS_PER_FREEDOM": 99}
     for name, limit in limits.items() if serially else ():
         monkeypatch.setattr(serial, name, limit)
     options = {"time": "year", "over_time": course, "anisotropy": anisotropy, "spacing": 0.8}

@@ -34,7 +34,7 @@ from spatialbayes.parameters.priors import UNIT
 _LEAST_ROWS, _MOST_WORK = 1000, 4e9  # the latter is rows times innovations
 _ROWS_PER_FREEDOM = 20  # with more, the data are even enough for Fourier modes
 _MOST_DOUBT = 0.25  # the posterior sd of a log scale
-_LEAST_PRECISION = 2.5  # of the data over the prior's; weaker data mix well without this root
+_PRECISE = 8.0  # the data's precision over the prior's, from which every entry allowed is worth it
 _THRESHOLD = 1e-3  # an entry's least square, times the rows per degree of freedom
 _PER_INNOVATION, _PER_ROW = 50, 120  # entries that would make a gradient about eight times as dear
 
@@ -72,10 +72,12 @@ class SerialRoot:
         # With the most telling rows first, little is left for the others to shrink.
         order, most = np.argsort(-pilot.weight), _PER_INNOVATION * size + _PER_ROW * count
         rows, least = partial(_rows, regression, order), _THRESHOLD * freedom / count
-        found = serial_root.build(rows(pilot), (count, size), least, most)
-        if found is None or np.sum(found[0] ** 2) < _LEAST_PRECISION * freedom:
+        if (found := serial_root.build(rows(pilot), (count, size), least, most)) is None:
             return None
         values, pattern = found
+        # Weak data mix well without this root, so for them it must be cheap.
+        if len(values) > most * (np.sum(values**2) / freedom - 1.0) / _PRECISE:
+            return None
         changes = [serial_root.refill(rows(own), pattern) - values for own in pilot.nudged]
         return cls(np.array([values, *changes]), pattern._replace(indptr=np.unique(pattern.indptr)))
 
