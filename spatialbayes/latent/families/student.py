@@ -50,6 +50,7 @@ class Student(Gaussian):
     """Its degrees of freedom exceed 2, so that predictions have an sd."""
 
     label, kernel, tails, normal, nodes = "StudentT", student, tails, False, 41
+    heavy_tails = True
     equation = "StudentT(degrees_of_freedom, location = η, scale = dispersion)"
 
     def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:

@@ -62,6 +62,8 @@ class SerialRoot:
         lattice = any(isinstance(term, LatticeField) for term in regression.terms)
         if not lattice or len(regression.members) > 1 or any(e.follows for e in regression.effects):
             return None
+        if regression.family.heavy_tails:  # then a row's weight follows its residual
+            return None
         if count < _LEAST_ROWS or count * size > _MOST_WORK or not _well_known(regression):
             return None
         covariance: Any = pilot.covariance
