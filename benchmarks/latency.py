@@ -80,7 +80,9 @@ def measure(kind, repeats, other=None):
         flush=True,
     )
     if gains:
-        print(f"  Two cores over one: {spread(gains[::2])}; {spread(gains[1::2])} at {longer} draws")
+        print(
+            f"  Two cores over one: {spread(gains[::2])}; {spread(gains[1::2])} at {longer} draws"
+        )
 
 
 def spread(values):

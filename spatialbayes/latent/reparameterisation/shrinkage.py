@@ -1,7 +1,7 @@
-"""Coordinates for innovations, each non-centred as far as its prior rules it.
+"""Coordinates that shrink each innovation by how much the data say about it.
 
-They are centred as far as the data do. So are their means, which are held still in the field's own
-units where the data are precise.
+Each is non-centred as far as its prior rules it, and centred as far as the data do. So are their
+means, which are held still in the field's own units where the data are precise.
 """
 
 from collections.abc import Sequence
