@@ -106,7 +106,7 @@ def _choose(
         square = np.float32(0.0)
         for lane in range(rows.shape[1]):
             square += rows[j, lane] * rows[j, lane]
-        near[count], count = j, count + (square >= 0.25 * least)
+        near[count], count = j, count + int(square >= 0.25 * least)
     for lane in range(rows.shape[1]):
         i, total = first + lane, 0.0
         end = int(indptr[i])

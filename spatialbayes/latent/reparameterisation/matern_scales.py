@@ -75,7 +75,7 @@ def matern_scales(regression: Regression) -> list[MaternScales]:
         values = [float(pilot.values[p.name]) for p in own]
         sds, slopes, share = values[1 : 1 + count], np.eye(len(own))[1 : 1 + count], None
         if len(own) > 1 + count:
-            if carried := _carried_and_new(*values[1:], covariance):
+            if carried := _carried_and_new(values[1], values[2], values[3], covariance):
                 sds, slopes, share = carried
             else:
                 own, values = own[:-1], values[:-1]

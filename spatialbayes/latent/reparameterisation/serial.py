@@ -94,7 +94,7 @@ def _well_known(regression: Regression) -> bool:
 
 def _rows(regression: Regression, order: Array, pilot: Pilot) -> Iterator[Array]:
     """From local innovations to the predictors in units of the data's sds, by batches of rows."""
-    fields, values = [effect.field for effect in regression.effects], pilot.values
+    fields, values = list[Any](effect.field for effect in regression.effects), pilot.values
     loading = sp.csr_array(sp.diags_array(np.sqrt(pilot.weight)) @ pilot.loading)[order]
     ends = pairwise(np.cumsum([0, *(field.size for field in fields)]))
     parts = [loading[:, slice(*own)] * f.sd(values) for f, own in zip(fields, ends, strict=True)]
@@ -155,10 +155,7 @@ def _features(regression: Regression, values: Values, progress: Any) -> list[Any
         found[noise] = 1.0 / values[noise]
     for term in regression.terms:
         if isinstance(term, LatticeField) and term.time and term.time[1] == "ar1":
-            (lasting, changing), rho = (
-                (e.sd for e in term.effects),
-                term.effects[1].field.correlation,
-            )
+            (lasting, changing), rho = (e.sd for e in term.effects), term.correlation
             # The data fix the sum's sd and its semivariograms in time, and hardly its parts.
             whole = values[lasting] ** 2 + values[changing] ** 2
             near, far = (values[changing] ** 2 * (1.0 - values[rho] ** lag) for lag in (1, 3))

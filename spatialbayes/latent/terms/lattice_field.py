@@ -125,10 +125,7 @@ class LatticeField(Term):
         ]
         if time is not None:
             (column, course), (sd, each) = time, field("time_field", PRIOR_WIDTH)
-            self.times, rho = (
-                time_steps(domain.every.column(column), column),
-                names.shared("time_correlation"),
-            )
+            self.times, rho = time_steps(domain.every.column(column), column), self.correlation
             steps = np.unique(step_of(domain.observed.column(column), column, self.times))
             self._changing = time_series.OverTime(each, steps, course, rho)
             self._steps = step_of(domain.rows.column(column), column, self.times)
@@ -161,6 +158,11 @@ class LatticeField(Term):
         if self.stretch is None or self.stretch.name in values:
             return {}
         return {self.stretch.name: self.stretch.from_reported(values)}
+
+    @property
+    def correlation(self) -> str:
+        """The name of the AR(1)'s parameter."""
+        return self.names.shared("time_correlation")
 
     def reach(self, values: Values) -> float:
         """The longest distance at which the correlation is 0.05."""
