@@ -35,6 +35,15 @@ def by_pixel(data):
     return scored
 
 
+def by_polygon(polygons, truth):
+    def scored(fit):
+        found = fit.totals(polygons, draws=DRAWS)
+        drawn = found["draws"].transpose("draw", ...).values
+        return drawn, found["mean"].values, polygons[truth].values
+
+    return scored
+
+
 def madagascar():
     """Districts whose totals were summed from a population raster (Nandi and others)."""
     folder, names = measuring.DATA / "madagascar", ("elevation", "evi", "temperature")
@@ -55,16 +64,8 @@ def olinda():
     layers = {"ndvi": (near - red) / (near + red), "infrared": short}
     grid = sb.data.grid({name: sb.data.coarsen(layer, 2) for name, layer in layers.items()})
 
-    def scored(fit):
-        found = fit.totals(tracts, draws=DRAWS)
-        return (
-            found["draws"].transpose("draw", ...).values,
-            found["mean"].values,
-            tracts["V014"].values,
-        )
-
     data = sb.data.overlay(sb.data.areas(merged, id="NM_BAIR"), grid)
-    return data, ["V014 ~ 1", "V014 ~ ndvi + infrared"], scored
+    return data, ["V014 ~ 1", "V014 ~ ndvi + infrared"], by_polygon(tracts, "V014")
 
 
 def tessellated(points, bounds, step, layers):
@@ -108,8 +109,7 @@ def held(drawn, truth, level):
     return f"{level:.0%} hold {inside:.1%} ({np.mean(abs(rank - 0.5) <= level / 2):.1%} untied)"
 
 
-def run(case):
-    data, formulas, scored = case()
+def run(name, data, formulas, scored):
     plain = sb.models.disaggregation(data, formulas[0], within=None)
     # With no covariate and no field, the shares are the pixels' ground areas.
     _, even, truth = scored(sb.fit(plain, DRAWS, chains=1, seed=1, progress=False))
@@ -118,7 +118,7 @@ def run(case):
         fit = sb.fit(sb.models.disaggregation(data, formula), seed=1, progress=False)
         fitted, (drawn, mean, _) = time.perf_counter(), scored(fit)
         print(
-            f"{case.__name__}, {formula}: {len(truth)} scored; CRPS ratio "
+            f"{name}, {formula}: {len(truth)} scored; CRPS ratio "
             f"{crps(drawn, truth).mean() / np.abs(even - truth).mean():.3f}, RMSE ratio "
             f"{np.linalg.norm(mean - truth) / np.linalg.norm(even - truth):.3f}; "
             f"{held(drawn, truth, 0.95)}, {held(drawn, truth, 0.5)}; fit {fitted - began:.0f} s, "
@@ -134,4 +134,4 @@ def run(case):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name in sys.argv[1:] or ("olinda", "madagascar", "bei", "house"):
-        run({case.__name__: case for case in (olinda, madagascar, bei, house)}[name])
+        run(name, *{case.__name__: case for case in (olinda, madagascar, bei, house)}[name]())

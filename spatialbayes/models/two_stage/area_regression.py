@@ -9,7 +9,7 @@ from spatialbayes.latent.families.poisson import Poisson
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.supports.area_sums import AreaSums
 from spatialbayes.latent.terms.graph_field import icar
-from spatialbayes.models.two_stage import within_field
+from spatialbayes.models.two_stage import within_scaling
 from spatialbayes.models.two_stage.area_noise import NoisyPoisson
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces
@@ -24,7 +24,8 @@ from spatialbayes.parameters.priors import Parameter, Prior, Priors
 class AreaRegression(Regression):
     """``graph`` is the areas' labels and adjacency. Variable names start with ``prefix``.
 
-    If rates vary ``within`` areas, the slopes of the ``shrunk`` columns are shrunk.
+    If rates vary inside areas, ``within`` names their scaling, and the slopes of the ``shrunk``
+    columns are shrunk.
     """
 
     def __init__(
@@ -35,7 +36,7 @@ class AreaRegression(Regression):
         graph: tuple[Array, Any],
         priors: Priors,
         prefix: str,
-        within: bool,
+        within: str | None,
         shrunk: Container[int],
     ) -> None:
         (terms, self.matrix), self.pieces, self.prefix = design, pieces, prefix
@@ -56,7 +57,8 @@ class AreaRegression(Regression):
         super().__init__([field], self.sums, family, observed)
         self.scale: Parameter | None = None
         if within:
-            default = Prior("LogNormal", mu=float(np.log(within_field.SCALE)), sigma=0.1)
+            self.scaling = within_scaling.named(within, pieces)
+            default = Prior("LogNormal", mu=float(np.log(self.scaling.median)), sigma=0.1)
             self.scale = priors.parameter(f"{prefix}within_scale", default)
         self.within = WithinField(pieces) if within else None
 
@@ -78,11 +80,12 @@ class AreaRegression(Regression):
             return Imputation(pieces, matrix, totals, coef, field, margins=margins, whole=whole)
         rng, shape = np.random.default_rng([0, 7]), self.family.shape(draws)[..., None]
         spread = draws.get(f"{self.prefix}within_spread", rng.standard_normal(field.shape))
-        scales = (draws[parameter.name][:, None] for parameter in (self.scale, self.sd))
-        sds = within_field.area_sds(next(scales), next(scales), spread)
+        scale, field_sd = (draws[parameter.name][:, None] for parameter in (self.scale, self.sd))
+        sds = self.scaling.area_sds(scale, field_sd, spread)
         same = pieces.same_as(self.pieces)
         within = self.within if same else WithinField(pieces)
-        rates = within.log_rates(field, sds, draws.get(f"{self.prefix}within") if same else None)
+        standard = draws.get(f"{self.prefix}within") if same else None
+        rates = within.log_rates(field * self.scaling.trend(field_sd), sds, standard)
         noise = (
             self.family.effects(rng, field.shape, shape)
             if whole

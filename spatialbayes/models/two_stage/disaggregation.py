@@ -63,7 +63,7 @@ def disaggregation(
     """
     options = {"within": within, "exposure": exposure, "also": also is not None}
     data = second_layer.attach(data, also, formula)
-    return SpatialModel(Disaggregation(data, priors, formula=formula, **options))
+    return SpatialModel(Disaggregation(data, priors, formula=formula, **options, scaling="auto"))
 
 
 class Disaggregation(Specification):
@@ -77,8 +77,10 @@ class Disaggregation(Specification):
         within: str | None = None,
         exposure: str | None = None,
         also: bool = False,
+        scaling: str = "rate",
     ) -> None:
-        self.stage = Population(self.data, formula, priors, "", within, exposure, also)
+        self.stage = Population(self.data, formula, priors, "", within, exposure, also, scaling)
+        self.arguments["scaling"] = self.stage.scaling
         self.maps = ["population", *["rate"] * bool(exposure and not also), "field"]
         self.targets = [*self.maps[:-1], "overlaps", "totals", "field"]
         self.sampler = {"target_accept": 0.9} if within else {}

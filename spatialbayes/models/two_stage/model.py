@@ -77,11 +77,11 @@ def two_stage(
     >>> model.coords["cover_term"]
     ('Intercept', 'residents')
     """
-    options = {"trials": trials, "cover_field": cover_field, "cover_family": cover_family}
     stages = {"population": population, "cover": cover, "trials": trials}
     options = {"cover_field": cover_field, "cover_family": cover_family, "within": within}
     data = second_layer.attach(data, also, population)
-    return SpatialModel(TwoStage(data, priors, **stages, **options, also=also is not None))
+    options |= {"also": also is not None, "scaling": "density"}
+    return SpatialModel(TwoStage(data, priors, **stages, **options))
 
 
 class TwoStage(Specification):
@@ -99,9 +99,12 @@ class TwoStage(Specification):
         cover_family: str,
         within: str | None = None,
         also: bool = False,
+        scaling: str = "rate",
     ) -> None:
         choose("cover_field", cover_field, (True, False))
-        self.first = Population(self.data, population, priors, "population_", within, also=also)
+        self.first = Population(
+            self.data, population, priors, "population_", within, None, also, scaling
+        )
         family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
         size = size_for(family, trials=trials)
         self.second = Cover(self.first, cover, family, size, cover_field, priors)

@@ -26,13 +26,13 @@ from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.models.two_stage import merge_check, second_layer
+from spatialbayes.models.two_stage import merge_check, second_layer, within_scaling
 from spatialbayes.models.two_stage.area_noise import NoisyPoisson
 from spatialbayes.models.two_stage.area_regression import AreaRegression
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces, overwritten
 from spatialbayes.models.two_stage.second_layer import Margins
-from spatialbayes.models.two_stage.within_field import StandardIcar, area_sds, departure
+from spatialbayes.models.two_stage.within_field import StandardIcar, departure
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.fields import Independent
 from spatialbayes.numerics.gmrf.precision import Values
@@ -53,6 +53,7 @@ class Population:
     """log rate = covariates + an ICAR effect per area, and perhaps a field ``within`` areas.
 
     Variable names start with ``prefix``. With ``also``, the data hold a second layer.
+    ``scaling`` is a name in `within_scaling`, or "auto".
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Population:
         within: str | None = None,
         exposure: str | None = None,
         also: bool = False,
+        scaling: str = "rate",
     ) -> None:
         self.data, self.formula, self.prefix = data, Formula(formula, data.variables), prefix
         self.response = name = self.formula.response
@@ -75,6 +77,7 @@ class Population:
             )
         self.second = data[second_layer.TOTAL] if also else None
         self.pieces = pieces = self._pieces(data)
+        self.scaling = within_scaling.usual(pieces) if scaling == "auto" else scaling
         self.by_pixel = [
             n for n in self.formula.covariates if columns.variable(data, n).dims != AREAS
         ]
@@ -104,7 +107,7 @@ class Population:
             graph,
             priors,
             prefix,
-            self.varies,
+            self.scaling if self.varies else None,
             self._shrunk,
         )
         self.coefficients, self.effect = regression.coefficients, regression.effects[0]
@@ -211,9 +214,10 @@ class Population:
         within, scale, count = self.regression.within, self.regression.scale, len(self.totals)
         assert within is not None and scale is not None
         spread, standard = (effect.add_near_prior({}, {}) for effect in self.within_effects)
-        sds = area_sds(values[scale.name], values[self.regression.sd.name], spread, pt)
+        scaling, field_sd = self.regression.scaling, values[self.regression.sd.name]
+        sds = scaling.area_sds(values[scale.name], field_sd, spread, pt)
         trend = within.trend.tocoo()
-        pulls = ops.gather(field, trend.col, count) * shared(trend.data)
+        pulls = ops.gather(field * scaling.trend(field_sd), trend.col, count) * shared(trend.data)
         random = departure(
             ops.gather(sds, self.pieces.area, count), standard, shared(within.variance)
         )
@@ -272,9 +276,8 @@ class Population:
                 (np.arange(len(totals)), links),
             )
             priors = Priors(self._priors.used)
-            return AreaRegression(
-                pieces, design, totals, graph, priors, self.prefix, self.varies, ()
-            )
+            scaling = self.scaling if self.varies else None
+            return AreaRegression(pieces, design, totals, graph, priors, self.prefix, scaling, ())
 
         baseline = f"weighting by {self.exposure}" if self.exposure else "area weighting"
         with threadpool_limits(1):
@@ -324,15 +327,18 @@ class Population:
         predictor, field = linear(self.coefficients.name, self.design.terms), self.effect.name
         size, within, prefix = self.exposure or "size", f"{self.prefix}within", self.prefix
         more = f" + {prefix}area_effect + {within}" * self.varies
-        own = [
-            f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd",
-            f"{within} = a trend towards the neighbours' {field} + an intrinsic CAR over the "
-            f"area's pixels, with a median sd of {within}_scale · {field}_sd / (1 + {field}_sd). "
-            "It leaves the area's total as it is.",
-        ]
-        return [
+        found = [
             f"{self.response} in a pixel ~ Poisson({size} · exp({predictor} + {field}{more}))",
             f"Only their sums by area{' and by a second layer' * bool(self.margins)} are observed.",
             f"{field} ~ intrinsic CAR over the areas, with conditional sd {field}_sd / √neighbours",
-            *own * self.varies,
+        ]
+        if not self.varies:
+            return found
+        sd = self.regression.scaling.words(f"{field}_sd")
+        return [
+            *found,
+            f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd",
+            f"{within} = a trend towards the neighbours' {field} + an intrinsic CAR over the "
+            f"area's pixels, with a median sd of {within}_scale · {sd}. "
+            "It leaves the area's total as it is.",
         ]

@@ -18,16 +18,9 @@ from spatialbayes.numerics.gmrf.fields import IcarCovariance
 from spatialbayes.numerics.gmrf.precision import Icar
 from spatialbayes.outputs.surfaces import Units
 
-SCALE = 2.5  # the prior median of within_scale
-SPREAD = 0.8  # the sd of the log of an area's own sd
 _PULL, _DECAY = 2.0, 10.0  # of the trend: its strength, and an area's size over its squared reach
 _SATURATION = 2.5  # above this sd one piece takes most of a total, and the mean stops growing fast
 _MOST_FIELDS, _LEAST_FIELDS, _MOST_VALUES = 1000, 100, 60_000_000
-
-
-def area_sds(scale: Any, field_sd: Any, spread: Any, xp: Any = np) -> Any:
-    """Each area's conditional sd, given standard normals ``spread``."""
-    return scale * field_sd / (1.0 + field_sd) * xp.exp(SPREAD * spread)
 
 
 def departure(sd: Any, standard: Any, variance: Any) -> Any:
