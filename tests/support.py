@@ -202,7 +202,7 @@ def made_up(model, count=400, **values):
         "coef": np.zeros(own.stage.coefficients.shape),
         "field": np.zeros(own.data.sizes["area"]),
     }
-    draws |= {"field_sd": 0.5, "within_scale": 2.5} | values
+    draws |= {"field_sd": 0.5, "within_scale": 1.35} | values
     dims = {"coef": ["term"], "field": ["area"]}
     posterior = {
         n: (["chain", "draw", *dims.get(n, [])], np.array([[v] * count])) for n, v in draws.items()
