@@ -12,8 +12,10 @@ from hypothesis import given, settings, strategies as st
 from pytensor.ifelse import ifelse
 
 import spatialbayes as sb
+from spatialbayes.backend.native import fusion
 from spatialbayes.backend.native.density import NativeDensity
 from spatialbayes.backend.native.elementwise import Unsupported
+from spatialbayes.backend.native.fusion import LEAST_SIZE
 from spatialbayes.inference.nuts.compilation import PytensorDensity, compile_model
 
 SAVED = sorted((Path(__file__).parents[1] / "fixtures").glob("v*/*.nc"))
@@ -28,13 +30,17 @@ STEPS = [
     lambda x, c: x[1::2].inc(x.mean())[:2].set(0.5),
     lambda x, c: pt.clip(pt.arctan2(x, 2 + c**2), -0.3, 0.4) + pt.logaddexp(0, -x),
     lambda x, c: pt.gammaln(1 + pt.maximum(x, c) ** 2) / 10 + pt.erf(x),
+    lambda x, c: (
+        (x * c) * (x * c)[0] - (x * c)[-1] / pt.sqrt((x**2).sum()) + x / (2 + x * x).mean()
+    ),
     lambda x, c: x + pt.dot(np.ones((len(c), 3)), x[:3].cumsum()) / 10,
 ]
 
 
-@settings(max_examples=12)
+@settings(max_examples=20)
 @given(
-    st.lists(st.integers(0, len(STEPS) - 1), min_size=1, max_size=4), st.sampled_from([4, 10, 600])
+    st.lists(st.integers(0, len(STEPS) - 1), min_size=1, max_size=4),
+    st.sampled_from([4, 10, 600, 2 * LEAST_SIZE]),
 )
 def test_any_chain_of_operations_has_pytensors_value_and_gradient(steps, size):
     rng, x = np.random.default_rng(size), pt.dvector()
@@ -49,6 +55,18 @@ def test_any_chain_of_operations_has_pytensors_value_and_gradient(steps, size):
         [*native.gradient(at), native.variables(at[None])[0][0]], expected, strict=True
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("step", range(len(STEPS)))
+def test_fused_loops_give_what_separate_ones_do(step, rng, monkeypatch):
+    x, (c, start, at) = pt.dvector(), rng.normal(size=(3, 12))
+    y = STEPS[step](STEPS[step](x * c + 1, c), c)
+    outputs, found = [(y * y).sum(), pt.grad((y * y).sum(), x), y], []
+    for least in (LEAST_SIZE, 2):
+        monkeypatch.setattr(fusion, "LEAST_SIZE", least)
+        native = NativeDensity({x: start}, outputs)
+        found.append(np.r_[*native.gradient(at), native.variables(at[None])[0][0]])
+    np.testing.assert_allclose(*found, rtol=1e-12)
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)

@@ -9,8 +9,9 @@ import numpy as np
 
 from spatialbayes.backend.native import elementwise
 from spatialbayes.backend.native.elementwise import Unsupported
+from spatialbayes.backend.native.fusion import Buffer
 from spatialbayes.backend.native.lowering import Lowered, Lowering
-from spatialbayes.backend.native.program import Buffer, View
+from spatialbayes.backend.native.program import View
 from spatialbayes.numerics import Array
 
 _VECTORISED_ABOVE = 500  # coordinates; below it, optimising the loops costs more than it saves
@@ -24,7 +25,9 @@ ret i32 0
 }"""
 # A positive status tells nutpie that the step diverged, and a negative one to stop.
 _STATUS = """%density = load double, ptr %value
-%slopes = call double @sum(i64 {size}, ptr %gradient)
+%slopes.at = alloca double
+call void @sum(i64 {size}, ptr %gradient, ptr %slopes.at)
+%slopes = load double, ptr %slopes.at
 %both = fadd double %density, %slopes
 %zero = fsub double %both, %both
 %broken = fcmp uno double %zero, 0.0

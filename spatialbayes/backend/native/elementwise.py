@@ -1,5 +1,6 @@
 """Scalar operations on doubles as LLVM text, and loops over them. Truth is 1 or 0."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 
@@ -25,6 +26,7 @@ _FUNCTIONS = (
     | {"Abs": "llvm.fabs.f64", "Pow": "llvm.pow.f64", "GammaLn": "lgamma"}
     | {"Maximum": "llvm.maximum.f64", "OR": "llvm.maximum.f64", "Minimum": "llvm.minimum.f64"}
 )
+_INLINE = tuple(f"@llvm.{name}." for name in ("sqrt", "fabs", "maximum", "minimum"))
 _BINARY = ("ArcTan2", "Pow", "Maximum", "Minimum", "OR")
 DECLARATIONS = {
     f"declare double @{symbol}(double{', double' * (name in _BINARY)})"
@@ -85,53 +87,71 @@ def instructions(operation: str, operands: Sequence[str], result: str) -> str:
     return "\n".join([*lines, f"{result} = bitcast double {last} to double"])
 
 
-def _loop(name: str, arguments: Sequence[str], body: str, total: bool = False) -> str:
-    """A function that runs ``body`` for ``%i`` below its first argument, which is positive."""
-    kind = "double" if total else "void"
-    return f"""define {kind} @{name}(i64 %n, {", ".join(arguments)}) noinline {{
+def is_inline(operation: str, count: int) -> bool:
+    """Whether it calls no library function, which would keep a whole loop from being vectorised."""
+    calls = re.findall(r"call double (\S+)", instructions(operation, ["%x"] * count, "%y"))
+    return all(call.startswith(_INLINE) for call in calls)
+
+
+def loop(name: str, arguments: Sequence[str], body: str, totals: Sequence[str] = ()) -> str:
+    """A function that runs ``body`` for ``%i`` below its first argument, which is positive.
+
+    Each of the ``totals`` is a register that adds to its ``.before``, and ends up in its ``.out``.
+    """
+    running = (f"{own}.before = phi double [0.0, %start], [{own}, %loop]" for own in totals)
+    return f"""define void @{name}(i64 %n, {", ".join(arguments)}) noinline {{
 start:
 br label %loop
 loop:
 %i = phi i64 [0, %start], [%next, %loop]
-{"%sum = phi double [0.0, %start], [%y, %loop]" if total else ""}
+{"\n".join(running)}
 {body}
 %next = add nuw nsw i64 %i, 1
 %more = icmp ult i64 %next, %n
 br i1 %more, label %loop, label %done
 done:
-ret {"double %y" if total else "void"}
+{"\n".join(f"store double {own}, ptr {own}.out" for own in totals)}
+ret void
 }}"""
 
 
-def _load(name: str, array: str, at: str = "%i", kind: str = "double") -> str:
+def load(name: str, array: str, at: str = "%i", kind: str = "double") -> str:
     pointer = f"{name}.at = getelementptr {kind}, ptr {array}, i64 {at}"
     return f"{pointer}\n{name} = load {kind}, ptr {name}.at\n"
+
+
+def store(name: str, array: str) -> str:
+    return (
+        f"{name}.to = getelementptr double, ptr {array}, i64 %i\nstore double {name}, ptr {name}.to"
+    )
 
 
 def map_loop(name: str, operation: str, vectors: Sequence[bool]) -> str:
     """``out[i] = operation(...)``, whose operands are ``vectors`` or else scalars."""
     arguments = [f"ptr %a{k}" if own else f"double %x{k}" for k, own in enumerate(vectors)]
-    body = "".join(_load(f"%x{k}", f"%a{k}") for k, own in enumerate(vectors) if own)
+    body = "".join(load(f"%x{k}", f"%a{k}") for k, own in enumerate(vectors) if own)
     body += instructions(operation, [f"%x{k}" for k in range(len(vectors))], "%y")
-    body += "\n%to = getelementptr double, ptr %out, i64 %i\nstore double %y, ptr %to"
-    return _loop(name, ["ptr noalias %out", *arguments], body)
+    return loop(name, ["ptr noalias %out", *arguments], f"{body}\n{store('%y', '%out')}")
 
 
 _INDEXED = ["ptr %out", "ptr %to", "ptr %in", "ptr %from"]
-_PAIR = _load("%j", "%from", kind="i64") + _load("%x", "%in", "%j") + _load("%k", "%to", kind="i64")
+_PAIR = load("%j", "%from", kind="i64") + load("%x", "%in", "%j") + load("%k", "%to", kind="i64")
 LOOPS = {
     # Nothing is cached or linked twice, so this order of summation is the same in every run.
-    "sum": _loop(
-        "sum", ["ptr %in"], _load("%x", "%in") + "%y = fadd reassoc double %sum, %x", True
+    "sum": loop(
+        "sum",
+        ["ptr %in", "ptr %y.out"],
+        load("%x", "%in") + "%y = fadd reassoc double %y.before, %x",
+        ["%y"],
     ),
-    "assign": _loop(
-        "assign", _INDEXED, _PAIR + _load("%old", "%out", "%k") + "store double %x, ptr %old.at"
+    "assign": loop(
+        "assign", _INDEXED, _PAIR + load("%old", "%out", "%k") + "store double %x, ptr %old.at"
     ),
-    "accumulate": _loop(
+    "accumulate": loop(
         "accumulate",
         _INDEXED,
         _PAIR
-        + _load("%old", "%out", "%k")
+        + load("%old", "%out", "%k")
         + "%y = fadd double %old, %x\nstore double %y, ptr %old.at",
     ),
 }

@@ -10,22 +10,14 @@ import numba
 import numpy as np
 from numba.core.runtime import _nrt_python
 
-from spatialbayes.backend.native import elementwise
+from spatialbayes.backend.native import elementwise, fusion
 from spatialbayes.backend.native.elementwise import Unsupported
+from spatialbayes.backend.native.fusion import Buffer, Loop, Step
 from spatialbayes.numerics import Array
 
 _ON_STACK, _UNROLLED = 256, 4  # doubles
 _SPARE_STACK, _ON_SPARE_STACK = 16_000, 1000  # doubles in all for larger buffers, and in each
 _RELEASE = f"call void inttoptr (i64 {_nrt_python.c_helpers['MemInfo_release']} to ptr)"
-
-
-@dataclass(frozen=True)
-class Buffer:
-    """A register that holds one double, or else points to several. ``free`` gives them back."""
-
-    name: str
-    scalar: bool = False
-    free: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +64,10 @@ def uniform(value: Value) -> Value | None:
     return rearranged(value, lambda array: np.asarray(array).flat[0]) if same else None
 
 
+def _on_heap(name: str) -> Buffer:
+    return Buffer(name, free=f"call void @free(ptr {name})")
+
+
 class Program:
     """Steps that each define buffers from earlier ones. ``held`` keeps addresses valid."""
 
@@ -79,7 +75,7 @@ class Program:
         self.held: list[Any] = []
         self.loops: dict[str, str] = {}
         self._spare = _SPARE_STACK
-        self._steps: list[tuple[list[Buffer], list[Buffer], str]] = []
+        self._steps: list[Step] = []
         self._numbers, self._reads, self._lines = count(), list[Buffer](), list[str]()
 
     def _register(self, text: str | None = None) -> str:
@@ -88,8 +84,8 @@ class Program:
             self._lines.append(f"{name} = {text}")
         return name
 
-    def _finish(self, *defined: Buffer) -> None:
-        self._steps.append(([*defined], self._reads, "\n".join(self._lines)))
+    def _finish(self, *defined: Buffer, loop: Loop | None = None) -> None:
+        self._steps.append(Step(defined, self._reads, "\n".join(self._lines), loop))
         self._reads, self._lines = [], []
 
     def _allocate(self, size: int) -> Buffer:
@@ -97,8 +93,7 @@ class Program:
         if size <= _ON_STACK or spare:
             self._spare -= size * spare
             return Buffer(self._register(f"alloca [{size} x double]"))
-        name = self._register(f"call ptr @malloc(i64 {8 * size})")
-        return Buffer(name, free=f"call void @free(ptr {name})")
+        return _on_heap(self._register(f"call ptr @malloc(i64 {8 * size})"))
 
     def _address(self, array: Array) -> str:
         self.held.append(array)
@@ -133,10 +128,10 @@ class Program:
             return value
         return self.assemble(value.index.shape, [(np.arange(value.index.size), value)])
 
-    def _call(self, loop: str, size: int, arguments: Sequence[str], kind: str = "void") -> str:
+    def _call(self, loop: str, size: int, arguments: Sequence[str]) -> str:
         if loop in elementwise.LOOPS:
             self.loops[loop] = elementwise.LOOPS[loop]
-        return f"call {kind} @{loop}(i64 {size}, {', '.join(arguments)})"
+        return f"call void @{loop}(i64 {size}, {', '.join(arguments)})"
 
     def _indexed(self, loop: str, out: str, to: Array, value: View) -> None:
         source = value.buffer.name
@@ -183,9 +178,14 @@ class Program:
         return self._view(out, shape)
 
     def total(self, value: View) -> View:
-        whole = self._contiguous(value)
-        call = self._call("sum", value.index.size, [f"ptr {self._pointer(whole)}"], "double")
-        self._finish(out := Buffer(self._register(call), scalar=True))
+        source, size = f"ptr {self._pointer(self._contiguous(value))}", value.index.size
+        if size >= fusion.LEAST_SIZE:
+            out = Buffer(self._register(), scalar=True)
+            self._finish(out, loop=Loop("Sum", [source], size))
+        else:
+            slot = self._register("alloca double")
+            self._lines.append(self._call("sum", size, [source, f"ptr {slot}"]))
+            self._finish(out := Buffer(self._register(f"load double, ptr {slot}"), scalar=True))
         return self._view(out, ())
 
     def map(self, operation: str, operands: Sequence[Value], shape: tuple[int, ...]) -> View:
@@ -206,13 +206,16 @@ class Program:
             for value, one in zip(operands, same, strict=True)
         ]
         vectors, size = [one is None for one in same], int(np.prod(shape))
-        name, out = f"{operation}_{''.join('sv'[v] for v in vectors)}", self._allocate(size)
-        if name not in self.loops:
-            self.loops[name] = elementwise.map_loop(name, operation, vectors)
         arguments = [
             f"ptr {self._pointer(value)}" if vector else f"double {self._scalar(value)}"
             for value, vector in zip(whole, vectors, strict=True)
         ]
+        if size >= fusion.LEAST_SIZE and elementwise.is_inline(operation, len(arguments)):
+            self._finish(out := _on_heap(self._register()), loop=Loop(operation, arguments, size))
+            return self._view(out, shape)
+        name, out = f"{operation}_{''.join('sv'[v] for v in vectors)}", self._allocate(size)
+        if name not in self.loops:
+            self.loops[name] = elementwise.map_loop(name, operation, vectors)
         self._lines.append(self._call(name, size, [f"ptr {out.name}", *arguments]))
         self._finish(out)
         return self._view(out, shape)
@@ -268,12 +271,17 @@ class Program:
         for pointer, start, value in outputs:
             self._copy(pointer, start + np.arange(np.prod(shape_of(value), dtype=int)), value)
         self._finish()
-        lines, needed, last = list[str](), set[Buffer](), self._steps.pop()
-        for defined, reads, text in reversed([*self._steps, last]):
-            if not defined or needed.intersection(defined):
-                lines += [b.free for b in dict.fromkeys([*defined, *reads]) if b not in needed]
-                lines.append(text)
-                needed.update(reads)
+        steps = [self._steps.pop()]
+        needed = set(steps[0].reads)
+        for step in reversed(self._steps):
+            if needed.intersection(step.defined):
+                steps.append(step)
+                needed.update(step.reads)
+        lines, live = list[str](), set[Buffer]()
+        for step in reversed(fusion.fused(steps[::-1], self.loops)):
+            lines += [b.free for b in dict.fromkeys([*step.defined, *step.reads]) if b not in live]
+            lines.append(step.text)
+            live.update(step.reads)
         body = "\n".join(filter(None, reversed(lines)))
         opening = f"define i32 {header} noinline optnone {{\n%error = alloca ptr"
         return f"{opening}\n{body}\n{ending}\nfailed:\nret i32 -1\n}}"
