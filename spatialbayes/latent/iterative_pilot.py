@@ -6,6 +6,7 @@ estimated from a few fixed draws.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 
 _PROBES, _MOST_DENSE, _MOST_STEPS = 12, 1200, 500
+_MANY_COEFFICIENTS = 24  # each of which costs a system
 _AT_ONCE = 60_000  # innovations in the systems that are solved together, to stay in the cache
 
 
@@ -156,7 +158,22 @@ class IterativeModel(GaussianModel):
             log_evidence=np.nan,
             covariance=own,
             loading=self.loading,
+            mode_only=True,
         )
+
+    def nudge(self, pilot: Pilot, point: Array) -> Pilot:
+        """Many coefficients keep their response, which gives their precision to first order."""
+        few = len(pilot.coef) < _MANY_COEFFICIENTS or sum(self.sizes) <= _MOST_DENSE
+        if few or self.problem.mixing:
+            return super().nudge(pilot, point)
+        found = self.mode(point, pilot.pseudo, pilot.weight, pilot.coef)
+        values, left = found.values, pilot.jacobian + self.loading @ pilot.response
+        precision = self.problem.coef_precision + left.T @ (found.weight[:, None] * left)
+        roots = self.roots(values)
+        for field, columns in zip(roots.fields, roots.split(pilot.response.T), strict=True):
+            white = np.array([field.whiten(values, own) for own in columns]) / field.sd(values)
+            precision += white @ white.T
+        return replace(found, coef_precision=precision, response=pilot.response, mode_only=False)
 
     def _probes(self, covariance: Any) -> tuple[Array, Array]:
         """For data simulated from the model: their residuals, and the errors of the predictors."""

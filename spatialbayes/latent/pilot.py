@@ -88,6 +88,7 @@ class Pilot:
     loading: sp.csr_array  # from latent to the observations
     nudged: tuple["Pilot", ...] = ()  # the same with each hyperparameter raised a little
     information: Array | None = None  # about the unbounded hyperparameters, if it is known
+    mode_only: bool = False  # then the evidence, precision and response are left out
 
 
 def approximate(model: "GaussianModel", nudge: bool = True) -> Pilot:
@@ -111,15 +112,13 @@ def approximate(model: "GaussianModel", nudge: bool = True) -> Pilot:
             break
     if not nudge:
         return pilot
-    if pilot.response.shape[1] < len(pilot.coef):  # only its mode was found
+    if pilot.mode_only:
         pilot = model.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
     # With one scale, the pseudo-observations settle again: a rougher field makes 0/1 data less
     # telling and the whole predictor larger. With more, that costs more than it saves.
     pilot = model.settle(pilot, point) if len(point) == 1 else model.refine(pilot, point)
     nudged = [
-        model.settle(pilot, at)
-        if len(point) == 1
-        else model.solve(at, pilot.pseudo, pilot.weight, pilot.coef)
+        model.settle(pilot, at) if len(point) == 1 else model.nudge(pilot, at)
         for at in point + 0.2 * np.eye(len(point))
     ]
     return replace(pilot, nudged=tuple(nudged), information=model.information)
@@ -244,8 +243,12 @@ class GaussianModel:
         )
 
     def mode(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
-        """Like `solve`, but the evidence, precision and response may be left out to save time."""
+        """Like `solve`, but it may find only the mode, to save time."""
         return self.solve(point, pseudo, weight, around)
+
+    def nudge(self, pilot: Pilot, point: Array) -> Pilot:
+        """The same pseudo-observations under nearby hyperparameters."""
+        return self.solve(point, pilot.pseudo, pilot.weight, pilot.coef)
 
     def settle(self, pilot: Pilot, point: Array) -> Pilot:
         """The pseudo-observations that belong to fixed hyperparameters."""

@@ -27,6 +27,8 @@ from spatialbayes.parameters.coefficients import Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, PriorMap, Priors
 
 MANY_EFFECTS = 1000  # field values, from which NUTS takes exact normal steps
+# A limit on the tree depth where some tens of steps suffice. Warm-up's first paths take hundreds.
+SHORT_PATHS = 7
 
 
 @dataclass(frozen=True)

@@ -45,9 +45,9 @@ def compressed(matrix: Array, width: int, scale: Array) -> tuple[Array, Blocks] 
     Its large blocks of that width are kept, and the rest is cut to a low rank. Sizes are judged
     with the columns times ``scale``.
     """
-    count, scaled = len(matrix), (matrix * scale).reshape(len(matrix), -1, width)
-    if count < _LEAST_ROWS:
+    if (count := len(matrix)) < _LEAST_ROWS:
         return None
+    scaled = (matrix * scale).reshape(count, -1, width)
     lengths, near = np.einsum("ijk,ijk->i", scaled, scaled)[:, None], np.zeros(scaled.shape)
     for least in (20 * _NEGLIGIBLE, 4 * _NEGLIGIBLE, _NEGLIGIBLE):  # each part, given the other
         large = np.sum((scaled - near) ** 2, axis=2) > least * lengths

@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from hypothesis import given, strategies as st
+from scipy.linalg import eigvalsh
 
 import spatialbayes as sb
 from spatialbayes.backend import ops
@@ -28,7 +29,7 @@ def test_the_mode_is_that_of_the_dense_gaussian_model(model):
     problem, point = regression.problem(), np.array([-0.3, -0.5, -1.2])
     solver, (pseudo, weight) = IterativeModel(problem), problem.guess
     found = solver.mode(point, pseudo, weight, problem.coef_mean + 0.3)
-    assert not found.response.size
+    assert found.mode_only
     root = found.covariance.roots(np.eye(len(found.latent))).T
     design, prior = found.jacobian, np.linalg.inv(problem.coef_precision)
     seen = found.loading @ root
@@ -36,6 +37,21 @@ def test_the_mode_is_that_of_the_dense_gaussian_model(model):
     pull = np.linalg.solve(whole, pseudo - design @ problem.coef_mean)
     np.testing.assert_allclose(found.coef, problem.coef_mean + prior @ design.T @ pull, atol=0.01)
     np.testing.assert_allclose(found.latent, root @ seen.T @ pull, atol=0.02)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_nudged_precision_follows_most_of_the_exact_change(model, axis):
+    problem, point = model._specification.regressions[0].problem(), np.array([-0.3, -0.5, -1.2])
+    solver, ahead = IterativeModel(problem), point + 0.2 * np.eye(3)[axis]
+    pilot = solver.solve(point, *problem.guess, problem.coef_mean)
+    found, exact = solver.nudge(pilot, ahead), solver.solve(ahead, *problem.guess, pilot.coef)
+    assert found.response is pilot.response
+    np.testing.assert_allclose(found.coef, exact.coef, atol=0.01)
+
+    def gap(other):
+        return np.linalg.norm(np.log(eigvalsh(other.coef_precision, exact.coef_precision)))
+
+    assert gap(found) < 0.4 * gap(pilot)
 
 
 def test_the_gradient_is_the_densitys(model, rng):

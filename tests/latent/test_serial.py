@@ -10,18 +10,18 @@ from spatialbayes.latent.reparameterisation.serial import SerialRoot
 TRUTH = {"field_sd": 0.9, "time_field_sd": 0.7, "lengthscale": 0.08, "time_correlation": 0.5}
 
 
-def survey(level, **truth):
+def survey(**truth):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.uniform(size=(1000, 2)), columns=["x", "y"])
     table = table.assign(year=np.arange(1000) % 4, n=rng.poisson(3, 1000))
     options = {"time": "year", "spacing": 0.06}
     source = sb.models.glmm(sb.data.points(table), "n ~ 1", **options)
-    data = sb.simulate(source, TRUTH | truth | {"coef": [level]}, seed=1)
+    data = sb.simulate(source, TRUTH | truth | {"coef": [2.0]}, seed=1)
     return sb.models.glmm(data, "n ~ 1", **options)
 
 
 def test_short_paths_recover_the_scales(tmp_path):
-    fit = support.quick_fit(survey(2.0), draws=300, chains=1)
+    fit = support.quick_fit(survey(), draws=300, chains=1)
     stats, table = fit.idata["sample_stats"], fit.summary().loc[list(TRUTH)]
     assert stats["n_steps"].mean() < 20 and not stats["diverging"].any()
     assert (abs(table["mean"] - pd.Series(TRUTH)) < 3 * table["sd"]).all(), table
@@ -30,4 +30,4 @@ def test_short_paths_recover_the_scales(tmp_path):
 
 
 def test_a_field_that_may_vanish_keeps_the_other_coordinates():
-    assert SerialRoot.of(survey(2.0, time_field_sd=0.01)._specification.regressions[0]) is None
+    assert SerialRoot.of(survey(time_field_sd=0.01)._specification.regressions[0]) is None

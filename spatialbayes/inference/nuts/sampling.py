@@ -60,7 +60,8 @@ def settings_for(model: pm.Model, draws: int, chains: int) -> dict[str, Any]:
     # few effects the paths then get too short for the scales, whose tails are long.
     settings.setdefault("exact_normal_trajectory", size >= MANY_EFFECTS)
     # In a large field dimension, not curvature, limits the step. Longer ones halve most paths.
-    return settings | ({"tune": 250, "target_accept": 0.7} if size > LARGE_FIELD else {})
+    large = {"tune": min(settings["tune"], 250), "target_accept": 0.7}
+    return settings | (large if size > LARGE_FIELD else {})
 
 
 def sample(

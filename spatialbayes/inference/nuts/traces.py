@@ -42,7 +42,7 @@ def sample(
         raw = sampler.abort()
     finally:
         _stop(sampler)
-    return _collect(model, store, raw)
+    return _collect(model, store, sampler, raw)
 
 
 def extend(
@@ -73,7 +73,7 @@ def extend(
                 resumed = replace(compiled, centre=ends[chain], spread=np.zeros(ends.shape[1]))
                 running.append(_run(resumed, thin, seed=seeds[chain], **own))
             store, sampler = running[0]
-            added.append(_collect(model, store, sampler.wait())[0])
+            added.append(_collect(model, store, sampler, sampler.wait())[0])
             del running[0]
     finally:
         for _, sampler in running:
@@ -93,16 +93,12 @@ def _run(compiled: Compiled, thin: int, **settings: Any) -> tuple["_Store", Any]
     """With nutpie's sampler, which is running."""
     chains, tune, draws = (settings[name] for name in ("chains", "tune", "draws"))
     store = _Store(compiled, chains, tune, draws, thin, settings.get("cores"))
-    small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
-    store.native = small and isinstance(compiled.density, NativeDensity)
     settings |= {"draws": draws * thin, "blocking": False, "return_raw_trace": True}
     if store.native and 1 < available_cores() <= (store.cores or 0):
         # Taking turns on the whole machine, chains of unequal speed leave no core idle at the end.
         settings["cores"] = min(chains, 2 * available_cores())
     model = _NativeModel(None, compiled) if store.native else store.sampler()
-    sampler = nutpie.sample(model, **settings)
-    store.settings = sampler._settings
-    return store, sampler
+    return store, nutpie.sample(model, **settings)
 
 
 def _stop(sampler: Any) -> None:
@@ -110,7 +106,7 @@ def _stop(sampler: Any) -> None:
         sampler.cancel()
 
 
-def _collect(model: pm.Model, store: "_Store", raw: Any) -> tuple[xr.DataTree, Array]:
+def _collect(model: pm.Model, store: "_Store", sampler: Any, raw: Any) -> tuple[xr.DataTree, Array]:
     thin = store.thin
     if not (found := [chain for chain in raw_trace.read(raw) if len(chain.values) >= thin]):
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
@@ -125,7 +121,7 @@ def _collect(model: pm.Model, store: "_Store", raw: Any) -> tuple[xr.DataTree, A
     complete = {name: v[: len(whole), :length] for name, v in store.values.items()}
     tune = found[0].tune
     warmup, stats = (
-        raw_trace.statistics([found[k] for k in whole], slice(*ends), store.settings)
+        raw_trace.statistics([found[k] for k in whole], slice(*ends), sampler._settings)
         for ends in ((0, tune), (tune, tune + length * thin))
     )
     groups = {
@@ -188,14 +184,14 @@ class _NativeModel(CompiledModel):
 class _Store:
     """The kept draws. nutpie would hold warm-up too, in double precision, and then copy it all."""
 
-    native: bool  # whether nutpie holds the positions until the end
-    settings: Any  # nutpie's own
-
     def __init__(
         self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int, cores: int | None
     ) -> None:
         self.compiled, self.tune, self.cores, self.values = compiled, tune, cores, {}
         self.chains, self.thin, self._free = chains, thin, list(range(chains))
+        small = len(compiled.centre) * chains * (tune + draws * thin) <= MOST_POSITIONS
+        # Then nutpie holds the positions until the end.
+        self.native = small and isinstance(compiled.density, NativeDensity)
         self.ends = np.zeros((chains, len(compiled.centre)))
         examples = compiled.density.variables(compiled.centre[None])
         for name, (value,) in zip(compiled.names, examples, strict=True):

@@ -37,11 +37,12 @@ def add_effects(
     for turn in guide.turns:
         means = turn(means)
         means[turn.lasting] = shared(np.zeros(effects[turn.lasting].field.size))
-    sizes = np.array([effect.field.size for effect in effects])
-    white = rotated(guide.turns, split(guide.add(name, pt.concatenate(means), roots), sizes), True)
+    white = split(guide.add(name, pt.concatenate(means), roots), regression.sizes)
+    white = rotated(guide.turns, white, True)
     totals, whole, parts = dict.fromkeys(regression.members, 0.0), [], dict[str, Tensor]()
     for effect, root, own in zip(effects, roots, white, strict=True):
-        parts[effect.name] = root.colour(own) * _sd(effect, values)
+        field: Any = effect.field
+        parts[effect.name] = root.colour(own) * field.sd(values)
         whole.append(root.from_basis(parts[effect.name] + effect.centre(values, parts)))
         model.add_coords({dim: at for dim, at in effect.coords.items() if dim not in model.coords})
         pm.Deterministic(effect.name, whole[-1].reshape(effect.shape), dims=tuple(effect.coords))
@@ -53,10 +54,6 @@ def add_effects(
     return list(totals.values()), whole
 
 
-def _sd(effect: Effect, values: Values) -> Any:
-    return effect.field.sd(values)  # type: ignore[attr-defined]
-
-
 def _white_means(
     sampled: Reparameterisation, nudged: list[Array], change: Tensor, roots: list[Root]
 ) -> list[Tensor]:
@@ -66,7 +63,7 @@ def _white_means(
         mean - pilot.latent - pilot.response @ (own.coef - pilot.coef)
         for mean, own in zip(nudged, pilot.nudged, strict=True)
     ]
-    cuts = np.cumsum([effect.field.size for effect in effects])[:-1]
+    cuts = np.cumsum(sampled.regression.sizes)[:-1]
     tables = np.split(np.vstack([pilot.latent, pilot.response.T, *slopes]), cuts, axis=1)
     loadings = pt.concatenate([np.ones(1), change, pt.stack(sampled.progress)])
     found, parts = [], dict[str, Tensor]()
@@ -76,7 +73,7 @@ def _white_means(
         layer, scale = getattr(field, "space", field).size, 1.0 / field.spreads(pilot.values)
         mean = ops.combine_roughly(loadings, root.to_basis(rows), layer, scale)
         parts[effect.name] = mean - effect.centre(values, parts)
-        found.append(root.whiten(parts[effect.name]) / _sd(effect, values))
+        found.append(root.whiten(parts[effect.name]) / field.sd(values))
     return found
 
 

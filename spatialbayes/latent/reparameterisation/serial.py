@@ -4,7 +4,7 @@ A survey's data are patchy in space, which no scaling of Fourier modes can follo
 observation shrinks its own direction, and those directions follow the hyperparameters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -71,8 +71,7 @@ class SerialRoot:
         freedom = np.sum(probes * covariance.seen(covariance.innovations(probes))) / len(probes)
         if count > _ROWS_PER_FREEDOM * freedom:
             return None
-        # With the most telling rows first, little is left for the others to shrink.
-        order, most = np.argsort(-pilot.weight), _PER_INNOVATION * size + _PER_ROW * count
+        order, most = _order(regression), _PER_INNOVATION * size + _PER_ROW * count
         rows, least = partial(_rows, regression, order), _THRESHOLD * freedom / count
         if (found := serial_root.build(rows(pilot), (count, size), least, most)) is None:
             return None
@@ -92,33 +91,50 @@ def _well_known(regression: Regression) -> bool:
     return bool(np.all(np.diag(np.linalg.inv(information))[scales] < _MOST_DOUBT**2))
 
 
+def _order(regression: Regression) -> Array:
+    """Time by time, which keeps one layer in the cache.
+
+    In each the most telling rows go first, so that little is left for the others to shrink.
+    """
+    fields = [term for term in regression.terms if isinstance(term, LatticeField)]
+    return np.lexsort((-regression.pilot.weight, fields[0].layers(regression.observed)))
+
+
 def _rows(regression: Regression, order: Array, pilot: Pilot) -> Iterator[Array]:
     """From local innovations to the predictors in units of the data's sds, by batches of rows."""
     fields, values = list[Any](effect.field for effect in regression.effects), pilot.values
     loading = sp.csr_array(sp.diags_array(np.sqrt(pilot.weight)) @ pilot.loading)[order]
-    ends = pairwise(np.cumsum([0, *(field.size for field in fields)]))
+    ends = pairwise(np.cumsum([0, *regression.sizes]))
     parts = [loading[:, slice(*own)] * f.sd(values) for f, own in zip(fields, ends, strict=True)]
-    turns = rotations(regression, values, serial=True)
+    turns, maps = rotations(regression, values, serial=True), [_local(f, values) for f in fields]
     for start in range(0, len(order), serial_root.LANES):
         batch = [part[start : start + serial_root.LANES] for part in parts]
-        found = [_local(f, values, own).ravel() for f, own in zip(fields, batch, strict=True)]
+        found = [local(own).ravel() for local, own in zip(maps, batch, strict=True)]
         # A rotation treats all nodes alike, so the lanes can pass for more nodes.
         yield np.concatenate(rotated(turns, found)).reshape(loading.shape[1], -1)
 
 
-def _local(field: Any, values: Values, loading: sp.csr_array) -> Array:
-    """As (innovations, rows). A lattice's innovations are local at its nodes, not in its modes."""
-    if not isinstance(field, OverTime):
-        found = field.colour(values, loading.toarray(), True)
-        found = field.from_modes(found) if isinstance(field, MaternLattice) else found
+def _local(field: Any, values: Values) -> Callable[[sp.csr_array], Array]:
+    """From loadings to (innovations, rows). A lattice's are local at nodes, not in modes."""
+
+    def in_space(own: Any, loading: sp.csr_array) -> Array:
+        found = own.colour(values, loading.toarray(), True)
+        found = own.from_modes(found) if isinstance(own, MaternLattice) else found
         return np.asarray(found.T, np.float32, order="C")
-    entries, shape = loading.tocoo(), (loading.shape[0], field.space.size)
-    layer = np.zeros(shape[0], int)
-    layer[entries.row] = entries.col // shape[1]  # each row lies in one
-    folded = sp.csr_array((entries.data, (entries.row, entries.col % shape[1])), shape)
-    in_time = field.root(values)[layer].T.astype(np.float32, order="C")
+
+    if not isinstance(field, OverTime):
+        return partial(in_space, field)
+    in_time = field.root(values).astype(np.float32)
     in_time[np.abs(in_time) < 1e-6] = 0.0  # tiny products are slow
-    return np.asarray(in_time[:, None] * _local(field.space, values, folded))
+
+    def over_time(loading: sp.csr_array) -> Array:
+        entries, shape = loading.tocoo(), (loading.shape[0], field.space.size)
+        layer = np.zeros(shape[0], int)
+        layer[entries.row] = entries.col // shape[1]  # each row lies in one
+        folded = sp.csr_array((entries.data, (entries.row, entries.col % shape[1])), shape)
+        return np.asarray(in_time[layer].T.copy()[:, None] * in_space(field.space, folded))
+
+    return over_time
 
 
 class SerialCoordinates:
@@ -132,7 +148,7 @@ class SerialCoordinates:
         return [own.latent for own in self.sampled.pilot.nudged]
 
     def add(self, name: str, mean: Tensor, roots: Sequence[Root]) -> Tensor:
-        sizes = np.array([effect.field.size for effect in self.sampled.regression.effects])
+        sizes = self.sampled.regression.sizes
         return _Innovations(self.root, roots, sizes).add(name, [mean, self._vectors()], None)
 
     def _vectors(self) -> Tensor:
@@ -155,7 +171,7 @@ def _features(regression: Regression, values: Values, progress: Any) -> list[Any
         found[noise] = 1.0 / values[noise]
     for term in regression.terms:
         if isinstance(term, LatticeField) and term.time and term.time[1] == "ar1":
-            (lasting, changing), rho = (e.sd for e in term.effects), term.correlation
+            (lasting, changing), rho = (e.sd for e in term.effects), term.changing.correlation
             # The data fix the sum's sd and its semivariograms in time, and hardly its parts.
             whole = values[lasting] ** 2 + values[changing] ** 2
             near, far = (values[changing] ** 2 * (1.0 - values[rho] ** lag) for lag in (1, 3))

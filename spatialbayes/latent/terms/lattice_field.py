@@ -125,15 +125,16 @@ class LatticeField(Term):
         ]
         if time is not None:
             (column, course), (sd, each) = time, field("time_field", PRIOR_WIDTH)
-            self.times, rho = time_steps(domain.every.column(column), column), self.correlation
+            self.times = time_steps(domain.every.column(column), column)
+            rho = names.shared("time_correlation")
             steps = np.unique(step_of(domain.observed.column(column), column, self.times))
-            self._changing = time_series.OverTime(each, steps, course, rho)
+            self.changing = time_series.OverTime(each, steps, course, rho)
             self._steps = step_of(domain.rows.column(column), column, self.times)
             layer = np.minimum(np.searchsorted(steps, self._steps), len(steps) - 1)
             coords = {names.shared("time"): self.times.start + self.times.step * steps} | coords
             node = node + layer[:, None] * each.size
             self.effects.append(
-                Effect(names("time_field"), coords, self._changing, node, weights, sd)
+                Effect(names("time_field"), coords, self.changing, node, weights, sd)
             )
             self.words.append(f"a second one that {_COURSES[course].format(column)}")
             equations.append(
@@ -159,10 +160,9 @@ class LatticeField(Term):
             return {}
         return {self.stretch.name: self.stretch.from_reported(values)}
 
-    @property
-    def correlation(self) -> str:
-        """The name of the AR(1)'s parameter."""
-        return self.names.shared("time_correlation")
+    def layers(self, rows: Array) -> Array:
+        """The place of each row's time among those that have a field."""
+        return np.asarray(self.effects[-1].node[rows, 0] // self.lattice.size)
 
     def reach(self, values: Values) -> float:
         """The longest distance at which the correlation is 0.05."""
@@ -193,7 +193,7 @@ class LatticeField(Term):
             steps = step_of(rows.column(self.time[0]), self.time[0], self.times)
             (wanted, layer), own, name = (
                 np.unique(steps, return_inverse=True),
-                self._changing,
+                self.changing,
                 self.spatial[1],
             )
             rho = draws[own.correlation][:, None] if own.kind == "ar1" else None

@@ -33,17 +33,17 @@ def log_ratios(predictor: Predictor, field: LatticeField, draws: Draws) -> Array
     """By draw: the summed mean of the moved sites, with their own covariates, over the sites'."""
     seen, rng, draws = predictor.seen, np.random.default_rng(0), thinned(draws, _DRAWS)
     xy = field.space.positions(seen.rows)[:2].T[seen.observed]
-    layer = field.effects[-1].node[seen.observed, 0] // field.lattice.size
-    reach, count, found = reaches(xy, layer), draw_count(draws), []
+    reach, count, found = reaches(xy, field.layers(seen.observed)), draw_count(draws), []
     loadings = {e.name: e.loadings(seen.observed) for t in predictor.terms for e in t.effects}
     for keep in np.array_split(np.arange(count), -(-count // _PER_MOVE)):
         turn, way = 2 * np.pi * rng.random(len(xy)), reach * np.sqrt(rng.random(len(xy)))
         moved = field.moved(seen.observed, xy.T + way * np.array([np.cos(turn), np.sin(turn)]))
         fixed = seen.matrix @ draws[predictor.coefficients.name][keep].T
         values = {name: draws[name][keep].reshape(len(keep), -1).T for name in loadings}
+        fixed += sum(loadings[name] @ values[name] for name in loadings if name not in moved)
         there, here = (
-            logsumexp(fixed + sum(own[name] @ values[name] for name in own), axis=0)
-            for own in (loadings | moved, loadings)
+            logsumexp(fixed + sum(own[name] @ values[name] for name in moved), axis=0)
+            for own in (moved, loadings)
         )
         found.append(there - here)
     return np.concatenate(found)

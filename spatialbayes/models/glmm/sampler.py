@@ -5,7 +5,7 @@ from typing import Any
 
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.terms.graph_field import FIELDS
-from spatialbayes.models.base import MANY_EFFECTS
+from spatialbayes.models.base import MANY_EFFECTS, SHORT_PATHS
 from spatialbayes.models.glmm.outcomes import Outcome
 from spatialbayes.numerics.gp.covariances import SHAPES
 
@@ -14,7 +14,7 @@ def sampler_settings(
     regressions: Sequence[Regression], first: Outcome, serial: bool
 ) -> dict[str, Any]:
     if serial:
-        return {"tune": 150}
+        return {"tune": 150, "maxdepth": SHORT_PATHS}
     structure, count = first.main.structure, len(first.scored.rows)
     size = sum(effect.field.size for own in regressions for effect in own.effects)
     innovations = sum(e.field.size for own in regressions if own.whitened for e in own.effects)

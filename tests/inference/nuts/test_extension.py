@@ -68,10 +68,10 @@ def test_no_draw_outlives_a_divergence(model, first, monkeypatch, verdicts):
 def test_ctrl_c_during_the_extension_returns_the_first_run(model, first, monkeypatch):
     collect = traces._collect
 
-    def interrupted(model, store, trace):
+    def interrupted(model, store, *rest):
         if store.chains == 1:
             raise KeyboardInterrupt
-        return collect(model, store, trace)
+        return collect(model, store, *rest)
 
     monkeypatch.setattr(traces, "_collect", interrupted)
     xr.testing.assert_equal(posterior(support.quick_fit(model, cores=2)), posterior(first))

@@ -18,7 +18,7 @@ from spatialbayes.latent.reparameterisation import innovations
 from spatialbayes.latent.supports.base import Support
 from spatialbayes.latent.terms.base import Domain, Names, Term
 from spatialbayes.latent.terms.lattice_field import LatticeField, Layout
-from spatialbayes.models.base import Start, starts_at
+from spatialbayes.models.base import SHORT_PATHS, Start, starts_at
 from spatialbayes.models.point_process.cox.cells import CountCells
 from spatialbayes.models.point_process.cox.grid_effect import GridEffect
 from spatialbayes.models.point_process.tiles import Tiles
@@ -30,7 +30,7 @@ POSITION = "pattern"  # the column that numbers the patterns, which the field ta
 HIDDEN = (innovations.NAME,)
 _PER_SPACING, _SMOOTH, _MOST_AUTO = 2, 0.02, 100_000  # cells; a variance in one; cells in all
 _LARGE = 3000  # nodes, from which long trajectories pay
-_LONG = {"target_accept": 0.7, "tune": 250}
+_LONG = {"target_accept": 0.7, "tune": 250, "maxdepth": SHORT_PATHS}
 
 
 class Counts:
