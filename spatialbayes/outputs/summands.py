@@ -1,5 +1,6 @@
 """What a model hands over to be added up over regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import shapely
@@ -15,6 +16,7 @@ class Summand:
     surface: Surface
     order: Array | None = None  # of the draws, with those that share a factorisation together
     window: shapely.Geometry | None = None  # outside which nothing counts, in the rows' CRS
+    windows: Sequence[shapely.Geometry] = ()  # of each pattern, if the window is their union
     area: Array | None = None  # of each row's cell, if the values are per unit of area
     parts: int = 1  # into which each cell was divided, and which share a weight that is given
     integral: str = ""  # if they are, what they add up to

@@ -40,7 +40,8 @@ def of_rows(
     summand: Summand, regions: Regions, slices: Slices, weights: Weights, how: str
 ) -> Weighting:
     rows = summand.surface.rows
-    found = _membership(regions, Rows.over(rows.data, rows.dims), summand.window)
+    every = Rows.over(rows.data, rows.dims)
+    found = _membership(regions, every, summand.window)
     share, count = found.share, found.share.shape[1]
     place, slice_of = found.place[rows.index], slices.index[rows.index]
     if isinstance(weights, str):
@@ -56,6 +57,9 @@ def of_rows(
     blocks, coverage = [], []
     for k in range(len(slices)):
         own = np.flatnonzero(slice_of == k)
+        if summand.windows:
+            found = _membership(regions, every, summand.windows[k])
+            share = found.share
         blocks.append(share @ sp.csr_array((weight[own], (place[own], own)), (count, len(rows))))
         present = np.bincount(found.place[(slices.index == k) & (found.place >= 0)], None, count)
         predicted = np.bincount(place[own], None, count) / np.maximum(present, 1)

@@ -116,6 +116,18 @@ def test_each_pattern_gets_its_own_slope_total_and_envelope(poisson):
         sb.patterns.envelope(poisson, "L")
 
 
+@pytest.mark.filterwarnings("ignore:.*(partly off|hold none)")
+@pytest.mark.parametrize("options", [{"how": "mean"}, {"weights": 2.0}, {"target": "trend"}])
+def test_totals_of_all_patterns_are_cut_to_each_ones_window(poisson, options):
+    regions = [shapely.box(0, 0, 3.5, 10), shapely.box(2.5, 5.5, 10, 9.5)]
+    together = poisson.totals(regions, **options)
+    for year in WINDOWS:
+        target = f"{year}_{options.get('target', 'intensity')}"
+        alone = poisson.totals(regions, **options | {"target": target})
+        for name in ("mean", "sd", "coverage"):
+            np.testing.assert_allclose(together[name].sel(pattern=str(year)), alone[name])
+
+
 def test_the_tiles_of_all_patterns_are_scored_and_the_report_shows_the_course(poisson, tmp_path):
     own, exact = poisson._specification, 0.0
     first = {name: values[0] for name, values in poisson._draws.items()}

@@ -12,8 +12,7 @@ import shapely
 import xarray as xr
 
 from spatialbayes.data import columns, space
-from spatialbayes.data.geometry import lattice, projections, shares
-from spatialbayes.data.geometry.cells import Cells
+from spatialbayes.data.geometry import lattice, projections
 from spatialbayes.data.pattern import collection
 from spatialbayes.data.pattern.collection import LABEL
 from spatialbayes.data.pattern.point_pattern import Pattern
@@ -169,19 +168,14 @@ class SeveralPatterns(PatternModel):
         first, *rest = found = self._asked("summand", target, new, draws)
         if not rest:
             return first
-        areas, window = [own.area for own in found], first.window
-        if window is not None and first.area is not None:
-            # Totals cut the cells to one window, so each pattern's areas make up the difference.
-            window = shapely.union_all([own.window for own in found])
-            shapes = np.array([window, *(own.window for own in found)])
-            whole, *each = shares.of_cells(shapes, Cells.of(first.surface.rows.data)).toarray()
-            areas = [
-                own.area * (share / np.maximum(whole, 1e-300))[own.surface.rows.index]
-                for own, share in zip(found, each, strict=True)
-            ]
-        area = None if first.area is None else np.concatenate(areas)
-        surface = self._stacked([own.surface for own in found])
-        return replace(first, surface=surface, window=window, area=area)
+        windows = [own.window for own in found if own.window is not None]
+        return replace(
+            first,
+            surface=self._stacked([own.surface for own in found]),
+            window=shapely.union_all(windows) if windows else None,
+            windows=windows,
+            area=None if first.area is None else np.concatenate([own.area for own in found]),
+        )
 
     def cellwise(self, new: xr.Dataset) -> bool:
         return False
