@@ -52,6 +52,8 @@ class Request:
             own.data if self.new is None else lattice.prepare(stored.as_fitted(self.new, own.data))
         )
         self._times = own.fitted_times()
+        if self.new is not None:
+            times.require_distinct(self._times, data)
         self._data = data = times.at_every(self._times, data)
         # The areas of an overlay also serve a new grid.
         spare = [own.data] if "overlap" in own.data.dims and "area" not in data.dims else []

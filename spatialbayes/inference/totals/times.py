@@ -8,7 +8,7 @@ import xarray as xr
 
 from spatialbayes.data import columns, space
 from spatialbayes.data.rows import Rows
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, examples
 from spatialbayes.numerics import Array
 
 
@@ -21,6 +21,16 @@ def at_every(times: pd.Index | None, data: xr.Dataset) -> xr.Dataset:
     if times is None or _name_in(data, times):
         return data
     return data.assign_coords({times.name: times.to_numpy()})
+
+
+def require_distinct(times: pd.Index | None, new: xr.Dataset) -> None:
+    name = None if times is None else _name_in(new, times)
+    if name in new.dims and not (index := new.get_index(name)).is_unique:
+        repeated = examples(index[index.duplicated()].unique().astype(str))
+        raise DataError(
+            f"The dimension {name!r} repeats {repeated}, so the map would count several times in "
+            "those totals. List each time once, for example with np.unique."
+        )
 
 
 @dataclass(frozen=True)

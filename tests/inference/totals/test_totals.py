@@ -323,6 +323,12 @@ def test_a_model_in_time_gives_totals_by_time():
         assert quietly(own.totals, new=one)["year"].values.tolist() == [year]
 
 
+def test_a_repeated_time_is_not_counted_twice():
+    fit, grid = saved("kriging_space_time"), sb.data.grid({"wet": support.layer(np.ones((3, 4)))})
+    with pytest.raises(sb.DataError, match="'year' repeats"):
+        fit.totals(new=grid.assign_coords(year=np.repeat(np.unique(fit.data["year"]), 2)))
+
+
 def test_dates_label_the_times_and_a_missing_row_is_noticed(rng):
     table = pd.DataFrame(rng.random((12, 3)), columns=["x", "y", "z"])
     data = sb.data.points(table.assign(day=["2020-01-01", "2020-01-08"] * 6), time="day")
