@@ -44,6 +44,8 @@ class Slices:
     def of(cls, rows: Rows, times: pd.Index | None) -> "Slices":
         data, every = rows.data, Rows.over(rows.data, rows.dims)
         time = None if times is None else _name_in(data, times)
+        if time is not None and not set(data[time].dims) <= {*rows.dims, *rows.place_dims}:
+            time = None  # the target is the same at every time
         coords, index = {}, np.zeros(len(every), np.int32)
         for axis, dim in enumerate(rows.dims[: -len(rows.place_dims)]):
             if time is None or data[time].dims != (dim,):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import support
 import xarray as xr
+from invented_draws import invented_fit
 
 import spatialbayes as sb
 from spatialbayes.latent.terms.lattice_field import Layout
@@ -53,6 +54,14 @@ def test_any_years_are_predicted_without_rows(fit, sea):
     assert sd[1] > min(sd[0], sd[2]) and sd[2] < sd[3] < sd[4]
     with pytest.raises(sb.DataError, match="whole steps"):
         fit.predict(sea.assign(year=2004.5))
+
+
+def test_a_lasting_slope_has_one_mean_for_all_years(fit, sea):
+    data = fit.data.assign(depth=fit.data["x"] * fit.data["y"])
+    sloped = invented_fit(sb.models.glmm(data, "n ~ field(depth)", time="year", spacing=0.3), 10)
+    found = sloped.totals(new=sea, how="mean", target="slope[depth]")["mean"]
+    expected = sloped.predict(sea, target="slope[depth]")["mean"].mean().item()
+    assert found.dims == ("region",) and found.item() == pytest.approx(expected)
 
 
 @pytest.mark.filterwarnings("ignore::spatialbayes.errors.FitWarning")
