@@ -16,12 +16,13 @@ from spatialbayes.data.pattern.point_pattern import Pattern
 from spatialbayes.data.rows import GRID, SITES, Rows
 from spatialbayes.errors import DataError, warn
 from spatialbayes.models.point_process.pseudolikelihood import ConditionalIntensity
-from spatialbayes.models.point_process.trend import Places
+from spatialbayes.models.point_process.trend import Places, Trend
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.summands import Summand
 from spatialbayes.outputs.surfaces import Block, Surface, Units
 
 _KINDS, FIELD = ("intensity", "trend"), "field"
+_MOST_SUMMED = 1_000_000  # cells into which totals divide a coarse grid
 
 # The rows that a field reaches, and its draws there.
 type Field = Callable[[Rows], tuple[Rows, Callable[[Units], Array]]]
@@ -102,8 +103,14 @@ def summand(
     new: xr.Dataset,
     standard: Array,
     field: Field | None = None,
+    widest: float = np.inf,
 ) -> Summand:
-    """An intensity integrates to an expected number, within the window if there is one."""
+    """An intensity integrates to an expected number, within the window if there is one.
+
+    Cells are divided to about the ``widest`` side that follows the field, or the coordinates.
+    """
+    parts = 1 if target == FIELD else _division(new, given.trend, widest)
+    new = _divided(new, parts)
     window = Pattern.of(new).window.shape if "point" in new.dims else None
     found = surface(given, target, new, standard, field, rim=window is not None)
     if target == FIELD:
@@ -125,7 +132,31 @@ def summand(
         )
         return Summand(found, integral=integral, refusal=refusal, caveat=caveat)
     area = cell_areas(found.rows, given.trend.pattern)
-    return Summand(found, window=window, area=area, integral=integral, caveat=caveat)
+    return Summand(
+        found, window=window, area=area, parts=parts**2, integral=integral, caveat=caveat
+    )
+
+
+def _division(new: xr.Dataset, trend: Trend, widest: float) -> int:
+    """Into how many parts a side of a new cell is cut."""
+    if not set(GRID) <= set(new.dims) or "site" in new.dims:
+        return 1
+    rows = Rows.over(new, GRID)
+    side = np.sqrt(cell_areas(rows.keep(np.array([len(rows) // 2])), trend.pattern)[0])
+    wanted = np.ceil(side / min(widest, trend.widest_cell) - 0.25)
+    return int(max(min(wanted, np.sqrt(_MOST_SUMMED / len(rows))), 1))
+
+
+def _divided(grid: xr.Dataset, parts: int) -> xr.Dataset:
+    """The same layers on smaller cells."""
+    if parts == 1:
+        return grid
+    cells, shifts = Cells.of(grid), (np.arange(parts) + 0.5) / parts - 0.5
+    for name, axis in (("x", cells.x), ("y", cells.y)):
+        step = axis.step * (1 if axis.position[0] <= axis.position[-1] else -1)
+        centres = (axis.centres[:, None] + step * shifts).ravel()
+        grid = grid.isel({name: np.arange(len(centres)) // parts}).assign_coords({name: centres})
+    return grid
 
 
 def cell_areas(rows: Rows, fitted: Pattern) -> Array:

@@ -63,6 +63,7 @@ class Trend:
     design: Design
     coefficients: Coefficients
     typical: dict[str, Array]  # the covariates on a coarse grid over every window
+    widest_cell: float  # the side within which any terms in x and y are nearly constant
     _matrix: Array
 
     def __init__(
@@ -253,6 +254,9 @@ def share_design(members: Sequence[Trend], priors: Priors) -> Coefficients:
     level = np.log(max(count, 1) / area)
     coefficients = Coefficients("coef", design.terms, matrix, priors, level, 1.0)
     typical = {name: values[: ends[-1]] for name, values in first.covariates(table).items()}
+    positional = {"x", "y"} & set(first.needed)
+    widest = max(own.longest for own in members) / _BASE if positional else np.inf
     for own, rows in zip(members, np.split(matrix, ends[:-1]), strict=True):
         own.design, own.coefficients, own.typical, own._matrix = design, coefficients, typical, rows
+        own.widest_cell = widest
     return coefficients

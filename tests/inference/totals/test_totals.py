@@ -192,6 +192,16 @@ def test_an_intensity_integrates_to_the_expected_number_in_the_window(rng):
         saved("point_process").totals()
 
 
+def test_a_trend_in_the_coordinates_is_integrated_inside_coarse_pixels(rng):
+    layers = sb.data.grid({"wet": support.layer(rng.random((2, 2)), 5)})
+    data = sb.data.pattern(rng.uniform(0, 10, (30, 2)), (0, 10, 0, 10), layers)
+    options = {"interaction": None, "border": "auto", "quadrature": 16}
+    fit = fixed(PointProcess(data, None, formula="~ x + wet", **options), 4, coef=[0.0, -0.5, 0.0])
+    regions, exact = [shapely.box(0, 0, x, 10) for x in (2, 10)], 20 * (1 - np.exp([-1, -5]))
+    for weights in (None, 25):
+        np.testing.assert_allclose(fit.totals(regions, weights=weights)["mean"], exact, rtol=1e-3)
+
+
 @pytest.mark.parametrize("name", ["disaggregation", "two_stage"])
 @pytest.mark.parametrize("target", ["population", "overlaps"])
 @pytest.mark.parametrize("scale", ["observation", "expected"])

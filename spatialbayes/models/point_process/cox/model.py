@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.pattern.point_pattern import Pattern
-from spatialbayes.data.rows import GRID, Rows
+from spatialbayes.data.rows import Rows
 from spatialbayes.errors import DataError, FitWarning, warn
 from spatialbayes.latent.families.poisson import poisson_draw
 from spatialbayes.latent.predict import sum_of_terms
@@ -41,7 +40,6 @@ METHOD = (
     "with {words}."
 )
 _MOST_ROUGHNESS = 0.05  # within a cell, which raises expected numbers by about half as much
-_MOST_SUMMED = 1_000_000  # cells into which totals divide a coarse grid
 
 
 def poisson_tiles(trend: Trend, pooled: bool = False) -> tiles.Tiles:
@@ -128,20 +126,11 @@ class CoxProcess(CoxModel, OnePattern):
         field = partial(self._field, draws)
         return predict.surface(self.tiles.owner.given, target, new, standard, field)
 
-    def division(self, target: str, new: xr.Dataset) -> int:
-        """Into how many parts a side of a new cell must be cut to follow the field."""
-        if not (target.endswith("intensity") and set(GRID) <= set(new.dims)) or "site" in new.dims:
-            return 1
-        rows = Rows.over(new, GRID)
-        side = np.sqrt(predict.cell_areas(rows.keep(np.array([len(rows) // 2])), self.pattern)[0])
-        wanted = np.ceil(2 * side / self.counts.layout.spacing - 0.25)
-        return int(max(min(wanted, np.sqrt(_MOST_SUMMED / len(rows))), 1))
-
     def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
         standard = draws["coef"] @ self.trend.coefficients.to_standard.T
-        parts, field = self.division(target, new), partial(self._field, draws)
-        given, new = self.tiles.owner.given, _divided(new, parts)
-        return replace(predict.summand(given, target, new, standard, field), parts=parts**2)
+        field, spacing = partial(self._field, draws), self.counts.layout.spacing
+        widest = spacing / 2 if target.endswith("intensity") else np.inf
+        return predict.summand(self.tiles.owner.given, target, new, standard, field, widest)
 
     def residuals(self, draws: Draws) -> tuple[Rows, Array]:
         """Of the tiles' counts, against their posterior mean."""
@@ -224,15 +213,3 @@ def draw_field(whole: Counts, values: dict[str, Any], rng: np.random.Generator) 
 
 def _pairs(counts: Array) -> int:
     return int(np.sum(counts * (counts - 1)) // 2)
-
-
-def _divided(grid: xr.Dataset, parts: int) -> xr.Dataset:
-    """The same layers on smaller cells."""
-    if parts == 1:
-        return grid
-    cells, shifts = Cells.of(grid), (np.arange(parts) + 0.5) / parts - 0.5
-    for name, axis in (("x", cells.x), ("y", cells.y)):
-        step = axis.step * (1 if axis.position[0] <= axis.position[-1] else -1)
-        centres = (axis.centres[:, None] + step * shifts).ravel()
-        grid = grid.isel({name: np.arange(len(centres)) // parts}).assign_coords({name: centres})
-    return grid
