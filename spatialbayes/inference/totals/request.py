@@ -10,6 +10,7 @@ import xarray as xr
 
 from spatialbayes.data import columns, space, stored
 from spatialbayes.data.geometry import cells, lattice, projections
+from spatialbayes.data.pattern import collection
 from spatialbayes.data.read import vectors
 from spatialbayes.errors import DataError, choose, examples, warn, whole_number
 from spatialbayes.inference.prediction import MOST_JOINT_VALUES
@@ -61,6 +62,8 @@ class Request:
             *data.variables,
             *(n for d in spare for n in d.variables if d[n].dims == ("area",)),
         ]
+        if collection.is_packed(data):
+            known = [*{n: None for own in collection.split(data).values() for n in own.data_vars}]
         number = isinstance(self.weights, Real) and not isinstance(self.weights, bool)
         if isinstance(self.weights, str):
             self.weights = columns.find(self.weights, known)
@@ -173,7 +176,8 @@ class Request:
                 projections.crs_of(rows.data),
             )
             return Regions(labels, np.array([summand.window]), crs)
-        if self._name is None or self._name in rows.data.variables:
+        packed = collection.is_packed(self._data)
+        if self._name is None or self._name in rows.data.variables or packed:
             return region_reader.named(self._name, rows, rows.data)
         return region_reader.named(self._name, rows, self.specification.data)
 

@@ -91,7 +91,9 @@ def _membership(regions: Regions, every: Rows, window: shapely.Geometry | None) 
     if regions.member is not None and regions.dims in (dims, every.dims):
         share = _indicator(regions.member, len(regions.labels))
         if window is not None:
-            share = sp.csr_array(share * shares.of_cells(np.array([window]), Cells.of(data)))
+            inside = shares.of_cells(np.array([window]), Cells.of(data)).toarray()[0]
+            share = sp.csr_array(share * (inside if regions.dims == dims else inside[every.places]))
+            share.eliminate_zeros()
         if regions.dims != dims:
             return _Membership(share, np.where(every.places < 0, -1, every.index))
         return _Membership(share, every.places, whole=None if dims == SITES else share.sum(axis=1))

@@ -7,6 +7,7 @@ import shapely
 import support
 import xarray as xr
 import yearly_scenes
+from invented_draws import invented_fit
 from scipy import stats
 
 import spatialbayes as sb
@@ -126,6 +127,18 @@ def test_totals_of_all_patterns_are_cut_to_each_ones_window(poisson, options):
         alone = poisson.totals(regions, **options | {"target": target})
         for name in ("mean", "sd", "coverage"):
             np.testing.assert_allclose(together[name].sel(pattern=str(year)), alone[name])
+
+
+@pytest.mark.filterwarnings("ignore:.*partly off")
+def test_each_patterns_own_layers_serve_as_regions_and_weights():
+    data = {
+        year: own.assign(east=(own["x"] > 5) + 0 * own["wet"], soaked=own["wet"] > 0)
+        for year, own in years().items()
+    }
+    fit = invented_fit(process(data, "~ wet"), 5)
+    for options in ({"regions": "east"}, {"regions": "soaked"}, {"weights": "soaked"}):
+        alone = [fit.totals(target=f"{year}_intensity", **options)["mean"] for year in data]
+        np.testing.assert_allclose(fit.totals(**options)["mean"], alone)
 
 
 def test_the_tiles_of_all_patterns_are_scored_and_the_report_shows_the_course(poisson, tmp_path):

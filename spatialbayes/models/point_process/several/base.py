@@ -169,9 +169,14 @@ class SeveralPatterns(PatternModel):
         if not rest:
             return first
         windows = [own.window for own in found if own.window is not None]
+        surface = self._stacked([own.surface for own in found])
+        if collection.is_packed(new):
+            layers = _stacked_layers([own.surface.rows.data for own in found])
+            data = surface.rows.data.drop_vars(list(surface.rows.data.data_vars)).assign(layers)
+            surface = replace(surface, rows=replace(surface.rows, data=data))
         return replace(
             first,
-            surface=self._stacked([own.surface for own in found]),
+            surface=surface,
             window=shapely.union_all(windows) if windows else None,
             windows=windows,
             area=None if first.area is None else np.concatenate([own.area for own in found]),
@@ -226,6 +231,17 @@ def named(label: str) -> Iterator[None]:
         yield
     except DataError as error:
         raise DataError(f"Pattern {label!r}: {error}") from error
+
+
+def _stacked_layers(grids: Sequence[xr.Dataset]) -> dict[str, xr.Variable]:
+    """Those that every pattern has, for regions and weights. Any that differ lie along `LABEL`."""
+    found = {}
+    for name in map(str, grids[0].data_vars):
+        if all(name in grid and set(grid[name].dims) == set(GRID) for grid in grids):
+            own = [columns.variable(grid, name, check=False).variable for grid in grids]
+            same = all(layer.equals(own[0]) for layer in own)
+            found[name] = own[0] if same else xr.Variable.concat(own, LABEL)
+    return found
 
 
 def _end_to_end(parts: Sequence[Surface]) -> Callable[[Units], Block]:
