@@ -22,7 +22,10 @@ def numbers(values: Array, name: str, namer: Namer) -> Array:
     if values.dtype.kind != "f":
         texts = [value for value in values if value is not None] or [""]
         odd = next((text for text in texts if not text.replace(".", "").isdigit()), texts[0])
-        raise DataError(f"{name!r} holds text, such as {odd!r}. Code it as numbers.")
+        raise DataError(
+            f"{name!r} holds text, such as {odd!r}. Code it as numbers, with NaN for any that are "
+            "unknown or suppressed, for example by pd.to_numeric(..., errors='coerce')."
+        )
     refuse(np.isinf(values), name, "infinite", "Correct the values or set them to NaN.", namer)
     return values
 

@@ -183,6 +183,13 @@ def test_bad_exposure_is_named(change, message):
         sb.models.disaggregation(change(support.archipelago()), "people ~ 1", exposure="e")
 
 
+def test_a_suppressed_total_is_told_to_be_missing_and_not_a_number():
+    data = support.archipelago()
+    people = np.array(["<10", *data["people"].values[1:].astype(str)], object)
+    with pytest.raises(sb.DataError, match=r"'<10'.*NaN for any that are unknown or suppressed"):
+        sb.models.disaggregation(data.assign(people=("area", people)), "people ~ 1")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_dense_towns_do_not_inflate_the_pilots_field(seed):
     """The check on merged areas takes its scale from there."""
