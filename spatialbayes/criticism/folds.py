@@ -81,7 +81,9 @@ def _given(rows: Rows, folds: Folds) -> Array:
         except ValueError as error:
             raise DataError("folds must lie along the dimensions of the fitted data.") from error
         rows, folds = Rows(data, rows.dims, rows.index), "_fold"
-    labels = rows.column(str(folds))
+    name = columns.find(str(folds), rows.data.variables)
+    dated = rows.data[name].dtype.kind == "M" and set(rows.data[name].dims) <= set(rows.dims)
+    labels = rows.raw(name) if dated else rows.column(name)
     if (blank := pd.isna(labels)).any():
         raise DataError(
             f"{blank.sum()} observations have no fold: {rows.names(np.flatnonzero(blank))}."

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes import recipes
+from spatialbayes.criticism import folds
 from spatialbayes.models.kriging.marginal_likelihood import Marginal
 
 FORMULA = "log_zinc ~ sqrt(dist)"
@@ -261,3 +262,13 @@ def test_bad_input_is_refused(change, options, message):
         sb.models.kriging(
             change(data) if change else data.isel(site=slice(50)), "price ~ TLA", **options
         )
+
+
+def test_dates_leave_out_whole_times(rng):
+    table = pd.DataFrame(rng.random((12, 3)), columns=["x", "y", "z"])
+    days = ["2020-01-01", "2020-01-08", "2020-01-15"] * 4
+    model = sb.models.kriging(sb.data.points(table.assign(day=days), time="day"), "z ~ 1")
+    found = folds.divide(model._specification, "day", 0.0)
+    assert [(fold.name[:10], fold.held.tolist()) for fold in found] == [
+        (day, list(range(k, 12, 3))) for k, day in enumerate(days[:3])
+    ]
