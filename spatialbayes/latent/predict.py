@@ -32,7 +32,7 @@ def sum_of_terms(
     def joint(keep: Array, rng: np.random.Generator) -> Array:
         return total((whole(keep, rng) for _, whole in parts), slice(None))
 
-    dependent = any(term.dependent for term in terms)
+    dependent = any(term.dependent(rows) for term in terms)
     return rows, lambda u: total((own(u) for own, _ in parts), u), joint if dependent else None
 
 

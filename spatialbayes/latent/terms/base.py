@@ -58,7 +58,6 @@ class Term:
     """Effects that add up, all times a covariate if ``by`` gives one."""
 
     by: Callable[[Rows], Array] | None = None
-    dependent = False  # whether rows depend on each other even given a draw
     spatial: Sequence[str] = ()  # the effects that make up the map of a field
     symbols: Sequence[str] = ()  # as the predictor's equation shows it
     equations: Sequence[str] = ()
@@ -90,6 +89,10 @@ class Term:
     def nodes(self, rows: Rows) -> dict[str, Array]:
         """By effect, the node of each of any rows, or -1 where it has none."""
         return {}
+
+    def dependent(self, rows: Rows) -> bool:
+        """Whether these rows need joint draws, beyond what `predicted` gives each alone."""
+        return False
 
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         """The sum of its effects at rows that have nodes, before any covariate multiplies it."""

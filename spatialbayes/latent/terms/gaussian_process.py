@@ -36,8 +36,6 @@ _BIN = 0.05  # of log lengthscale; the draws in one share their kriging weights
 class GaussianProcess(Term):
     """Its nodes are the places that have a response. Everywhere else is predicted by kriging."""
 
-    dependent = True
-
     def __init__(
         self,
         domain: Domain,
@@ -91,6 +89,9 @@ class GaussianProcess(Term):
             equations.append("site_effect ~ Normal(0, site_sd²)")
         self.spatial = self.symbols = [effect.name for effect in self.effects]
         self.equations = [names.in_text(line) for line in equations]
+
+    def dependent(self, rows: Rows) -> bool:
+        return True
 
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         positions = self.space.positions(rows)

@@ -1,12 +1,13 @@
 """Normal effects of each level of a column: an intercept, slopes, or both."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialbayes.data import columns
-from spatialbayes.data.rows import Rows
+from spatialbayes.data.rows import SITES, Rows
 from spatialbayes.errors import DataError, examples, suggest, warn
 from spatialbayes.formula.slopes import Slopes
 from spatialbayes.latent.terms.base import Predicted, Term
@@ -43,6 +44,8 @@ class Group(Term):
         if correlated and len(terms) > 1:
             self.correlation = Correlation(f"{name}_correlation", terms, priors)
         coords, node = {f"{name}_level": self.levels.to_numpy()}, self.nodes(rows)[name]
+        # A station stays at one place, so new places are new stations. A boat could visit them all.
+        self.local = len(np.unique([node, _places(rows)], axis=1).T) == len(self.levels)
         self.symbols, self.equations = [], []
         for k, term in enumerate(terms):
             suffix, width, loading = "", unit, None
@@ -85,13 +88,21 @@ class Group(Term):
             )
         return {self.name: np.asarray(node)}
 
+    def dependent(self, rows: Rows) -> bool:
+        return self.local and self.absent(rows)
+
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
+        count = draw_count(draws)
         if self.absent(rows):
+            sharing = "Each place has its own." if self.local else "All places share that one."
             warn(
                 f"The new data lack {self.column!r}, so the prediction is for a level that the fit "
-                "has not seen, with that added uncertainty."
+                f"has not seen, with that added uncertainty. {sharing}"
             )
-            node, values = np.zeros(len(rows), int), self._unseen(draws)
+            node = np.zeros(len(rows), int)
+            values = self._unseen(
+                draws, slice(None), lambda k: common_normals(count, self.stream + 1000 * k)[None]
+            )
         else:
             node, values = self.nodes(rows)[self.name], [draws[e.name] for e in self.effects]
         matrix = self.slopes.at(rows) if self.slopes else np.ones((len(rows), 1))
@@ -100,14 +111,32 @@ class Group(Term):
             pairs = zip(values, matrix[units].T, strict=True)
             return np.sum([take(own[keep], node[units]) * by for own, by in pairs], axis=0)
 
-        return total, lambda keep, _: total(slice(None), keep)
+        if not self.dependent(rows):
+            return total, lambda keep, _: total(slice(None), keep)
+        place = _places(rows)
 
-    def _unseen(self, draws: Draws) -> list[Array]:
-        values, innovations, found = {**draws, **self.derived(draws)}, dict[str, Array](), []
+        def by_place(keep: Array, rng: np.random.Generator) -> Array:
+            shape = place.max(initial=-1) + 1, len(keep)
+            fresh = self._unseen(draws, keep, lambda _: rng.standard_normal(shape))
+            return np.sum([own[:, place] * by for own, by in zip(fresh, matrix.T, strict=True)], 0)
+
+        return total, by_place
+
+    def _unseen(self, draws: Draws, keep: Units, normals: Callable[[int], Array]) -> list[Array]:
+        """Each effect of new levels as (draws, levels), from its normals as (levels, draws)."""
+        names = {name for p in self.parameters for name in (p.name, p.sampled) if name in draws}
+        kept = {name: draws[name][keep] for name in names}
+        values, innovations, found = kept | self.derived(kept), dict[str, Array](), []
         for k, effect in enumerate(self.effects):
-            normals = common_normals(draw_count(draws), self.stream + 1000 * k)
-            innovations[effect.name] = (
-                values[innovation_sd(effect.sd, bool(effect.follows))] * normals
-            )
-            found.append((innovations[effect.name] + effect.centre(values, innovations))[:, None])
+            sd = values[innovation_sd(effect.sd, bool(effect.follows))]
+            innovations[effect.name] = sd * normals(k)
+            found.append((innovations[effect.name] + effect.centre(values, innovations)).T)
         return found
+
+
+def _places(rows: Rows) -> Array:
+    """Numbers that are equal for rows at the same place."""
+    places = rows.places[None]
+    if rows.place_dims == SITES:
+        places = np.array([rows.data[axis].values[rows.places] for axis in "xy"])
+    return np.unique(places, axis=1, return_inverse=True)[1].ravel()
