@@ -120,7 +120,7 @@ class TwoStage(Specification):
         self.maps = ["cover", "population", *(effect.name for effect in self.effects)]
         self.targets = [*self.maps, "overlaps", "totals"]
         self.effects += self.first.within_effects
-        self.sampler = {"target_accept": 0.9} if within else {}
+        self.sampler = {"target_accept": 0.95} if within else {}
 
     def build(self) -> dict[str, Start]:
         self.second.add(self.first.add("population", self.second.slope_belief()))
