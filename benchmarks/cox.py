@@ -35,12 +35,13 @@ def bei(field="matern32"):
     fit, _ = timed("Cox", lambda: sb.models.point_process(data, formula, field=field))
     print(fit.summary().round(4).to_string(), fit.check(), sep="\n")
     print(f"Expected number: {fit.totals()['mean'].item():.0f}, of {data.sizes['point']} seen")
-    peer = json.loads((ROOT / "tests/models/point_process/spatstat.json").read_text())["bei_cox"]
-    ours, errors = fit.summary().loc[poisson.index], np.array(peer["se"])
-    table = {
-        "gap in kppm's errors": (ours["mean"] - peer["coef"]) / errors,
+    peers = json.loads((ROOT / "tests/models/point_process/spatstat.json").read_text())
+    ours, table = fit.summary().loc[poisson.index], {}
+    for name, peer in {"kppm": peers["bei_cox"], "quasi": peers["bei_cox_quasi"]}.items():
+        table[f"gap in {name}'s errors"] = (ours["mean"] - peer["coef"]) / peer["se"]
+        table[f"{name}'s over Poisson's"] = peer["se"] / poisson["sd"]
+    table |= {
         "sd over Poisson's": ours["sd"] / poisson["sd"],
-        "kppm's over Poisson's": errors / poisson["sd"],
         "Poisson estimator's, under our fit": poisson_estimator_sd(fit) / poisson["sd"],
     }
     print(pd.DataFrame(table).round(2).to_string())

@@ -20,6 +20,7 @@ entries <- c(
   hybrid("swedishpines_two_strauss", swedishpines, Hybrid(Strauss(4.3), Strauss(9.3)), 9.3),
   hybrid("swedishpines_core_geyer", swedishpines, Hybrid(StraussHard(6.2, 2.1), Geyer(9.3, 2)), 18.6),
   cluster("bei_cox", "LGCP"),
+  cluster("bei_cox_quasi", "LGCP", improve.type = "quasi"),
   cluster("bei_thomas", "Thomas")
 )
 writeLines(c("{", paste0("  ", entries, collapse = ",\n"), "}"), "spatstat.json")
