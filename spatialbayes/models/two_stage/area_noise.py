@@ -2,7 +2,8 @@
 
 A town cut out of the countryside differs from its neighbours far more than a Gaussian field allows,
 and would inflate that field's sd everywhere. So each area has an effect of its own, from a mixture
-of three normals whose sds follow the field's. It is integrated out.
+of three normals whose sds follow the field's. A fourth, far below, serves parks and lakes that are
+areas of their own. The effect is integrated out.
 """
 
 import math
@@ -21,15 +22,23 @@ from spatialbayes.numerics.jit import kernel
 from spatialbayes.numerics.quadrature import hermite_rule
 from spatialbayes.parameters.priors import Parameter, Priors
 
-CHANCES, MULTIPLES = np.array([0.8, 0.15, 0.05]), np.array([0.3, 1.2, 4.8])  # of the field's sd
+MULTIPLES = np.array([0.3, 1.2, 4.8, 0.0])  # of the field's sd
+MEANS, FIXED_SDS = np.array([0.0, 0.0, 0.0, -7.0]), np.array([0.0, 0.0, 0.0, 2.5])
+_CHANCES = np.array([[0.8, 0.15, 0.05, 0.0], [0.79, 0.15, 0.05, 0.01]])
 MOST_SD = 2.0  # beyond it, the mean of an unknown total would rest on a few wild draws
+_EMPTY = 4.0  # in log density, below the median area
 _NODES, _WEIGHTS = hermite_rule(15)
 
 
-def sds(field_sd: Array) -> Array:
-    """By component, along a new last axis."""
-    plain = field_sd[..., None] * MULTIPLES
-    return plain / (1.0 + (plain / MOST_SD) ** 2) ** 0.5
+def sds(field_sd: Array, count: int) -> Array:
+    """Of three or four components, along a new last axis."""
+    plain = field_sd[..., None] * MULTIPLES[:count]
+    return plain / (1.0 + (plain / MOST_SD) ** 2) ** 0.5 + FIXED_SDS[:count]
+
+
+@kernel
+def chances(count: int) -> Array:
+    return _CHANCES[count - 3, :count].copy()
 
 
 @kernel
@@ -72,18 +81,19 @@ def _integral(
 def mixture(log_rate: Array, counts: Array, log_exposure: Array, shape: Array) -> LogDensity:
     """``shape`` is the components' sds."""
     density, score, by_shape = blank(log_rate, shape)
-    logs, slopes = np.empty(3), np.empty(3)
+    count = len(shape)
+    logs, slopes, chance = np.empty(count), np.empty(count), chances(count)
     for i in range(log_rate.shape[0]):
         y, top, total, slope = float(counts[i]), -np.inf, 0.0, 0.0
-        for k in range(3):
+        for k in range(count):
             logs[k], slopes[k], by_shape[k, i] = _integral(
-                y, log_rate[i] + log_exposure[i], shape[k], _NODES, _WEIGHTS
+                y, log_rate[i] + log_exposure[i] + MEANS[k], shape[k], _NODES, _WEIGHTS
             )
             top = max(top, logs[k])
-        for k in range(3):
-            logs[k] = CHANCES[k] * math.exp(logs[k] - top)
+        for k in range(count):
+            logs[k] = chance[k] * math.exp(logs[k] - top)
             total, slope = total + logs[k], slope + logs[k] * slopes[k]
-        for k in range(3):
+        for k in range(count):
             by_shape[k, i] *= logs[k] / total
         density[i], score[i] = top + math.log(total) - log_factorial(y), slope / total
     return density, score, by_shape
@@ -94,11 +104,11 @@ def _convolved(
     log_mean: Array, variance: Array, counts: Array, sd: Array, nodes: Array, weights: Array
 ) -> Array:
     """A normal predictor only widens each component."""
-    found = np.full(log_mean.shape, -np.inf)
-    for draw, i, k in np.ndindex(len(log_mean), len(counts), 3):
+    found, chance = np.full(log_mean.shape, -np.inf), chances(sd.shape[1])
+    for draw, i, k in np.ndindex(len(log_mean), len(counts), len(chance)):
         wider = math.sqrt(sd[draw, k] ** 2 + variance[draw, i])
-        own = _integral(counts[i], log_mean[draw, i], wider, nodes, weights)[0]
-        own += math.log(CHANCES[k]) - log_factorial(counts[i])
+        own = _integral(counts[i], log_mean[draw, i] + MEANS[k], wider, nodes, weights)[0]
+        own += math.log(chance[k]) - log_factorial(counts[i])
         found[draw, i] = np.logaddexp(found[draw, i], own)
     return found
 
@@ -106,13 +116,14 @@ def _convolved(
 @kernel
 def _given_counts(log_mean: Array, counts: Array, sd: Array, rng: np.random.Generator) -> Array:
     """Exact draws of the effects, by rejection under a tangent to the prior or the likelihood."""
-    effects, logs = np.empty(log_mean.shape), np.empty(3)
+    effects, logs, chance = np.empty(log_mean.shape), np.empty(sd.shape[1]), chances(sd.shape[1])
     for draw, i in np.ndindex(log_mean.shape):
         y, at = counts[i], log_mean[draw, i]
-        for k in range(3):
-            logs[k] = _integral(y, at, sd[draw, k], _NODES, _WEIGHTS)[0]
-            logs[k] += math.log(CHANCES[k] / rng.exponential())
-        own = sd[draw, np.argmax(logs)]
+        for k in range(len(logs)):
+            logs[k] = _integral(y, at + MEANS[k], sd[draw, k], _NODES, _WEIGHTS)[0]
+            logs[k] += math.log(chance[k] / rng.exponential())
+        own, centre = sd[draw, np.argmax(logs)], MEANS[np.argmax(logs)]
+        at += centre
         mode = _mode(y, at, own * own)
         peak, loss = math.exp(at + mode), np.inf
         while loss > rng.exponential():
@@ -122,7 +133,7 @@ def _given_counts(log_mean: Array, counts: Array, sd: Array, rng: np.random.Gene
             else:
                 step = own * rng.standard_normal()
                 loss = peak * (math.expm1(step) - step)
-        effects[draw, i] = mode + step
+        effects[draw, i] = centre + mode + step
     return effects
 
 
@@ -130,16 +141,17 @@ class NoisyPoisson(Poisson):
     """It has no parameter of its own: ``shape`` follows the field's sd."""
 
     label, kernel, nodes, heavy_tails = "PoissonLogNormal", mixture, len(_NODES), True
+    components = 3
 
     def own_parameters(self, priors: Priors, prefix: str) -> list[Parameter]:
         self._sd = f"{prefix}field_sd"
         return []
 
     def shape(self, values: Values) -> Array:
-        return np.ascontiguousarray(sds(np.asarray(values[self._sd], float)).T)
+        return np.ascontiguousarray(sds(np.asarray(values[self._sd], float), self.components).T)
 
     def symbolic_shape(self, values: Values) -> Tensor:
-        return sds(pt.as_tensor(values[self._sd]))
+        return sds(pt.as_tensor(values[self._sd]), self.components)
 
     def guess(self) -> tuple[Array, Array]:
         predictor, weight = super().guess()
@@ -153,10 +165,12 @@ class NoisyPoisson(Poisson):
             *(np.ascontiguousarray(own, float) for own in arrays), *hermite_rule(nodes)
         )
 
-    @staticmethod
-    def growth(shape: Any, power: int = 1, xp: Any = np) -> Any:
+    def growth(self, shape: Any, power: int = 1, xp: Any = np) -> Any:
         """The mean of ``exp(power * effect)``."""
-        return sum(CHANCES[k] * xp.exp((power * shape[k]) ** 2 / 2) for k in range(3))
+        return sum(
+            chance * xp.exp(power * MEANS[k] + (power * shape[k]) ** 2 / 2)
+            for k, chance in enumerate(chances(self.components))
+        )
 
     def moments(self, predictor: Array, size: Array, shape: Array) -> tuple[Array, Array]:
         rate, growth = size * np.exp(predictor), self.growth(shape)
@@ -164,7 +178,8 @@ class NoisyPoisson(Poisson):
 
     def effects(self, rng: np.random.Generator, size: tuple[int, ...], shape: Array) -> Array:
         """From their prior."""
-        return np.choose(rng.choice(3, size, p=CHANCES), list(shape)) * rng.standard_normal(size)
+        own = rng.choice(self.components, size, p=chances(self.components))
+        return np.asarray(MEANS[own] + np.choose(own, list(shape)) * rng.standard_normal(size))
 
     def effects_given(
         self, rng: np.random.Generator, log_mean: Array, y: Array, shape: Array
@@ -175,3 +190,25 @@ class NoisyPoisson(Poisson):
     def draw(self, rng: np.random.Generator, predictor: Array, size: Array, shape: Array) -> Array:
         effects = self.effects(rng, np.shape(predictor), shape)
         return poisson_draw(rng, size * np.exp(predictor + effects))
+
+
+class NoisyOrEmptyPoisson(NoisyPoisson):
+    """An area may also be nearly uninhabited."""
+
+    components = 4
+
+    def guess(self) -> tuple[Array, Array]:
+        """A field that started from the empty areas would stay in a poor mode, with a vast sd."""
+        level, weight = super().guess()
+        return level, np.where(level < np.median(level) - _EMPTY, 1e-3, 1.0) * weight
+
+
+def has_parks(totals: Array, sizes: Array, adjacency: Any) -> bool:
+    """Whether there are nearly empty areas, and most lie among inhabited ones.
+
+    A desert is for the field to follow. The fourth component would give that a second mode.
+    """
+    level = np.log((totals + 0.5) / sizes)
+    empty = level < np.median(level) - _EMPTY
+    alone = empty & (adjacency @ (1.0 - 2.0 * empty) > 0)
+    return bool(2 * alone.sum() > empty.sum())

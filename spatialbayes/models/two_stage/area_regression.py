@@ -10,7 +10,7 @@ from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.supports.area_sums import AreaSums
 from spatialbayes.latent.terms.graph_field import icar
 from spatialbayes.models.two_stage import within_scaling
-from spatialbayes.models.two_stage.area_noise import NoisyPoisson
+from spatialbayes.models.two_stage.area_noise import NoisyOrEmptyPoisson, NoisyPoisson, has_parks
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces
 from spatialbayes.models.two_stage.second_layer import Margins
@@ -25,7 +25,7 @@ class AreaRegression(Regression):
     """``graph`` is the areas' labels and adjacency. Variable names start with ``prefix``.
 
     If rates vary inside areas, ``within`` names their scaling, and the slopes of the ``shrunk``
-    columns are shrunk.
+    columns are shrunk. ``parks`` allows for nearly empty areas, and None leaves that to the totals.
     """
 
     def __init__(
@@ -38,13 +38,18 @@ class AreaRegression(Regression):
         prefix: str,
         within: str | None,
         shrunk: Container[int],
+        parks: bool | None,
     ) -> None:
         (terms, self.matrix), self.pieces, self.prefix = design, pieces, prefix
         self.sizes = np.bincount(pieces.area, pieces.weight)
         observed = np.flatnonzero(
             ~np.isnan(totals) & (np.bincount(pieces.area, pieces.exposed) > 0)
         )
-        kind = NoisyPoisson if within else Poisson
+        if parks is None:
+            links = graph[1][observed][:, observed]
+            parks = within == "density" and has_parks(totals[observed], self.sizes[observed], links)
+        self.parks = parks
+        kind = NoisyOrEmptyPoisson if parks else NoisyPoisson if within else Poisson
         family = kind(totals[observed], self.sizes[observed], priors, prefix)
         counted = self.matrix[np.isin(pieces.area, observed) & pieces.exposed]
         coefficients = Coefficients(

@@ -63,7 +63,9 @@ def disaggregation(
     """
     options = {"within": within, "exposure": exposure, "also": also is not None}
     data = second_layer.attach(data, also, formula)
-    return SpatialModel(Disaggregation(data, priors, formula=formula, **options, scaling="auto"))
+    return SpatialModel(
+        Disaggregation(data, priors, formula=formula, **options, scaling="auto", parks=None)
+    )
 
 
 class Disaggregation(Specification):
@@ -78,9 +80,12 @@ class Disaggregation(Specification):
         exposure: str | None = None,
         also: bool = False,
         scaling: str = "rate",
+        parks: bool | None = False,
     ) -> None:
-        self.stage = Population(self.data, formula, priors, "", within, exposure, also, scaling)
-        self.arguments["scaling"] = self.stage.scaling
+        self.stage = Population(
+            self.data, formula, priors, "", within, exposure, also, scaling, parks
+        )
+        self.arguments |= {"scaling": self.stage.scaling, "parks": self.stage.regression.parks}
         self.maps = ["population", *["rate"] * bool(exposure and not also), "field"]
         self.targets = [*self.maps[:-1], "overlaps", "totals", "field"]
         self.sampler = {"target_accept": 0.9} if within else {}

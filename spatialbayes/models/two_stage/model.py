@@ -80,7 +80,7 @@ def two_stage(
     stages = {"population": population, "cover": cover, "trials": trials}
     options = {"cover_field": cover_field, "cover_family": cover_family, "within": within}
     data = second_layer.attach(data, also, population)
-    options |= {"also": also is not None, "scaling": "density"}
+    options |= {"also": also is not None, "scaling": "density", "parks": None}
     return SpatialModel(TwoStage(data, priors, **stages, **options))
 
 
@@ -100,11 +100,13 @@ class TwoStage(Specification):
         within: str | None = None,
         also: bool = False,
         scaling: str = "rate",
+        parks: bool | None = False,
     ) -> None:
         choose("cover_field", cover_field, (True, False))
         self.first = Population(
-            self.data, population, priors, "population_", within, None, also, scaling
+            self.data, population, priors, "population_", within, None, also, scaling, parks
         )
+        self.arguments["parks"] = self.first.regression.parks
         family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
         size = size_for(family, trials=trials)
         self.second = Cover(self.first, cover, family, size, cover_field, priors)

@@ -53,7 +53,7 @@ class Population:
     """log rate = covariates + an ICAR effect per area, and perhaps a field ``within`` areas.
 
     Variable names start with ``prefix``. With ``also``, the data hold a second layer.
-    ``scaling`` is a name in `within_scaling`, or "auto".
+    ``scaling`` is a name in `within_scaling`, or "auto". ``parks`` is as in `AreaRegression`.
     """
 
     def __init__(
@@ -66,6 +66,7 @@ class Population:
         exposure: str | None = None,
         also: bool = False,
         scaling: str = "rate",
+        parks: bool | None = False,
     ) -> None:
         self.data, self.formula, self.prefix = data, Formula(formula, data.variables), prefix
         self.response = name = self.formula.response
@@ -109,6 +110,7 @@ class Population:
             prefix,
             self.scaling if self.varies else None,
             self._shrunk,
+            parks,
         )
         self.coefficients, self.effect = regression.coefficients, regression.effects[0]
         self.parameters: list[Any] = [self.coefficients, regression.sd]
@@ -277,7 +279,9 @@ class Population:
             )
             priors = Priors(self._priors.used)
             scaling = self.scaling if self.varies else None
-            return AreaRegression(pieces, design, totals, graph, priors, self.prefix, scaling, ())
+            return AreaRegression(
+                pieces, design, totals, graph, priors, self.prefix, scaling, (), None
+            )
 
         baseline = f"weighting by {self.exposure}" if self.exposure else "area weighting"
         with threadpool_limits(1):
@@ -335,9 +339,10 @@ class Population:
         if not self.varies:
             return found
         sd = self.regression.scaling.words(f"{field}_sd")
+        empty = ", and one for nearly empty areas" * self.regression.parks
         return [
             *found,
-            f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd",
+            f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd{empty}",
             f"{within} = a trend towards the neighbours' {field} + an intrinsic CAR over the "
             f"area's pixels, with a median sd of {within}_scale · {sd}. "
             "It leaves the area's total as it is.",

@@ -14,26 +14,35 @@ from spatialbayes.parameters.priors import Priors, to_scipy
 PEOPLE = (310, 95, np.nan, 420, 0, 88, 25)
 
 
-def noisy_poisson(y, log_mean, field_sd, power=0):
+def components(field_sd, count):
+    """Chances, means and sds, as the card gives them."""
+    plain = field_sd * np.array([0.3, 1.2, 4.8])
+    sds = [*(plain / np.hypot(1, plain / 2)), 2.5]
+    chances = [0.79, 0.15, 0.05, 0.01] if count == 4 else [0.8, 0.15, 0.05, 0]
+    return np.array([chances, [0, 0, 0, -7], sds])[:, :count]
+
+
+def noisy_poisson(y, log_mean, field_sd, power=0, count=3):
     """The integral of the effect to a power, times its prior and the count's probability."""
-    effect = np.linspace(-14, 14, 200_001)
-    prior = area_noise.CHANCES @ stats.norm.pdf(
-        effect, 0, area_noise.sds(np.array(field_sd))[:, None]
-    )
+    effect, (chances, *normals) = np.linspace(-26, 14, 300_001), components(field_sd, count)
+    prior = stats.norm.pdf(effect[:, None], *normals) @ chances
     return integrate.trapezoid(
         effect**power * prior * stats.poisson.pmf(y, np.exp(log_mean + effect)), effect
     )
 
 
 @pytest.mark.parametrize("field_sd", [0.02, 0.4, 3.0])
-def test_the_mixture_matches_brute_force_integration(field_sd):
+@pytest.mark.parametrize("count", [3, 4])
+def test_the_mixture_matches_brute_force_integration(field_sd, count):
     y, eta = np.array([0.0, 0, 1, 7, 300, 20_000]), np.array([-3, 2, 0, 2.2, 5.5, 9.8])
-    sds = area_noise.sds(np.array(field_sd))
+    if count == 4:
+        y, eta = np.r_[y, 0, 12], np.r_[eta, 10, 9]
+    sds = area_noise.sds(np.array(field_sd), count)
 
     def density(eta, sds):
         return area_noise.mixture(eta, y, 0 * y, sds)
 
-    exact = np.log([noisy_poisson(*pair, field_sd) for pair in zip(y, eta, strict=True)])
+    exact = np.log([noisy_poisson(*pair, field_sd, 0, count) for pair in zip(y, eta, strict=True)])
     value, score, by_sd = density(eta, sds)
     np.testing.assert_allclose(value, exact, atol=1e-3)
     by_eta = support.numerical_jacobian(lambda e: density(e, sds)[0], eta)
@@ -44,7 +53,7 @@ def test_the_mixture_matches_brute_force_integration(field_sd):
 
 def test_a_normal_predictor_is_integrated_out_as_by_brute_force():
     y, mean, variance = np.array([0.0, 6, 900]), np.array([1.0, 0.5, 6.0]), np.array([2, 0.3, 0.8])
-    family = area_noise.NoisyPoisson(y, np.array([1.0, 2, 3]), Priors(None), "")
+    family = area_noise.NoisyOrEmptyPoisson(y, np.array([1.0, 2, 3]), Priors(None), "")
     shape = family.shape({"field_sd": np.array([0.7])})
     found = family.convolved(np.arange(3), mean[None], variance[None], shape, family.nodes)
     z = np.linspace(-6, 6, 2001)
@@ -56,11 +65,11 @@ def test_a_normal_predictor_is_integrated_out_as_by_brute_force():
 
 
 def test_effects_given_counts_have_the_posteriors_moments(rng):
-    y, eta = np.array([0.0, 3, 40, 900]), np.array([1.0, 0.0, 3.5, 4.0])
-    sds = np.tile(area_noise.sds(np.array(0.6)), (40_000, 1))
+    y, eta = np.array([0.0, 3, 40, 900, 2]), np.array([1.0, 0.0, 3.5, 4.0, 6.0])
+    sds = np.tile(area_noise.sds(np.array(0.6), 4), (40_000, 1))
     drawn = area_noise._given_counts(np.tile(eta, (40_000, 1)), y, sds, rng)
     mass, first, second = (
-        np.array([noisy_poisson(*pair, 0.6, power) for pair in zip(y, eta, strict=True)])
+        np.array([noisy_poisson(*pair, 0.6, power, 4) for pair in zip(y, eta, strict=True)])
         for power in range(3)
     )
     sd = np.sqrt(second / mass - (first / mass) ** 2)
@@ -72,7 +81,8 @@ def test_effects_given_counts_have_the_posteriors_moments(rng):
 def test_the_inflated_mean_of_an_unknown_total_is_named(field_sd, status):
     stage = sb.models.disaggregation(support.archipelago(PEOPLE), "people ~ 1")._specification.stage
     (check,) = stage.unknown_totals({"field_sd": np.full(3, field_sd)})
-    growth = area_noise.CHANCES @ stats.lognorm.mean(area_noise.sds(np.array(field_sd)))
+    chances, means, sds = components(field_sd, stage.regression.family.components)
+    growth = chances @ stats.lognorm.mean(sds, scale=np.exp(means))
     assert check.status == status and f"by {growth - 1:.0%}." in check.message
 
 
@@ -84,7 +94,7 @@ def test_the_density_is_the_dense_one(rng):
         support.icar_covariance(support.adjacency(support.LINKS, 7)),
     )
     prior, pieces = {n: to_scipy(p).logpdf for n, p in own.priors.items()}, own.stage.pieces
-    height = pieces.table["height"]
+    height, count = pieces.table["height"], own.stage.regression.family.components
     assert own.priors["coef[height]"].distribution == "StudentT"
 
     def formula(v):
@@ -98,7 +108,7 @@ def test_the_density_is_the_dense_one(rng):
             + prior["coef[height]"](slope)
             + sum(prior[name](v[name]) for name in ("field_sd", "within_scale"))
             + support.singular_normal(v["field"], v["field_sd"] ** 2 * covariance)
-            + sum(np.log(noisy_poisson(*pair, v["field_sd"])) for pair in counted)
+            + sum(np.log(noisy_poisson(*pair, v["field_sd"], 0, count)) for pair in counted)
         )
 
     density = support.Density(model)
@@ -199,6 +209,29 @@ def test_dense_towns_do_not_inflate_the_pilots_field(seed):
     towns = np.where(rng.permutation(data.sizes["area"]) < 8, 30, 1)
     stage = model(data.assign(people=data["people"] * towns), "people ~ 1")._specification.stage
     assert 0.35 < stage.pilot.values["field_sd"] < 0.9
+
+
+def test_parks_that_are_areas_of_their_own_do_not_inflate_the_field(tmp_path):
+    source = sb.models.disaggregation(landscapes.province(900, 60), "people ~ 1", None)
+    data = sb.simulate(source, {"coef": [7.0], "field_sd": 0.5}, seed=0)
+    people = data["people"].values.copy()
+    people[::7] = np.resize([0, 0, 3, 20], len(people[::7]))
+    model = sb.models.disaggregation(data.assign(people=("area", people)), "people ~ 1")
+    assert model._specification.stage.pilot.values["field_sd"] < 0.8
+    support.quick_fit(model, draws=200, tune=200, chains=2).save(tmp_path / "fit.nc")
+    fit = sb.load(tmp_path / "fit.nc")
+    found = fit.summary().loc["field_sd"]
+    assert 0.25 < found["lower"] < found["upper"] < 0.8
+    totals = fit.predict(target="totals")["mean"].values
+    np.testing.assert_allclose(totals[::7], people[::7], atol=1.5)
+
+
+def test_a_desert_is_left_to_the_field():
+    data = landscapes.province(900, 60)
+    x = data["overlap_x"].groupby("overlap_area").mean().sel(overlap_area=data["area"].values)
+    data["people"] = "area", np.where(x > x.quantile(0.75), 2.0, 10_000)
+    own = sb.models.disaggregation(data, "people ~ 1")._specification
+    assert not own.arguments["parks"] and "empty" not in " ".join(own.describe().equations)
 
 
 def test_merging_areas_exposes_intervals_that_are_too_narrow(olinda):
