@@ -30,6 +30,8 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
         spread[rows] = regression.likelihood(rows, sample)(link(rows)[few])[0].var(axis=0)
     width = size + sum(effect.field.size for effect in regression.effects)
     most = int(min(_MOST_VALUES, _MOST_WORK / count) // width) * bool(regression.effects)
+    if most and np.any(spread > _EASY):  # a row that no effect reaches has no line
+        spread[np.ravel(abs(regression.pilot.loading).sum(axis=1)) == 0] = 0
     hard = np.sort(np.argsort(-spread)[: min(most, np.sum(spread > _EASY))])
     easy = np.setdiff1d(np.arange(size), hard)
     for batch in batches(len(easy), count):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import support
+from invented_draws import invented_fit
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -160,3 +161,15 @@ def test_lines_through_a_field_in_time_are_its_dense_forms(kind, rng):
     np.testing.assert_allclose(
         [pull[0], precision[0]], [bent @ x[0], np.sum(bent * directions, axis=1)]
     )
+
+
+def test_a_row_that_no_effect_reaches_keeps_its_plain_likelihood():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(40, 3)), columns=["x", "y", "z"])
+    table = table.assign(wet=np.arange(40) % 2 * 1.0, g=np.arange(40) % 5)
+    model = sb.models.glmm(sb.data.points(table), "z ~ wet + (0 + wet | g)", "gaussian", None)
+    fit = invented_fit(model, 100, noise_sd=rng.uniform(0.3, 1, 100))
+    found, dry = log_densities(fit._specification, fit._draws), table["wet"] == 0
+    level, sd = fit._draws["coef"][:, :1], fit._draws["noise_sd"][:, None]
+    np.testing.assert_allclose(found[:, dry], stats.norm.logpdf(table["z"][dry], level, sd))
+    assert np.isfinite(found).all()
