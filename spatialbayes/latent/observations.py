@@ -59,7 +59,7 @@ class Observations:
         ``part`` is a hurdle's ``"presence"`` or ``"positive"``, and ``family`` that of the latter.
         """
         whole, family = family, Binomial if part == "presence" else family
-        self._presence = part == "presence"
+        self._part = {"presence": "presence of ", "positive": "positive ", None: ""}[part]
         self._option, self.response = family.sized_by or "size", formula.response
         self._formula, self.transform, self.label = formula, formula.transform, formula.left
         if self.transform and whole is not Gaussian:
@@ -180,8 +180,7 @@ class Observations:
         return Scored(target, self.response, rows, self.transform, prefix, y, bounds)
 
     def partial_effects(self, coef: Array, link: str = "identity") -> list[Curve]:
-        what = f"presence of {self.response}" if self._presence else self.response
-        label = self.label if link == "identity" else f"{link} of {what}"
+        label = self.label if link == "identity" else f"{link} of {self._part}{self.response}"
         return marginal_effects.partial_effects(self.design, self.table, coef, label)
 
     def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:

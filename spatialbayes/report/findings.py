@@ -47,7 +47,10 @@ def _subject(specification: Specification, prefix: str) -> str:
     columns = [scored.column for scored in specification.scored]
     name = prefix.removesuffix("_")
     first = next(iter(columns), "points").removesuffix(" per tile")
-    return name if name in columns else name.replace("_", " ") or first
+    subject = name if name in columns else name.replace("_", " ") or first
+    presence = f"{prefix}presence"
+    hurdle = f"{presence}_" in _blocks(specification) and not (prefix and presence in columns)
+    return "the positive part of " * hurdle + subject
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -38,6 +38,17 @@ def test_slopes_are_given_for_a_change_that_the_data_span(grid):
     assert "direction open for noise." in text and "no spatial term" in text
 
 
+def test_a_hurdles_slope_is_said_to_be_that_of_its_positive_part(grid):
+    data = grid.assign(catch=grid["size"] * grid["wet"])
+    model = sb.models.glmm(data, "catch ~ noise", "hurdle_gamma", None)
+    text = said(model, coef=[0, 1] + 0.1 * SPREAD, presence_coef=[0, -3] + 0.1 * SPREAD)
+    assert "times the mean of the positive part of catch." in text
+    assert "times the odds of presence." in text
+    curves = model._specification.partial_effects(invented_fit(model)._draws)
+    labels = [curve.y_label.splitlines()[1] for curve in curves]
+    assert labels == ["log of positive catch", "logit of presence of catch"]
+
+
 def test_a_fields_share_is_of_its_variance_between_places(grid):
     model = sb.models.glmm(grid, "n ~ noise", field="icar")
     field = np.tile([-2.0, 2.0], (400, 32))
