@@ -1,6 +1,7 @@
 """What a fit found, in a few plain sentences: which effects are sure, and how much is spatial."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -67,8 +68,12 @@ def _slopes(specification: Specification, draws: Draws) -> list[str]:
         if specification.ordinal and measure == "odds ratio":
             subject = f"a higher {subject}"
         curves += [re.sub(r"\[\d+\]$", "", term) for term in own.labels if effects.is_curve(term)]
+        bent = _parts_of_curves([own.labels[position] for position in effects.slopes(own)])
+        curves += bent
         for position in effects.slopes(own):
             term, slope = own.labels[position], draws[own.name][:, position]
+            if term in bent:
+                continue
             crossed |= ":" in re.sub(r"\[.*?\]", "", term)
             low, high = np.quantile(slope, [0.025, 0.975])
             if low <= 0 <= high:
@@ -89,6 +94,17 @@ def _slopes(specification: Specification, draws: Draws) -> list[str]:
         sentences += _swings(specification, draws, curves)
         sentences.append(f"For {_listed(list(dict.fromkeys(curves)))}, see the curves below.")
     return sentences
+
+
+def _parts_of_curves(terms: Sequence[str]) -> list[str]:
+    """Terms in the same one variable, as x and I(x ** 2). Neither can change without the other."""
+    alone = {}
+    for term in terms:
+        names = set(re.findall(r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*+(?!\()", term))
+        if len(names) == 1 and not re.search(r"[:\[]", term):
+            alone[term] = names.pop().strip("`")
+    counts = Counter(alone.values())
+    return [term for term, name in alone.items() if counts[name] > 1]
 
 
 def _swings(specification: Specification, draws: Draws, terms: Sequence[str]) -> list[str]:

@@ -49,6 +49,14 @@ def test_a_hurdles_slope_is_said_to_be_that_of_its_positive_part(grid):
     assert labels == ["log of positive catch", "logit of presence of catch"]
 
 
+def test_a_variable_and_its_square_are_given_as_one_curve(grid):
+    data = grid.assign(step=grid["noise"] * 0 + np.arange(8))
+    model = sb.models.glmm(data, "n ~ step + I(step^2) + log(size)", field=None)
+    text = said(model, coef=np.array([0, 2, -0.25, 1]) + SPREAD * [1, 0.01, 0, 0.2])
+    assert "A rise of" not in text and "Twice the size" in text
+    assert "From step = 0.0 to 4.0, the log of n rises by 4.0" in text
+
+
 def test_a_fields_share_is_of_its_variance_between_places(grid):
     model = sb.models.glmm(grid, "n ~ noise", field="icar")
     field = np.tile([-2.0, 2.0], (400, 32))
