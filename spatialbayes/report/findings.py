@@ -137,7 +137,7 @@ def _contrast(term: str, sd: float, scale: float, centre: float) -> tuple[str, f
     if logged := re.fullmatch(r"log\((\w+)\)", term):
         return f"Twice the {logged[1]}", np.log(2)
     mean = centre or np.sqrt(max(scale**2 - sd**2, 0.0))  # without an intercept none is kept
-    if np.isclose(sd**2, mean * (1 - mean)):
+    if np.isclose(sd**2, mean * (1 - mean), atol=0):
         return f"A rise from 0 to 1 in {term}", 1.0
     step = 10.0 ** np.floor(np.log10(2 * sd or 1.0))
     return f"A rise of {step:,.12g} in {term}", step

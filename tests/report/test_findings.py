@@ -57,6 +57,12 @@ def test_a_variable_and_its_square_are_given_as_one_curve(grid):
     assert "From step = 0.0 to 4.0, the log of n rises by 4.0" in text
 
 
+def test_a_tiny_covariate_is_not_taken_for_an_indicator(grid):
+    data = grid.assign(tiny=1e-5 * (grid["noise"] - grid["noise"].mean()))
+    text = said(sb.models.glmm(data, "n ~ tiny", field=None), coef=np.array([0, 1e5]) + SPREAD)
+    assert "A rise of 1e-05 in tiny goes with 2.718" in text
+
+
 def test_a_fields_share_is_of_its_variance_between_places(grid):
     model = sb.models.glmm(grid, "n ~ noise", field="icar")
     field = np.tile([-2.0, 2.0], (400, 32))
