@@ -11,7 +11,7 @@ import xarray as xr
 
 from spatialbayes.data import columns, validation
 from spatialbayes.data.rows import Rows
-from spatialbayes.errors import DataError, examples
+from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
 _NUMBER = r"[-+]?(?:inf|(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)"
@@ -98,6 +98,12 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
             )
         found = np.array([*ends, (np.nan, np.nan)], float)[codes].T
     found[:, empty] = np.array(known.get("", (np.nan, np.nan)))[:, None]
+    if words and "" not in words and empty.any() and not (found[0] < found[1]).any():
+        warn(
+            f"No cell of {name!r} is censored as {examples(words)}, but {empty.sum()} are empty "
+            "and count as missing. If those are the hidden values, give their bounds under the "
+            'key None, or in a recipe "".'
+        )
     return found
 
 

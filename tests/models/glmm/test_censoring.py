@@ -41,6 +41,16 @@ def test_cells_give_their_bounds():
     ]
 
 
+def test_a_word_that_was_read_as_missing_is_not_ignored_silently(tmp_path):
+    cells = ["N/A", "12", "N/A", "31", "17", "10"]
+    pd.DataFrame({"x": range(6), "y": range(6), "n": cells}).to_csv(tmp_path / "n.csv", index=False)
+    data = sb.data.points(tmp_path / "n.csv")
+    with pytest.warns(sb.DataWarning, match="censored as 'N/A', but 2 are empty"):
+        sb.models.glmm(data, "n ~ 1", field=None, censored={"N/A": (0, 9)})
+    model = sb.models.glmm(data, "n ~ 1", field=None, censored={"": (0, 9)})
+    assert model._specification.scored[0].censored.sum() == 2
+
+
 @given(
     st.lists(
         st.tuples(st.floats(allow_nan=False), st.floats(allow_nan=False)), min_size=2, max_size=6
