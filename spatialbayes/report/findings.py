@@ -10,6 +10,7 @@ from spatialbayes.criticism import effects, model_checks
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import Specification
 from spatialbayes.models.kriging.specification import Geostatistical
+from spatialbayes.models.point_process.several.base import SeveralPatterns
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.descriptions import decimals_for, estimate
 from spatialbayes.outputs.surfaces import Draws, chunks, thinned
@@ -189,11 +190,16 @@ def _fields(specification: Specification, draws: Draws) -> list[str]:
 
 def _variance_between_places(specification: Specification, target: str, draws: Draws) -> Array:
     """By draw. ``field_sd`` will not do: it is conditional on the neighbours in most fields."""
-    surface = specification.surface(target, specification.data, draws)
+    targets = [target]
+    if isinstance(specification, SeveralPatterns):  # each may have its own grid
+        targets = [f"{name}_{target}" for name in specification.names]
+    surfaces = [specification.surface(own, specification.data, draws) for own in targets]
     moments: Array = np.zeros((2, 1))
-    for units in chunks(surface, draws):
-        values = surface.block(units).link.astype(float)
-        moments = moments + np.sum([values, values**2], axis=2) / len(surface.rows)
+    for surface in surfaces:
+        for units in chunks(surface, draws):
+            values = surface.block(units).link.astype(float)
+            moments = moments + np.sum([values, values**2], axis=2)
+    moments = moments / sum(len(surface.rows) for surface in surfaces)
     return np.asarray(np.maximum(moments[1] - moments[0] ** 2, 0.0))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import support
+import xarray as xr
 from invented_draws import invented_fit
 
 import spatialbayes as sb
@@ -61,6 +62,18 @@ def test_a_tiny_covariate_is_not_taken_for_an_indicator(grid):
     data = grid.assign(tiny=1e-5 * (grid["noise"] - grid["noise"].mean()))
     text = said(sb.models.glmm(data, "n ~ tiny", field=None), coef=np.array([0, 1e5]) + SPREAD)
     assert "A rise of 1e-05 in tiny goes with 2.718" in text
+
+
+def test_cox_patterns_on_different_grids_have_their_field_stated():
+    xy = np.random.default_rng(0).uniform(0, 4, (20, 2))
+    flat = xr.Dataset({"wet": support.layer(np.zeros((6, 6)))})
+    data = {k: sb.data.pattern(xy, (0, k, 0, 4), flat.sel(x=slice(0, k))) for k in (4, 6)}
+    model = sb.models.point_process(data, field="matern32", spacing=1)
+    fit = invented_fit(model, 20)
+    each = [fit._specification.surface(f"{k}_field", fit.data, fit._draws) for k in data]
+    sd = np.hstack([own.block(slice(None)).link for own in each]).std(axis=1)
+    stated = re.search(r"with an sd of (\S+)", " ".join(findings.paragraphs(fit)))
+    assert float(stated[1]) == pytest.approx(np.median(sd), abs=0.05)
 
 
 def test_a_fields_share_is_of_its_variance_between_places(grid):
