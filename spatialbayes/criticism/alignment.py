@@ -8,6 +8,7 @@ import pandas as pd
 from spatialbayes.criticism.folds import Folds, divide, observed_rows
 from spatialbayes.data import columns, space
 from spatialbayes.data.geometry import projections
+from spatialbayes.data.pattern import collection
 from spatialbayes.data.rows import AREAS
 from spatialbayes.errors import DataError
 from spatialbayes.models.base import Specification
@@ -81,7 +82,8 @@ def _keys(specification: Specification, one_crs: bool, timed: bool) -> pd.DataFr
     if np.all(high > 0):  # then "<5" is one interval, whether or not a family reaches below 0
         low = np.maximum(low, 0.0)
     table = pd.DataFrame(keys | {"low": low, "high": high})
-    ties = columns.labels(rows.labels)
+    patterns = collection.is_packed(specification.data)  # whose tiles can share a place
+    ties = rows.raw(collection.LABEL) if patterns else columns.labels(rows.labels)
     return table.assign(tie=ties).sort_values([*table, "tie"]).drop(columns="tie")
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 import spatialbayes as sb
 from spatialbayes import recipes
+from spatialbayes.criticism import alignment
 from spatialbayes.patterns import Geyer, Hybrid, Strauss
 
 WINDOWS = {2001: (0, 10, 0, 10), 2002: shapely.Point(5, 5).buffer(4.5), 2004: (2, 10, 0, 7)}
@@ -155,6 +156,15 @@ def test_the_tiles_of_all_patterns_are_scored_and_the_report_shows_the_course(po
     ]
     poisson.report(tmp_path / "fit.html")
     assert "Posterior means by pattern" in (tmp_path / "fit.html").read_text()
+
+
+def test_a_comparison_pairs_tiles_by_pattern_in_any_order():
+    data = {"few": uniform(10, 1), "many": uniform(200, 2)}
+    models = {"a": process(data), "b": process(dict(reversed(data.items())))}
+    own = {name: model._specification for name, model in models.items()}
+    orders = alignment.align(own)
+    first, second = (own[n].scored[0].rows.raw("pattern")[orders[n]] for n in own)
+    np.testing.assert_array_equal(first, second)
 
 
 def test_cox_patterns_share_one_field_and_have_another_each(tmp_path):
