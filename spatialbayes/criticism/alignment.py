@@ -53,7 +53,29 @@ def align(specifications: Mapping[str, Specification]) -> dict[str, Array]:
                 "probabilities of whole numbers or of zero, and the other a density. Compare the "
                 "RMSE and CRPS of fit.cross_validate()."
             )
-    return {name: table.index.to_numpy() for name, table in tables.items()}
+    orders = {name: table.index.to_numpy() for name, table in tables.items()}
+    return _untied(specifications, orders, np.cumsum(~tables[first].duplicated().to_numpy()))
+
+
+def _untied(
+    specifications: Mapping[str, Specification], orders: dict[str, Array], tie: Array
+) -> dict[str, Array]:
+    """Repeat visits can share a place and a value. Columns on which the fits agree pair those."""
+    rows = {name: observed_rows(s) for name, s in specifications.items()}
+    first = next(iter(rows))
+    for column in map(str, rows[first].data.data_vars):
+        if tie[-1] == len(tie):
+            break
+        try:
+            keys = {n: pd.util.hash_array(rows[n].column(column))[orders[n]] for n in rows}
+        except DataError:  # some fit lacks it, or has it along other dimensions
+            continue
+        moves = {name: np.lexsort((key, tie)) for name, key in keys.items()}
+        key = keys[first][moves[first]]
+        if all(np.array_equal(keys[name][move], key) for name, move in moves.items()):
+            orders = {name: orders[name][move] for name, move in moves.items()}
+            tie = np.cumsum(np.r_[True, (np.diff(tie) > 0) | (key[1:] != key[:-1])])
+    return orders
 
 
 def standard_order(specification: Specification) -> Array:

@@ -131,6 +131,20 @@ def test_folds_are_compact_even_and_buffered():
     alignment.require_same_folds(both, orders, 5, 0)
 
 
+def test_repeat_visits_with_one_value_are_paired_in_any_row_order(rng):
+    table = pd.DataFrame(rng.uniform(size=(4, 2)).repeat(10, axis=0), columns=["x", "y"])
+    table = table.assign(seen=rng.integers(2, size=40), by=rng.choice(["a", "b", None], 40))
+    table = table.assign(wind=rng.normal(size=40))
+    tables = {"a": table, "b": table.sample(frac=1, random_state=0)}
+    both = {}
+    for name, own in tables.items():
+        data = sb.data.points(own.reset_index(drop=True).assign(noise=rng.normal(size=40)))
+        data = data[["noise", "seen", "by", "wind"]]
+        both[name] = sb.models.glmm(data, "seen ~ wind", "binomial", None)._specification
+    orders = alignment.align(both)
+    np.testing.assert_array_equal(*(own.index[orders[name]] for name, own in tables.items()))
+
+
 def test_a_fold_that_cannot_be_fitted_stops_all_before_any_sampling(plain, counties, monkeypatch):
     data = counties.assign(
         kind=("area", np.repeat(["a", "b"], 50)), half=("area", np.arange(100) // 50)
