@@ -87,3 +87,13 @@ def test_a_fit_predicts_scores_reports_and_loads(row, place, tmp_path):
     assert 0.5 < np.nanstd(fit.residuals()) * 2 < 5
     loaded.report(tmp_path / "report.html")
     assert "Predictive performance" in (tmp_path / "report.html").read_text()
+
+
+def test_responses_without_any_effect_have_their_separate_levels():
+    data = sb.datasets.load("nc_sids")
+    model = sb.models.joint(
+        data, ["SID74 ~ 1", "SID79 ~ 1"], exposure=["BIR74", "BIR79"], field=None
+    )
+    table = support.quick_fit(model, draws=300, chains=1).summary()
+    rates = [data[f"SID{year}"].sum() / data[f"BIR{year}"].sum() for year in (74, 79)]
+    np.testing.assert_allclose(table["mean"], np.log(rates), atol=0.015)
