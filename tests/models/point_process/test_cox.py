@@ -196,3 +196,12 @@ def test_checks_say_when_the_lattice_or_the_cells_are_too_coarse(fit):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(sb.DataError, match=message):
         cox(blank(), **options)
+
+
+def test_a_runaway_replicate_is_named_once(rng):
+    data = sb.data.pattern(rng.uniform(size=(30, 2)), (0, 1, 0, 1))
+    own = sb.models.point_process(data, "~ 1", field="matern32", spacing=0.1)._specification
+    draws = {"coef": np.full((2, 1), 10.5), "field_sd": np.full(2, 0.01)}
+    with pytest.warns(sb.FitWarning, match="where 30 were seen") as caught:
+        list(own.replicates(draws | {"lengthscale": np.full(2, 0.2)}, 2, rng))
+    assert len(caught) == 1

@@ -40,6 +40,7 @@ METHOD = (
     "with {words}."
 )
 _MOST_ROUGHNESS = 0.05  # within a cell, which raises expected numbers by about half as much
+_CROWDED, _MANY_POINTS = 20, 20_000  # a replicate beyond both, the former times the observed
 
 
 def poisson_tiles(trend: Trend, pooled: bool = False) -> tiles.Tiles:
@@ -160,10 +161,19 @@ class CoxProcess(CoxModel, OnePattern):
 
     def replicates(self, draws: Draws, count: int, rng: np.random.Generator) -> Iterator[Pattern]:
         """Each with a new field. The fitted one would bring back any clustering at all."""
+        most: float = max(_CROWDED * len(self.pattern.xy), _MANY_POINTS)
         for values in some_draws(draws, count, rng):
             for effect in self.counts.field.effects:
                 values[effect.name] = effect.draw(values, rng)
-            yield self.scattered(values, rng)
+            if len((pattern := self.scattered(values, rng)).xy) > most:
+                most = np.inf  # once is enough
+                warn(
+                    f"A replicate has {len(pattern.xy):,} points, where {len(self.pattern.xy):,} "
+                    "were seen, so this may be slow. The data say little about the field: tighten "
+                    "the priors of field_sd and lengthscale.",
+                    FitWarning,
+                )
+            yield pattern
 
     def checks(self, draws: Draws) -> list[Check]:
         return [*self.counts.field.checks(draws), *self.cell_checks(draws)]
