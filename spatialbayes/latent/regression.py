@@ -50,7 +50,7 @@ class Regression:
                 e.field.size * isinstance(getattr(e.field, "space", e.field), Independent)
             ),
         )
-        self.sizes = np.array([effect.field.size for effect in self.effects], int)
+        self.effect_sizes = np.array([effect.field.size for effect in self.effects], int)
 
     @property
     def simple(self) -> bool:

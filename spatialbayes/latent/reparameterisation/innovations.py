@@ -37,7 +37,7 @@ def add_effects(
     for turn in guide.turns:
         means = turn(means)
         means[turn.lasting] = shared(np.zeros(effects[turn.lasting].field.size))
-    white = split(guide.add(name, pt.concatenate(means), roots), regression.sizes)
+    white = split(guide.add(name, pt.concatenate(means), roots), regression.effect_sizes)
     white = rotated(guide.turns, white, True)
     totals, whole, parts = dict.fromkeys(regression.members, 0.0), [], dict[str, Tensor]()
     for effect, root, own in zip(effects, roots, white, strict=True):
@@ -63,7 +63,7 @@ def _white_means(
         mean - pilot.latent - pilot.response @ (own.coef - pilot.coef)
         for mean, own in zip(nudged, pilot.nudged, strict=True)
     ]
-    cuts = np.cumsum(sampled.regression.sizes)[:-1]
+    cuts = np.cumsum(sampled.regression.effect_sizes)[:-1]
     tables = np.split(np.vstack([pilot.latent, pilot.response.T, *slopes]), cuts, axis=1)
     loadings = pt.concatenate([np.ones(1), change, pt.stack(sampled.progress)])
     found, parts = [], dict[str, Tensor]()

@@ -104,7 +104,7 @@ def _rows(regression: Regression, order: Array, pilot: Pilot) -> Iterator[Array]
     """From local innovations to the predictors in units of the data's sds, by batches of rows."""
     fields, values = list[Any](effect.field for effect in regression.effects), pilot.values
     loading = sp.csr_array(sp.diags_array(np.sqrt(pilot.weight)) @ pilot.loading)[order]
-    ends = pairwise(np.cumsum([0, *regression.sizes]))
+    ends = pairwise(np.cumsum([0, *regression.effect_sizes]))
     parts = [loading[:, slice(*own)] * f.sd(values) for f, own in zip(fields, ends, strict=True)]
     turns, maps = rotations(regression, values, serial=True), [_local(f, values) for f in fields]
     for start in range(0, len(order), serial_root.LANES):
@@ -148,7 +148,7 @@ class SerialCoordinates:
         return [own.latent for own in self.sampled.pilot.nudged]
 
     def add(self, name: str, mean: Tensor, roots: Sequence[Root]) -> Tensor:
-        sizes = self.sampled.regression.sizes
+        sizes = self.sampled.regression.effect_sizes
         return _Innovations(self.root, roots, sizes).add(name, [mean, self._vectors()], None)
 
     def _vectors(self) -> Tensor:
