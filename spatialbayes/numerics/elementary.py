@@ -1,13 +1,15 @@
-"""exp and log1p on the ranges that the kernels need, as polynomials.
+"""Cheap exponentials and logarithms for the kernels.
 
-LLVM vectorises these, which it cannot do with calls to the C library. They are accurate to a few
-units in the last place, and several times faster in a loop.
+exp and log1p are polynomials on the ranges needed. LLVM vectorises these, which it cannot do with
+calls to the C library. They are accurate to a few units in the last place, and several times faster
+in a loop.
 """
 
 import math
 
 import numpy as np
 
+from spatialbayes.numerics import Array
 from spatialbayes.numerics.jit import fma, kernel
 
 _EXP = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
@@ -45,3 +47,18 @@ def logistic(x: float) -> tuple[float, float]:
         odd = fma(odd, square * square, _ATANH_ODD[k])
     softplus = fma(fma(square, odd, even), ratio, x if x > 0.0 else 0.0)
     return softplus, (1.0 if x > 0.0 else small) / (1.0 + small)
+
+
+@kernel(inline="always")
+def log_step(total: float, product: float, factor: float) -> tuple[float, float]:
+    """Add ``log(factor)`` to ``total + log(product)``. One logarithm serves many factors."""
+    product *= factor
+    return (total, product) if 1e-100 < product < 1e100 else (total + np.log(product), 1.0)
+
+
+@kernel(inline="always")
+def log_product(factors: Array) -> float:
+    total, product = 0.0, 1.0
+    for i in range(len(factors)):
+        total, product = log_step(total, product, factors[i])
+    return float(total + np.log(product))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialbayes.numerics import Array, dots, kernel, sparse_dot
+from spatialbayes.numerics.elementary import log_step
 
 LANES = 32  # rows that pass through the earlier maps together
 _LEAST_ENTRIES = 100  # a vector with less than this many threshold entries' worth is left out
@@ -26,18 +27,17 @@ class Pattern(NamedTuple):
 @kernel
 def apply(z: Array, values: Array, indptr: Array, indices: Array) -> tuple[Array, ...]:
     """``S @ z`` and its log determinant. Then by vector, its product and ``sqrt(1 + v'v)``."""
-    count, w, log_volume, product = len(indptr) - 1, z.copy(), 0.0, 1.0
+    count, w, total, product = len(indptr) - 1, z.copy(), 0.0, 1.0
     along, roots = np.empty(count), np.empty(count)
     for i in range(count - 1, -1, -1):
         own = values[indptr[i] : indptr[i + 1]]
         roots[i] = root = np.sqrt(1.0 + dots(own, (own,))[0])
         along[i] = sparse_dot(values, w, indices, indptr[i], indptr[i + 1])
-        step, product = along[i] * (1.0 / (root * (root + 1.0))), product * root
-        if product > 1e100:  # one logarithm serves many factors
-            log_volume, product = log_volume - np.log(product), 1.0
+        step = along[i] * (1.0 / (root * (root + 1.0)))
+        total, product = log_step(total, product, root)
         for k in range(indptr[i], indptr[i + 1]):
             w[indices[k]] -= step * values[k]
-    return w, np.full(1, log_volume - np.log(product)), along, roots
+    return w, np.full(1, -total - np.log(product)), along, roots
 
 
 @kernel

@@ -27,3 +27,9 @@ def test_logistic_matches_scipy_in_both_tails():
 def test_values_that_are_not_finite_are_passed_on():
     assert np.isnan(elementary.logistic(np.nan)).all()
     assert elementary.logistic(np.inf) == (np.inf, 1.0)
+
+
+def test_a_log_product_holds_where_the_product_leaves_the_floats(rng):
+    large = rng.uniform(2, 50, 1000)
+    for factors in (large, 1 / large, large[:0]):
+        np.testing.assert_allclose(elementary.log_product(factors), np.log(factors).sum())

@@ -19,6 +19,7 @@ from spatialbayes.latent.reparameterisation.information import precision_gain
 from spatialbayes.latent.reparameterisation.roots import Root, series, split
 from spatialbayes.latent.reparameterisation.time_totals import Rotation, rotated, rotations
 from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.elementary import log_product
 from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.numerics.low_rank import InverseRoot
@@ -148,14 +149,10 @@ def _shrunk_transposed(by: Array, mean: Array, gains: Array, shares: Array) -> t
 @kernel
 def _sds(gains: Array, shares: Array) -> tuple[Array, Array]:
     """Each coordinate's sd over its sd at the pilot, and the log of their product."""
-    sd, log_volume, product = np.empty(len(gains)), 0.0, 1.0
+    sd = np.empty(len(gains))
     for i in range(len(sd)):
         sd[i] = 1.0 / np.sqrt(shares[i] + (1.0 - shares[i]) * gains[i])
-    for i in range(len(sd)):  # one logarithm serves many factors
-        product *= sd[i]
-        if not 1e-100 < product < 1e100:
-            log_volume, product = log_volume + np.log(product), 1.0
-    return sd, np.full(1, log_volume + np.log(product))
+    return sd, np.full(1, log_product(sd))
 
 
 @kernel

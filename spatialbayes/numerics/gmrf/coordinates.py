@@ -11,7 +11,6 @@ of how far the precision's weights are from the pilot's. ``shift`` makes the fie
 conditional mean to first order, and ``push`` follows what is not linear in the coefficients.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatialbayes.numerics import Array, kernel
+from spatialbayes.numerics.elementary import log_product
 from spatialbayes.numerics.gmrf import whitening
 from spatialbayes.numerics.gmrf.factorisation import Factor
 from spatialbayes.numerics.gmrf.precision import Gmrf
@@ -135,12 +135,7 @@ def shift_scale(
     for i in range(size):
         root[i] = 1.0 / np.sqrt(root[i])
         u[i] = root[i] * (root[i] * mean[i] + z[i])
-    log_jacobian, product = 0.0, 1.0
-    for i in range(size):  # one logarithm serves many factors
-        product *= root[i]
-        if not 1e-100 < product < 1e100:
-            log_jacobian, product = log_jacobian + math.log(product), 1.0
-    return u, np.array([log_jacobian + math.log(product)]), mean, root
+    return u, np.array([log_product(root)]), mean, root
 
 
 @kernel
