@@ -28,7 +28,7 @@ def conditionals(regression: Regression, draws: Draws, link: Link) -> Iterator[C
     sample, spread = thinned(draws, 200), np.empty(size)
     for rows in batches(size, count):
         spread[rows] = regression.likelihood(rows, sample)(link(rows)[few])[0].var(axis=0)
-    width = size + sum(effect.field.size for effect in regression.effects)
+    width = size + int(regression.effect_sizes.sum())
     most = int(min(_MOST_VALUES, _MOST_WORK / count) // width) * bool(regression.effects)
     if most and np.any(spread > _EASY):  # a row that no effect reaches has no line
         spread[np.ravel(abs(regression.pilot.loading).sum(axis=1)) == 0] = 0
@@ -72,7 +72,7 @@ class _Lines:
     def _prior(self, directions: Array) -> tuple[Array, Array]:
         """The slope and curvature of the negative log prior, as (draws, lines)."""
         effects, draws = self.regression.effects, self.draws
-        parts = np.split(directions, np.cumsum([e.field.size for e in effects])[:-1], axis=1)
+        parts = np.split(directions, np.cumsum(self.regression.effect_sizes)[:-1], axis=1)
         unmixing = np.linalg.inv(self.regression.mixing(draws))
         unmixing = np.broadcast_to(unmixing, (draw_count(draws), *unmixing.shape[-2:]))
         found = np.zeros((2, len(unmixing), len(directions)))

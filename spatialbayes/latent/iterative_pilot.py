@@ -128,7 +128,7 @@ class IterativeModel(GaussianModel):
 
     def mode(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
         """With the coefficients eliminated, one system serves where `solve` has one for each."""
-        if sum(self.sizes) <= _MOST_DENSE:
+        if self.loading.shape[1] <= _MOST_DENSE:
             return self.solve(point, pseudo, weight, around)
         problem, values = self.problem, self.values_at(point)[0]
         pseudo, weight = self.exact_rows(values, pseudo, weight)
@@ -163,7 +163,7 @@ class IterativeModel(GaussianModel):
 
     def nudge(self, pilot: Pilot, point: Array) -> Pilot:
         """Many coefficients keep their response, which gives their precision to first order."""
-        few = len(pilot.coef) < _MANY_COEFFICIENTS or sum(self.sizes) <= _MOST_DENSE
+        few = len(pilot.coef) < _MANY_COEFFICIENTS or self.loading.shape[1] <= _MOST_DENSE
         if few or self.problem.mixing:
             return super().nudge(pilot, point)
         found = self.mode(point, pilot.pseudo, pilot.weight, pilot.coef)
@@ -179,7 +179,7 @@ class IterativeModel(GaussianModel):
         """For data simulated from the model: their residuals, and the errors of the predictors."""
         if self._probed is None or self._probed[0] is not covariance:
             rng = np.random.default_rng(0)  # the same in every sweep, so that the sweeps settle
-            truth = covariance.seen(rng.standard_normal((_PROBES, sum(self.sizes))))
+            truth = covariance.seen(rng.standard_normal((_PROBES, self.loading.shape[1])))
             data = truth + rng.standard_normal(truth.shape)
             fitted = covariance.seen(self._innovations("probes", covariance, data))
             self._probed = covariance, data - fitted, (truth - fitted) / covariance.root_weight

@@ -157,7 +157,6 @@ class GaussianModel:
         count = len(problem.guess[0])
         blocks = [loadings for _, loadings in problem.effects]
         self.loading = sp.hstack([sp.csr_array((count, 0)), *blocks], format="csr")
-        self.sizes = [field.size for field in self.fields]
 
     @cached_property
     def solver(self) -> ConstrainedSolver:
@@ -188,9 +187,8 @@ class GaussianModel:
     def _unmixing(self, values: Values) -> sp.csr_array:
         assert self.problem.mixing is not None
         inverse = np.linalg.inv(self.problem.mixing(values))
-        return spread_over(
-            np.where(np.equal.outer(self.sizes, self.sizes), inverse, 0.0), self.sizes
-        )
+        sizes = [field.size for field in self.fields]
+        return spread_over(np.where(np.equal.outer(sizes, sizes), inverse, 0.0), sizes)
 
     def posterior(self, values: Values, weight: Array) -> tuple[Callable[[Array], Array], float]:
         """The effects' covariance as a map, and half the log determinant relative to the prior."""

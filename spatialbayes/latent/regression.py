@@ -50,7 +50,10 @@ class Regression:
                 e.field.size * isinstance(getattr(e.field, "space", e.field), Independent)
             ),
         )
-        self.effect_sizes = np.array([effect.field.size for effect in self.effects], int)
+
+    @property
+    def effect_sizes(self) -> Array:
+        return np.array([effect.field.size for effect in self.effects], int)
 
     @property
     def simple(self) -> bool:
@@ -181,7 +184,7 @@ class Regression:
             [field.noise(field.weights(pilot.values), rng, count) for field in fields]
         )
         latent = pilot.response @ change + pilot.covariance(prior + pilot.loading.T @ data)
-        parts = np.split(pilot.latent + latent.T, np.cumsum([f.size for f in fields])[:-1], axis=1)
+        parts = np.split(pilot.latent + latent.T, np.cumsum(self.effect_sizes)[:-1], axis=1)
         return (
             {self.coefficients.name: (pilot.coef + change.T) @ self.coefficients.to_user.T}
             | {name: np.full(count, value) for name, value in pilot.values.items()}

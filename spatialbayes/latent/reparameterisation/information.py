@@ -53,7 +53,7 @@ def precision_gain(regression: Regression, position: int, values: Values) -> Any
 
 def marginal_information(regression: Regression) -> list[Array]:
     """By effect and node, for its innovation. Later effects count as independent between nodes."""
-    pilot, sizes = regression.pilot, [effect.field.size for effect in regression.effects]
+    pilot, sizes = regression.pilot, regression.effect_sizes.tolist()
     loading = pilot.loading @ spread_over(regression.mixing(pilot.values), sizes)
     joint = sp.csr_array(loading.T @ sp.diags_array(pilot.weight) @ loading)
     least, found = 0.01 * joint.diagonal(), list[Array]()

@@ -84,7 +84,7 @@ class Shrinkage:
         return self.roots.mix(self.roots.split(pilot.latent), self._tidy(unmixing))
 
     def _tidy(self, matrix: Array) -> Array:
-        return np.where(np.equal.outer(*[np.diff(self.ends)] * 2), matrix, 0.0)
+        return np.where(np.equal.outer(*[self.regression.effect_sizes] * 2), matrix, 0.0)
 
     def _spreads_at(self, values: Values, turns: list[Rotation]) -> list[Any]:
         return self.spreads(values, [field.spreads(values) for field in self.fields], turns)
@@ -173,7 +173,8 @@ class _Innovations(StandardNormal):
         self.root = root = guide.root
         self.shares = shared(np.minimum(root.variances, 1.0))
         self.vectors, self.scale = shared(root.vectors, pooled=False), shared(root.scale)
-        self.sizes, self.links, self.linked = np.diff(guide.ends), guide.links, guide.linked
+        self.sizes = guide.regression.effect_sizes
+        self.links, self.linked = guide.links, guide.linked
         self.usual = {k: shared(guide.usual[k]) for k in guide.linked}
         self.slopes = [shared(guide.pilot.values[slope]) for _, _, slope in guide.links]
 
