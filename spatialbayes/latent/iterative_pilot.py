@@ -7,6 +7,7 @@ estimated from a few fixed draws.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ class Roots:
 
     def transposed(self, x: Array) -> Array:
         return np.concatenate(self._coloured(self.mix(self.split(x), self.mixing.T), True), axis=-1)
+
+    def whitened(self, parts: Sequence[Array]) -> list[Array]:
+        """The innovations of each field, from its part before any mixing."""
+        return [  # a field over time takes one row at a time
+            np.apply_along_axis(partial(f.whiten, self.values), -1, own) / f.sd(self.values)
+            for f, own in zip(self.fields, parts, strict=True)
+        ]
 
 
 class Covariance:
@@ -108,7 +116,7 @@ def conjugate_gradients(data: Callable[[Array], Array], right: Array, near: Arra
 class IterativeModel(GaussianModel):
     def __init__(self, problem: Problem, slack: float = 30.0) -> None:
         super().__init__(problem)
-        self.slack = slack
+        self.slack, self._small = slack, self.loading.shape[1] <= _MOST_DENSE
         self._last: dict[str, Array] = {}  # each sweep's solutions start the next
         self._probed: tuple[Any, Array, Array] | None = None
 
@@ -128,7 +136,7 @@ class IterativeModel(GaussianModel):
 
     def mode(self, point: Array, pseudo: Array, weight: Array, around: Array) -> Pilot:
         """With the coefficients eliminated, one system serves where `solve` has one for each."""
-        if self.loading.shape[1] <= _MOST_DENSE:
+        if self._small:
             return self.solve(point, pseudo, weight, around)
         problem, values = self.problem, self.values_at(point)[0]
         pseudo, weight = self.exact_rows(values, pseudo, weight)
@@ -163,15 +171,12 @@ class IterativeModel(GaussianModel):
 
     def nudge(self, pilot: Pilot, point: Array) -> Pilot:
         """Many coefficients keep their response, which gives their precision to first order."""
-        few = len(pilot.coef) < _MANY_COEFFICIENTS or self.loading.shape[1] <= _MOST_DENSE
-        if few or self.problem.mixing:
+        if self._small or len(pilot.coef) < _MANY_COEFFICIENTS or self.problem.mixing:
             return super().nudge(pilot, point)
         found = self.mode(point, pilot.pseudo, pilot.weight, pilot.coef)
-        values, left = found.values, pilot.jacobian + self.loading @ pilot.response
+        roots, left = self.roots(found.values), pilot.jacobian + self.loading @ pilot.response
         precision = self.problem.coef_precision + left.T @ (found.weight[:, None] * left)
-        roots = self.roots(values)
-        for field, columns in zip(roots.fields, roots.split(pilot.response.T), strict=True):
-            white = np.array([field.whiten(values, own) for own in columns]) / field.sd(values)
+        for white in roots.whitened(roots.split(pilot.response.T)):
             precision += white @ white.T
         return replace(found, coef_precision=precision, response=pilot.response, mode_only=False)
 

@@ -5,11 +5,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from hypothesis import given, strategies as st
-from scipy.linalg import eigvalsh
+from scipy.linalg import block_diag, eigvalsh
+from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.backend import ops
 from spatialbayes.inference.nuts.compilation import compile_model
+from spatialbayes.latent import iterative_pilot
 from spatialbayes.latent.iterative_pilot import IterativeModel
 from spatialbayes.numerics import sparse_products
 
@@ -52,6 +54,30 @@ def test_a_nudged_precision_follows_most_of_the_exact_change(model, axis):
         return np.linalg.norm(np.log(eigvalsh(other.coef_precision, exact.coef_precision)))
 
     assert gap(found) < 0.4 * gap(pilot)
+
+
+def test_a_nudged_precision_is_the_dense_one_for_a_process_and_a_group(rng, monkeypatch):
+    monkeypatch.setattr(iterative_pilot, "_MOST_DENSE", 0)
+    xy, site = rng.uniform(size=(15, 2)), rng.permutation(120) % 15
+    table = pd.DataFrame(xy[site], columns=["x", "y"])
+    table = table.assign(year=np.arange(120) % 30, boat=rng.integers(4, size=120))
+    data = sb.data.points(table.assign(n=rng.poisson(8, 120)))
+    model = sb.models.glmm(data, "n ~ C(year) + (1 | boat)", field="exponential")
+    regression = model._specification.regressions[0]
+    problem, point = regression.problem(), np.array([-0.3, -0.5, -1.2])
+    solver = IterativeModel(problem)
+    pilot = solver.solve(point, *problem.guess, problem.coef_mean)
+    found = solver.nudge(pilot, point + 0.2)
+    assert found.response is pilot.response
+
+    v, places = found.values, np.empty((15, 2))
+    places[regression.effects[0].node] = xy[site]
+    process = v["field_sd"] ** 2 * np.exp(-cdist(places, places) / v["lengthscale"])
+    prior = block_diag(process, v["group_boat_sd"] ** 2 * np.eye(4))
+    left = pilot.jacobian + pilot.loading @ pilot.response
+    rest = problem.coef_precision + left.T @ np.diag(pilot.weight) @ left
+    penalty = pilot.response.T @ np.linalg.solve(prior, pilot.response)
+    np.testing.assert_allclose(found.coef_precision - rest, penalty, atol=1e-4 * penalty.max())
 
 
 def test_the_gradient_is_the_densitys(model, rng):

@@ -14,6 +14,7 @@ from spatialbayes.backend import ops
 from spatialbayes.backend.distributions import StandardNormal
 from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
+from spatialbayes.latent.iterative_pilot import Roots
 from spatialbayes.latent.reparameterisation.fields import Reparameterisation
 from spatialbayes.latent.reparameterisation.information import precision_gain
 from spatialbayes.latent.reparameterisation.roots import Root, series, split
@@ -75,9 +76,7 @@ class Shrinkage:
 
     def _white(self, pilot: Any, values: Values, turns: list[Rotation]) -> list[Array]:
         """The innovations of a pilot's mean."""
-        pairs = zip(self.fields, self._unmixed(pilot), strict=True)
-        white = [field.whiten(values, mean) / field.sd(values) for field, mean in pairs]
-        return rotated(turns, white)
+        return rotated(turns, Roots(self.fields, values, None).whitened(self._unmixed(pilot)))
 
     def _unmixed(self, pilot: Any) -> list[Array]:
         unmixing = np.linalg.inv(self.regression.mixing(pilot.values))
