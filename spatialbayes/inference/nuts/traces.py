@@ -42,7 +42,7 @@ def sample(
         raw = sampler.abort()
     finally:
         _stop(sampler)
-    return _collect(model, store, sampler, raw)
+    return _collect(model, store, raw)
 
 
 def extend(
@@ -73,7 +73,7 @@ def extend(
                 resumed = replace(compiled, centre=ends[chain], spread=np.zeros(ends.shape[1]))
                 running.append(_run(resumed, thin, seed=seeds[chain], **own))
             store, sampler = running[0]
-            added.append(_collect(model, store, sampler, sampler.wait())[0])
+            added.append(_collect(model, store, sampler.wait())[0])
             del running[0]
     finally:
         for _, sampler in running:
@@ -98,7 +98,9 @@ def _run(compiled: Compiled, thin: int, **settings: Any) -> tuple["_Store", Any]
         # Taking turns on the whole machine, chains of unequal speed leave no core idle at the end.
         settings["cores"] = min(chains, 2 * available_cores())
     model = _NativeModel(None, compiled) if store.native else store.sampler()
-    return store, nutpie.sample(model, **settings)
+    sampler = nutpie.sample(model, **settings)
+    store.settings = sampler._settings
+    return store, sampler
 
 
 def _stop(sampler: Any) -> None:
@@ -106,7 +108,7 @@ def _stop(sampler: Any) -> None:
         sampler.cancel()
 
 
-def _collect(model: pm.Model, store: "_Store", sampler: Any, raw: Any) -> tuple[xr.DataTree, Array]:
+def _collect(model: pm.Model, store: "_Store", raw: Any) -> tuple[xr.DataTree, Array]:
     thin = store.thin
     if not (found := [chain for chain in raw_trace.read(raw) if len(chain.values) >= thin]):
         raise KeyboardInterrupt("Sampling stopped during warm-up, so there are no draws to keep.")
@@ -121,7 +123,7 @@ def _collect(model: pm.Model, store: "_Store", sampler: Any, raw: Any) -> tuple[
     complete = {name: v[: len(whole), :length] for name, v in store.values.items()}
     tune = found[0].tune
     warmup, stats = (
-        raw_trace.statistics([found[k] for k in whole], slice(*ends), sampler._settings)
+        raw_trace.statistics([found[k] for k in whole], slice(*ends), store.settings)
         for ends in ((0, tune), (tune, tune + length * thin))
     )
     groups = {
@@ -183,6 +185,8 @@ class _NativeModel(CompiledModel):
 
 class _Store:
     """The kept draws. nutpie would hold warm-up too, in double precision, and then copy it all."""
+
+    settings: Any  # as nutpie completed them, once it is running
 
     def __init__(
         self, compiled: Compiled, chains: int, tune: int, draws: int, thin: int, cores: int | None
