@@ -16,9 +16,9 @@ from scipy.linalg import cho_factor, cho_solve
 from spatialbayes.latent.pilot import GaussianModel, Pilot, Problem
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
+from spatialbayes.numerics.sparse_products import MANY_COEFFICIENTS
 
 _PROBES, _MOST_DENSE, _MOST_STEPS = 12, 1200, 500
-_MANY_COEFFICIENTS = 24  # each of which costs a system
 _AT_ONCE = 60_000  # innovations in the systems that are solved together, to stay in the cache
 
 
@@ -171,7 +171,7 @@ class IterativeModel(GaussianModel):
 
     def nudge(self, pilot: Pilot, point: Array) -> Pilot:
         """Many coefficients keep their response, which gives their precision to first order."""
-        if self._small or len(pilot.coef) < _MANY_COEFFICIENTS or self.problem.mixing:
+        if self._small or len(pilot.coef) < MANY_COEFFICIENTS or self.problem.mixing:
             return super().nudge(pilot, point)
         found = self.mode(point, pilot.pseudo, pilot.weight, pilot.coef)
         roots, left = self.roots(found.values), pilot.jacobian + self.loading @ pilot.response

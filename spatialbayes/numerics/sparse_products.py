@@ -6,7 +6,8 @@ import numpy as np
 
 from spatialbayes.numerics import Array, dots, kernel
 
-_LEAST_ROWS, _RANK = 24, 4
+MANY_COEFFICIENTS = 24  # from which the short cuts pay, here and in the pilot
+_RANK = 4
 _NEGLIGIBLE = 0.002  # a block's share of its row's squared length
 
 
@@ -45,7 +46,7 @@ def compressed(matrix: Array, width: int, scale: Array) -> tuple[Array, Blocks] 
     Its large blocks of that width are kept, and the rest is cut to a low rank. Sizes are judged
     with the columns times ``scale``.
     """
-    if (count := len(matrix)) < _LEAST_ROWS:
+    if (count := len(matrix)) < MANY_COEFFICIENTS:
         return None
     scaled = (matrix * scale).reshape(count, -1, width)
     lengths, near = np.einsum("ijk,ijk->i", scaled, scaled)[:, None], np.zeros(scaled.shape)
@@ -65,7 +66,7 @@ def compressed(matrix: Array, width: int, scale: Array) -> tuple[Array, Blocks] 
 
 def exceptions(matrix: Array) -> tuple[Array, Array, Array, Array] | None:
     """Each row's median, and the row, column and excess of all other entries, if those are few."""
-    if len(matrix) < _LEAST_ROWS:
+    if len(matrix) < MANY_COEFFICIENTS:
         return None
     usual = np.median(matrix, axis=1)
     column, row = np.nonzero(usual != matrix.T)
