@@ -1,6 +1,7 @@
 """Normal effects of each level of a column: an intercept, slopes, or both."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Group(Term):
         correlated: bool = False,
     ) -> None:
         super().__init__()
-        self.column, self.stream, self.slopes = column, stream, slopes
+        self.column, self.stream, self.slopes, self._rows = column, stream, slopes, rows
         self.name = name = f"{prefix}group_{columns.variable_name(column)}"
         self.levels = pd.Index(columns.labels(np.unique(rows.column(column)))).unique()
         if len(self.levels) < 2:
@@ -44,8 +45,6 @@ class Group(Term):
         if correlated and len(terms) > 1:
             self.correlation = Correlation(f"{name}_correlation", terms, priors)
         coords, node = {f"{name}_level": self.levels.to_numpy()}, self.nodes(rows)[name]
-        # A station stays at one place, so new places are new stations. A boat could visit them all.
-        self.local = len(np.unique([node, _places(rows)], axis=1).T) == len(self.levels)
         self.symbols, self.equations = [], []
         for k, term in enumerate(terms):
             suffix, width, loading = "", unit, None
@@ -70,6 +69,15 @@ class Group(Term):
             self.parameters.append(self.correlation.parameter)
             self.equations.append(f"Within a level, these have the {name}_correlation.")
 
+    @cached_property
+    def local(self) -> bool:
+        """Whether each level stays at one place, as a station does and a boat does not.
+
+        Then new places have new levels.
+        """
+        pairs = np.unique([self.effects[0].node, _places(self._rows)], axis=1)
+        return len(pairs.T) == len(self.levels)
+
     def derived(self, values: Values, xp: Any = np) -> dict[str, Any]:
         return self.correlation.derived(values) if self.correlation else {}
 
@@ -89,7 +97,7 @@ class Group(Term):
         return {self.name: np.asarray(node)}
 
     def dependent(self, rows: Rows) -> bool:
-        return self.local and self.absent(rows)
+        return self.absent(rows) and self.local
 
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         count = draw_count(draws)
