@@ -112,8 +112,7 @@ class Reparameterisation:
         )
         totals, whole, used = dict.fromkeys(known, 0.0), [] if first is None else [first], 0
         innovations, typical = dict[str, Tensor](), dict[str, Array]()
-        plain = regression.simple or not regression.effects
-        marginal = None if plain else marginal_information(regression)
+        marginal = None if regression.simple else marginal_information(regression)
         for position, effect in enumerate(regression.effects):
             member, size = regression.home(effect)[0], effect.field.size
             observed, mean, used = member.observed, means[used : used + size], used + size

@@ -53,6 +53,8 @@ def precision_gain(regression: Regression, position: int, values: Values) -> Any
 
 def marginal_information(regression: Regression) -> list[Array]:
     """By effect and node, for its innovation. Later effects count as independent between nodes."""
+    if not regression.effects:
+        return []
     pilot, sizes = regression.pilot, regression.effect_sizes.tolist()
     loading = pilot.loading @ spread_over(regression.mixing(pilot.values), sizes)
     joint = sp.csr_array(loading.T @ sp.diags_array(pilot.weight) @ loading)
