@@ -143,6 +143,10 @@ class Specification:
         """``new`` is ``self.data`` itself when the fitted data are predicted."""
         raise NotImplementedError
 
+    def parts_of(self, target: str) -> list[str]:
+        """The targets that make up this one on the fitted data, each with a single surface."""
+        return [target]
+
     def summand(self, target: str, new: xr.Dataset, draws: Draws) -> Summand:
         """The surface as totals need it. Its blocks must be joint unless it has ``joint``."""
         surface, scored = self.surface(target, new, draws), self.scored[0]

@@ -10,7 +10,6 @@ from spatialbayes.criticism import effects, model_checks
 from spatialbayes.inference.posterior import Posterior
 from spatialbayes.models.base import Specification
 from spatialbayes.models.kriging.specification import Geostatistical
-from spatialbayes.models.point_process.several.base import SeveralPatterns
 from spatialbayes.numerics import Array
 from spatialbayes.outputs.descriptions import decimals_for, estimate
 from spatialbayes.outputs.surfaces import Draws, chunks, thinned
@@ -190,9 +189,7 @@ def _fields(specification: Specification, draws: Draws) -> list[str]:
 
 def _variance_between_places(specification: Specification, target: str, draws: Draws) -> Array:
     """By draw. ``field_sd`` will not do: it is conditional on the neighbours in most fields."""
-    targets = [target]
-    if isinstance(specification, SeveralPatterns):  # each may have its own grid
-        targets = [f"{name}_{target}" for name in specification.names]
+    targets = specification.parts_of(target)
     surfaces = [specification.surface(own, specification.data, draws) for own in targets]
     moments: Array = np.zeros((2, 1))
     for surface in surfaces:

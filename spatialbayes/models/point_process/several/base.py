@@ -157,6 +157,9 @@ class SeveralPatterns(PatternModel):
         found = self._asked("surface", target, new, draws)
         return self._stacked(found) if found[1:] else found[0]
 
+    def parts_of(self, target: str) -> list[str]:
+        return [f"{name}_{target}" for name in self.names]  # each may have its own grid
+
     def _stacked(self, parts: Sequence[Surface]) -> Surface:
         first = parts[0].rows
         size, names = int(np.prod(first.shape)), np.array(self.names, object)
