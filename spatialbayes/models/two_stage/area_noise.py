@@ -26,7 +26,7 @@ MULTIPLES = np.array([0.3, 1.2, 4.8, 0.0])  # of the field's sd
 MEANS, FIXED_SDS = np.array([0.0, 0.0, 0.0, -7.0]), np.array([0.0, 0.0, 0.0, 2.5])
 _CHANCES = np.array([[0.8, 0.15, 0.05, 0.0], [0.79, 0.15, 0.05, 0.01]])
 MOST_SD = 2.0  # beyond it, the mean of an unknown total would rest on a few wild draws
-_EMPTY = 4.0  # in log density, below the median area
+EMPTY = 4.0  # in log density, below the median area
 _NODES, _WEIGHTS = hermite_rule(15)
 
 
@@ -200,7 +200,11 @@ class NoisyOrEmptyPoisson(NoisyPoisson):
     def guess(self) -> tuple[Array, Array]:
         """A field that started from the empty areas would stay in a poor mode, with a vast sd."""
         level, weight = super().guess()
-        return level, np.where(level < np.median(level) - _EMPTY, 1e-3, 1.0) * weight
+        return level, np.where(_nearly_empty(level), 1e-3, 1.0) * weight
+
+
+def _nearly_empty(log_density: Array) -> Array:
+    return np.asarray(log_density < np.median(log_density) - EMPTY)
 
 
 def has_parks(totals: Array, sizes: Array, adjacency: Any) -> bool:
@@ -208,7 +212,6 @@ def has_parks(totals: Array, sizes: Array, adjacency: Any) -> bool:
 
     A desert is for the field to follow. The fourth component would give that a second mode.
     """
-    level = np.log((totals + 0.5) / sizes)
-    empty = level < np.median(level) - _EMPTY
+    empty = _nearly_empty(np.log((totals + 0.5) / sizes))
     alone = empty & (adjacency @ (1.0 - 2.0 * empty) > 0)
     return bool(2 * alone.sum() > empty.sum())

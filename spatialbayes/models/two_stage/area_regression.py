@@ -1,6 +1,7 @@
 """The regression of area totals on covariates by pixel."""
 
 from collections.abc import Container
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,23 @@ from spatialbayes.parameters.coefficients import PRIOR_WIDTH, Coefficients
 from spatialbayes.parameters.priors import Parameter, Prior, Priors
 
 
+@dataclass(frozen=True)
+class WithinRules:
+    """What the data decide about variation inside areas. A fit records it, so it loads as it was.
+
+    ``scaling`` is a name in `within_scaling`, and ``parks`` allows for nearly empty areas. None
+    leaves either to the data.
+    """
+
+    scaling: str | None = None
+    parks: bool | None = None
+
+
 class AreaRegression(Regression):
     """``graph`` is the areas' labels and adjacency. Variable names start with ``prefix``.
 
-    If rates vary inside areas, ``within`` names their scaling, and the slopes of the ``shrunk``
-    columns are shrunk. ``parks`` allows for nearly empty areas, and None leaves that to the totals.
+    If rates vary inside areas, ``within`` has the rules for that, and the slopes of the ``shrunk``
+    columns are shrunk.
     """
 
     def __init__(
@@ -36,19 +49,20 @@ class AreaRegression(Regression):
         graph: tuple[Array, Any],
         priors: Priors,
         prefix: str,
-        within: str | None,
-        shrunk: Container[int],
-        parks: bool | None,
+        within: WithinRules | None,
+        shrunk: Container[int] = (),
     ) -> None:
         (terms, self.matrix), self.pieces, self.prefix = design, pieces, prefix
         self.sizes = np.bincount(pieces.area, pieces.weight)
         observed = np.flatnonzero(
             ~np.isnan(totals) & (np.bincount(pieces.area, pieces.exposed) > 0)
         )
+        self._adjacency, self.rules = graph[1], within or WithinRules("rate", False)
+        scaling, parks = self.rules.scaling or within_scaling.usual(pieces), self.rules.parks
         if parks is None:
-            links = graph[1][observed][:, observed]
-            parks = within == "density" and has_parks(totals[observed], self.sizes[observed], links)
-        self.parks = parks
+            counts, links = totals[observed], graph[1][observed][:, observed]
+            parks = scaling == "density" and has_parks(counts, self.sizes[observed], links)
+        self.rules = WithinRules(scaling, parks)
         kind = NoisyOrEmptyPoisson if parks else NoisyPoisson if within else Poisson
         family = kind(totals[observed], self.sizes[observed], priors, prefix)
         counted = self.matrix[np.isin(pieces.area, observed) & pieces.exposed]
@@ -62,10 +76,15 @@ class AreaRegression(Regression):
         super().__init__([field], self.sums, family, observed)
         self.scale: Parameter | None = None
         if within:
-            self.scaling = within_scaling.named(within, pieces)
+            self.scaling = self.scaling_given(totals)
             default = Prior("LogNormal", mu=float(np.log(self.scaling.median)), sigma=0.1)
             self.scale = priors.parameter(f"{prefix}within_scale", default)
         self.within = WithinField(pieces) if within else None
+
+    def scaling_given(self, totals: Array) -> within_scaling.Scaling:
+        if self.rules.scaling == "rate":
+            return within_scaling.RateScaling()
+        return within_scaling.DensityScaling(self.pieces, totals, self._adjacency)
 
     def imputation(
         self,
@@ -74,23 +93,29 @@ class AreaRegression(Regression):
         margins: Margins | None = None,
         scene: tuple[Pieces, Array] | None = None,
         whole: bool = True,
+        scaling: within_scaling.Scaling | None = None,
     ) -> Imputation:
         """On the fitted pieces, or on a ``scene`` of others with their design matrix.
 
         What the sampler does not draw, because no data bear on it, is drawn here from its prior.
+        The ``scaling`` is by default that of the fitted totals.
         """
         pieces, matrix = scene or (self.pieces, self.matrix)
         coef, field = draws[self.coefficients.name], draws[self.effects[0].name]
         if self.within is None or self.scale is None or not isinstance(self.family, NoisyPoisson):
             return Imputation(pieces, matrix, totals, coef, field, margins=margins, whole=whole)
         rng, shape = np.random.default_rng([0, 7]), self.family.shape(draws)[..., None]
-        spread = draws.get(f"{self.prefix}within_spread", rng.standard_normal(field.shape))
+        scaling = scaling or self.scaling
+        normals = {
+            name: draws.get(f"{self.prefix}within_{name}", rng.standard_normal(field.shape))
+            for name in scaling.normals
+        }
         scale, field_sd = (draws[parameter.name][:, None] for parameter in (self.scale, self.sd))
-        sds = self.scaling.area_sds(scale, field_sd, spread)
+        variation = scaling.variation(scale, field_sd, normals)
         same = pieces.same_as(self.pieces)
         within = self.within if same else WithinField(pieces)
         standard = draws.get(f"{self.prefix}within") if same else None
-        rates = within.log_rates(field * self.scaling.trend(field_sd), sds, standard)
+        rates = within.log_rates(field * scaling.trend(field_sd), variation, standard)
         noise = (
             self.family.effects(rng, field.shape, shape)
             if whole

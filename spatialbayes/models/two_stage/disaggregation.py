@@ -1,6 +1,7 @@
 """Area totals shared among pixels by a Poisson regression."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from spatialbayes.latent import conditional_densities
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
 from spatialbayes.models.two_stage import second_layer
+from spatialbayes.models.two_stage.area_regression import WithinRules
 from spatialbayes.models.two_stage.population import Population
 from spatialbayes.models.two_stage.predict import population_surface
 from spatialbayes.outputs.check_results import Check
@@ -64,7 +66,7 @@ def disaggregation(
     options = {"within": within, "exposure": exposure, "also": also is not None}
     data = second_layer.attach(data, also, formula)
     return SpatialModel(
-        Disaggregation(data, priors, formula=formula, **options, scaling="auto", parks=None)
+        Disaggregation(data, priors, formula=formula, **options, scaling=None, parks=None)
     )
 
 
@@ -79,13 +81,12 @@ class Disaggregation(Specification):
         within: str | None = None,
         exposure: str | None = None,
         also: bool = False,
-        scaling: str = "rate",
+        scaling: str | None = "rate",
         parks: bool | None = False,
     ) -> None:
-        self.stage = Population(
-            self.data, formula, priors, "", within, exposure, also, scaling, parks
-        )
-        self.arguments |= {"scaling": self.stage.scaling, "parks": self.stage.regression.parks}
+        rules = WithinRules(scaling, parks)
+        self.stage = Population(self.data, formula, priors, "", rules, within, exposure, also)
+        self.arguments |= asdict(self.stage.regression.rules)
         self.maps = ["population", *["rate"] * bool(exposure and not also), "field"]
         self.targets = [*self.maps[:-1], "overlaps", "totals", "field"]
         self.sampler = {"target_accept": 0.9} if within else {}

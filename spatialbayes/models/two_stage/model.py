@@ -1,6 +1,7 @@
 """Population counted in areas and land cover seen in pixels, in one posterior."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from spatialbayes.latent.families.registry import FAMILIES
 from spatialbayes.latent.observations import Size, size_for
 from spatialbayes.models.base import SpatialModel, Specification, Start, starts_at
 from spatialbayes.models.two_stage import second_layer
+from spatialbayes.models.two_stage.area_regression import WithinRules
 from spatialbayes.models.two_stage.cover import Cover
 from spatialbayes.models.two_stage.population import Population
 from spatialbayes.models.two_stage.predict import population_surface
@@ -80,7 +82,7 @@ def two_stage(
     stages = {"population": population, "cover": cover, "trials": trials}
     options = {"cover_field": cover_field, "cover_family": cover_family, "within": within}
     data = second_layer.attach(data, also, population)
-    options |= {"also": also is not None, "scaling": "density", "parks": None}
+    options |= {"also": also is not None, "scaling": None, "parks": None}
     return SpatialModel(TwoStage(data, priors, **stages, **options))
 
 
@@ -99,14 +101,15 @@ class TwoStage(Specification):
         cover_family: str,
         within: str | None = None,
         also: bool = False,
-        scaling: str = "rate",
+        scaling: str | None = "rate",
         parks: bool | None = False,
     ) -> None:
         choose("cover_field", cover_field, (True, False))
+        rules = WithinRules(scaling, parks)
         self.first = Population(
-            self.data, population, priors, "population_", within, None, also, scaling, parks
+            self.data, population, priors, "population_", rules, within, None, also
         )
-        self.arguments["parks"] = self.first.regression.parks
+        self.arguments |= asdict(self.first.regression.rules)
         family = FAMILIES[choose("cover_family", cover_family, ("binomial", "ordinal"))]
         size = size_for(family, trials=trials)
         self.second = Cover(self.first, cover, family, size, cover_field, priors)

@@ -26,13 +26,13 @@ from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.pilot import Pilot
 from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.models.two_stage import merge_check, second_layer, within_scaling
+from spatialbayes.models.two_stage import merge_check, second_layer
 from spatialbayes.models.two_stage.area_noise import NoisyPoisson
-from spatialbayes.models.two_stage.area_regression import AreaRegression
+from spatialbayes.models.two_stage.area_regression import AreaRegression, WithinRules
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces, overwritten
 from spatialbayes.models.two_stage.second_layer import Margins
-from spatialbayes.models.two_stage.within_field import StandardIcar, departure
+from spatialbayes.models.two_stage.within_field import StandardIcar
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.fields import Independent
 from spatialbayes.numerics.gmrf.precision import Values
@@ -53,7 +53,6 @@ class Population:
     """log rate = covariates + an ICAR effect per area, and perhaps a field ``within`` areas.
 
     Variable names start with ``prefix``. With ``also``, the data hold a second layer.
-    ``scaling`` is a name in `within_scaling`, or "auto". ``parks`` is as in `AreaRegression`.
     """
 
     def __init__(
@@ -62,11 +61,10 @@ class Population:
         formula: str,
         priors: Priors,
         prefix: str,
+        rules: WithinRules,
         within: str | None = None,
         exposure: str | None = None,
         also: bool = False,
-        scaling: str = "rate",
-        parks: bool | None = False,
     ) -> None:
         self.data, self.formula, self.prefix = data, Formula(formula, data.variables), prefix
         self.response = name = self.formula.response
@@ -78,7 +76,6 @@ class Population:
             )
         self.second = data[second_layer.TOTAL] if also else None
         self.pieces = pieces = self._pieces(data)
-        self.scaling = within_scaling.usual(pieces) if scaling == "auto" else scaling
         self.by_pixel = [
             n for n in self.formula.covariates if columns.variable(data, n).dims != AREAS
         ]
@@ -108,9 +105,8 @@ class Population:
             graph,
             priors,
             prefix,
-            self.scaling if self.varies else None,
+            rules if self.varies else None,
             self._shrunk,
-            parks,
         )
         self.coefficients, self.effect = regression.coefficients, regression.effects[0]
         self.parameters: list[Any] = [self.coefficients, regression.sd]
@@ -179,9 +175,12 @@ class Population:
         if (within := self.regression.within) is None:
             return []
         name, areas, count = f"{self.prefix}within", self.effect.coords, len(self.pieces)
-        spread, piece = Independent(len(self.totals), lambda _: 1.0), np.arange(count)
+        normal, piece = Independent(len(self.totals), lambda _: 1.0), np.arange(count)
         return [
-            Effect(f"{name}_spread", areas, spread, self.lattice.index),
+            *(
+                Effect(f"{name}_{own}", areas, normal, self.lattice.index)
+                for own in self.regression.scaling.normals
+            ),
             Effect(name, {"piece": piece}, StandardIcar(within.adjacency, ""), piece),
         ]
 
@@ -215,13 +214,14 @@ class Population:
     def _add_within(self, field: Tensor, values: Values) -> Tensor:
         within, scale, count = self.regression.within, self.regression.scale, len(self.totals)
         assert within is not None and scale is not None
-        spread, standard = (effect.add_near_prior({}, {}) for effect in self.within_effects)
+        *normals, standard = (effect.add_near_prior({}, {}) for effect in self.within_effects)
         scaling, field_sd = self.regression.scaling, values[self.regression.sd.name]
-        sds = scaling.area_sds(values[scale.name], field_sd, spread, pt)
+        named = dict(zip(scaling.normals, normals, strict=True))
+        variation = scaling.variation(values[scale.name], field_sd, named, pt)
         trend = within.trend.tocoo()
         pulls = ops.gather(field * scaling.trend(field_sd), trend.col, count) * shared(trend.data)
-        random = departure(
-            ops.gather(sds, self.pieces.area, count), standard, shared(within.variance)
+        random = within.departure(
+            variation, standard, lambda own: ops.gather(own, self.pieces.area, count), shared
         )
         return ops.scatter(pulls, trend.row, len(self.pieces)) + random
 
@@ -262,7 +262,17 @@ class Population:
             one[f"{self.prefix}area_effect"] = effects[None]
         imputed = regression.imputation(one, np.full(len(self.totals), np.nan))
         people = imputed.joint(np.zeros(1, int), rng)[0]
-        totals = np.where(np.isnan(self.totals), np.nan, np.bincount(pieces.area, people))
+        sums = np.bincount(pieces.area, people)
+        totals = np.where(np.isnan(self.totals), np.nan, sums)
+        if regression.rules.scaling == "density":  # which depends on the totals just drawn
+            imputed = regression.imputation(one, sums, scaling=regression.scaling_given(totals))
+            means = np.split(imputed.joint(np.zeros(1, int))[0], pieces.starts[1:-1])
+            people = np.concatenate(
+                [
+                    rng.multinomial(n, own / max(own.sum(), 1e-300))
+                    for n, own in zip(sums.astype(int), means, strict=True)
+                ]
+            )
         found = {self.response: pieces.areas.replaced(self.response, totals)}
         if self.margins is not None and self.second is not None:
             sums = np.bincount(pieces.zone_second[pieces.zone] + 1, people, self.second.size + 1)
@@ -278,10 +288,8 @@ class Population:
                 (np.arange(len(totals)), links),
             )
             priors = Priors(self._priors.used)
-            scaling = self.scaling if self.varies else None
-            return AreaRegression(
-                pieces, design, totals, graph, priors, self.prefix, scaling, (), None
-            )
+            rules = WithinRules(self.regression.rules.scaling) if self.varies else None
+            return AreaRegression(pieces, design, totals, graph, priors, self.prefix, rules)
 
         baseline = f"weighting by {self.exposure}" if self.exposure else "area weighting"
         with threadpool_limits(1):
@@ -338,12 +346,11 @@ class Population:
         ]
         if not self.varies:
             return found
-        sd = self.regression.scaling.words(f"{field}_sd")
-        empty = ", and one for nearly empty areas" * self.regression.parks
+        random = self.regression.scaling.words(f"{within}_scale", f"{field}_sd")
+        empty = ", and one for nearly empty areas" * bool(self.regression.rules.parks)
         return [
             *found,
             f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd{empty}",
-            f"{within} = a trend towards the neighbours' {field} + an intrinsic CAR over the "
-            f"area's pixels, with a median sd of {within}_scale · {sd}. "
+            f"{within} = a trend towards the neighbours' {field} + {random}. "
             "It leaves the area's total as it is.",
         ]
