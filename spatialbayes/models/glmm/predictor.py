@@ -1,6 +1,6 @@
 """One formula's linear predictor: its rows, family, coefficients and random terms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -87,9 +87,12 @@ class Predictor:
             support = Shifted(self.coefficients, seen.matrix, self._shift)
         return Regression(self.terms, support, self.family, seen.observed)
 
-    def usable(self, new: xr.Dataset, also: Sequence[str] = ()) -> Rows:
-        absent = [name for name in self._groups if columns.match(name, new.variables) is None]
-        needed = [name for name in (*self.seen.needed, *also) if name not in absent]
+    def usable(self, new: xr.Dataset) -> Rows:
+        """New data may lack groups, and what only a hurdle's other part uses."""
+        own = {*self.formula.covariates, *self.formula.offset_columns, self.structure.time}
+        spare = [name for name in self.seen.needed if name not in own]
+        absent = [name for name in spare if columns.match(name, new.variables) is None]
+        needed = [name for name in self.seen.needed if name not in absent]
         return self.seen.usable(self.seen.rows.alike(new, needed), absent)
 
     def surface(self, rows: Rows, draws: Draws, per_unit: bool = False) -> Surface:
