@@ -9,6 +9,7 @@ from spatialbayes.outputs.surfaces import Draws
 from spatialbayes.parameters.coefficients import Coefficients
 
 COLUMNS = ["measure", "median", "lower", "upper", "probability_of_increase"]
+_LARGEST_LOG = 700.0  # of a ratio that a float can hold
 
 
 def slopes(own: Coefficients) -> list[int]:
@@ -35,6 +36,11 @@ def table(specification: Specification, draws: Draws) -> pd.DataFrame:
         for position in slopes(own):
             slope = draws[own.name][:, position]
             ends = np.quantile(slope, [0.5, 0.025, 0.975])
-            ends = ends if measure.startswith("difference") else np.exp(ends)
-            rows[labels[position]] = [measure, *ends, np.mean(slope > 0)]
+            per = ""
+            if not measure.startswith("difference"):
+                if (largest := np.abs(ends).max()) > _LARGEST_LOG:  # a covariate in tiny units
+                    step = 10.0 ** -np.round(np.log10(largest))
+                    ends, per = step * ends, f" per {step:g}"
+                ends = np.exp(ends)
+            rows[labels[position]] = [measure + per, *ends, np.mean(slope > 0)]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), COLUMNS)

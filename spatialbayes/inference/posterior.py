@@ -78,6 +78,7 @@ class Posterior:
         """Each slope as a rate ratio, odds ratio, ratio of means or difference, with 95% bounds.
 
         It is per unit of the term, or against the reference category, with all else held fixed.
+        A ratio that would overflow is per a smaller step, as in ``"rate ratio per 1e-05"``.
         Smooths have ``fit.plot.effects()`` instead.
         """
         return effects.table(self._specification, self._draws)

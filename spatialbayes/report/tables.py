@@ -41,6 +41,8 @@ def _text(value: Any, decimals: int | None) -> str:
     value = float(value)
     if decimals is None and 1e4 <= abs(value) < 1e12:
         decimals = 0
+    elif abs(value) >= 1e16:  # the last digits would be invented
+        decimals = None
     return f"{value:.4g}" if decimals is None else f"{value:z.{decimals}f}"
 
 
