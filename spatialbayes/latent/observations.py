@@ -183,6 +183,11 @@ class Observations:
         label = self.label if link == "identity" else f"{link} of {self._part}{self.response}"
         return marginal_effects.partial_effects(self.design, self.table, coef, label)
 
+    def require_same_coordinates(self, new: xr.Dataset) -> None:
+        slopes = [name for own, *_ in self._formula.slopes for name in own.covariates]
+        used = dict.fromkeys([*self._covariates, *self._offset_columns, *slopes])
+        cells.require_same_coordinates(self.rows.data, new, list(used))
+
     def usable(self, rows: Rows, excused: Sequence[str] = ()) -> Rows:
         """The rows of new data that can be predicted."""
         sized = [self._size] if isinstance(self._size, str) and self._option != "known_sd" else []
@@ -192,7 +197,7 @@ class Observations:
                 "Assign it; a value of 1 gives a rate."
             )
         used = [*self._covariates, *self._offset_columns]
-        cells.require_same_coordinates(self.rows.data, rows.data, used)
+        self.require_same_coordinates(rows.data)
         needed = [name for name in self.needed if name in used or name not in excused]
         needed += sized
         matter = np.full(len(rows), rows.data is not self.rows.data)

@@ -85,6 +85,7 @@ class Hurdle(Outcome):
 
     def surface(self, new: xr.Dataset, draws: Draws) -> Surface:
         """Its link is the logarithm of the mean."""
+        self.presence.seen.require_same_coordinates(new)
         positive = super().surface(new, draws)
         presence = self.presence.surface(positive.rows, draws)
 

@@ -1,5 +1,6 @@
 """What each part of a hurdle needs of new data."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,3 +39,16 @@ def test_the_response_does_without_a_group_of_presence(tows):
         assert fit.predict(tows[["a", "b"]])["mean"].notnull().all()
     with pytest.raises(sb.DataError, match="'b'"):
         fit.predict(tows[["a", "boat"]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "presence"), [("catch ~ a", "~ x"), ("catch ~ a + (1 + x || boat)", "~ a")]
+)
+def test_a_coordinate_in_any_term_ties_the_fit_to_its_crs(tows, formula, presence):
+    fit = hurdle(tows, formula, presence=presence)
+    table = tows.to_dataframe().drop(columns="spatial_ref")
+    places = gpd.points_from_xy(table.pop("x"), table.pop("y"), crs="EPSG:3857")
+    frame = gpd.GeoDataFrame(table, geometry=places)
+    np.testing.assert_allclose(fit.predict(sb.data.points(frame))["mean"], fit.predict()["mean"])
+    with pytest.raises(sb.DataError, match="CRS of the fit"):
+        fit.predict(sb.data.points(frame.to_crs("EPSG:32631")))
