@@ -61,7 +61,7 @@ def future(specification: Specification, count: int) -> list[Fold]:
     if (times := specification.fitted_times()) is None:
         raise DataError("future= needs a model with time. For spatial blocks, use folds=.")
     rows, name = observed_rows(specification), str(times.name)
-    when = rows.raw(name) if times.dtype.kind == "M" else rows.column(name)
+    when = rows.times(name)
     distinct = np.unique(when)
     if whole_number("future", count) > min(len(distinct) - 2, MOST_FOLDS):
         raise DataError(

@@ -131,6 +131,15 @@ class Rows:
 
     def column(self, name: str) -> Array:
         """A variable's value at each row."""
+        return flat_values(self._spread(name), name)[self.index]
+
+    def times(self, name: str) -> Array:
+        """Like `column`, but it may hold dates."""
+        values = self._spread(name)
+        flat = values.values.ravel() if values.dtype.kind == "M" else flat_values(values, name)
+        return np.asarray(flat[self.index])
+
+    def _spread(self, name: str) -> xr.DataArray:
         values = columns.variable(self.data, name)
         if self.dims[-1] == "row" and "area" in values.dims:
             values = values.isel(area=xr.DataArray(self._area_of_row, dims="row"))
@@ -139,8 +148,7 @@ class Rows:
                 f"{name!r} varies along {values.dims}, but it is needed along {self.dims}. "
                 "Summarise it to those dimensions, or use another variable."
             )
-        spread = values.variable.set_dims(dict(zip(self.dims, self.shape, strict=True)))
-        return flat_values(xr.DataArray(spread), name)[self.index]
+        return xr.DataArray(values.variable.set_dims(dict(zip(self.dims, self.shape, strict=True))))
 
     def raw(self, name: str) -> Array:
         """A coordinate's value at each row, in its own dtype."""
@@ -170,7 +178,7 @@ class Rows:
 
     def complete(self, names: Sequence[str], matter: Array, fate: str) -> "Rows":
         """The rows that have all these variables. Losing one that would ``matter`` warns."""
-        missing = {name: columns.is_missing(self.column(name)) for name in names}
+        missing = {name: columns.is_missing(self.times(name)) for name in names}
         lost = np.any([np.zeros(len(self), bool), *missing.values()], axis=0)
         if (lost & matter).any():
             counts = {name: int(np.sum(gaps & matter)) for name, gaps in missing.items()}

@@ -168,7 +168,7 @@ def _data(fit: Posterior) -> list[str]:
         beside = name in rows.data.variables
         variable = columns.variable(rows.data if beside else specification.data, name)
         by_row = beside and set(variable.dims) <= set(rows.dims)
-        values = pd.Series(distinct.column(name) if by_row else variable.values.ravel()).dropna()
+        values = pd.Series(distinct.times(name) if by_row else variable.values.ravel()).dropna()
         if own := next(
             (s for s in specification.scored if s.column == name and s.bounds is not None), None
         ):

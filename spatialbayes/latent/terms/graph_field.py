@@ -11,7 +11,7 @@ from spatialbayes.data.rows import AREAS, Rows
 from spatialbayes.latent.terms.base import Domain, Names, Predicted, Term
 from spatialbayes.latent.terms.correlation import innovation_sd
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.latent.terms.time_steps import step_of, stream, time_steps
+from spatialbayes.latent.terms.time_steps import Times, stream
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gmrf import fields
 from spatialbayes.numerics.gmrf.precision import Gmrf, Icar
@@ -121,10 +121,10 @@ class GraphField(Term):
             domain.rows.nodes(self.lattice),
         )
         if time is not None:
-            self.times = time_steps(domain.every.column(time), time)
+            self.times = Times.of(domain.every, time)
             steps, correlation = self.times.span, declare(names.shared("time_correlation"))
-            clock = {"time": self.times.start + self.times.step * np.arange(steps)}
-            step = step_of(domain.rows.column(time), time, self.times)
+            clock = {"time": self.times.at(np.arange(steps))}
+            step = self.times.steps(domain.rows)
             # The field sums to zero at each time, so the common course needs a term of its own.
             walk: Gmrf = Icar(graphs.path(steps), declare(names("time_sd"), 1.0))
             walk = GraphSpectrum(walk, [names("time_sd")]) if eigenbasis else walk
@@ -137,7 +137,8 @@ class GraphField(Term):
             }
             coords, node = clock | coords, step * len(self.lattice.index) + node
             self.symbols = [name, names("time_effect")]
-            equations.append("Cor(field one step apart) = time_correlation")
+            apart = "one step" if self.times.first is None else self.times.interval
+            equations.append(f"Cor(field {apart} apart) = time_correlation")
             equations.append("time_effect is a random walk with steps of sd time_sd.")
         kept = ("field_structured", "field_unstructured") if eigenbasis and names == Names() else ()
         self.hidden = [*kept, "field_split"] if kept else []
@@ -152,7 +153,7 @@ class GraphField(Term):
     def predicted(self, rows: Rows, draws: Draws, field_only: bool) -> Predicted:
         if self.time is None:
             return super().predicted(rows, draws, field_only)
-        steps = step_of(rows.column(self.time), self.time, self.times)
+        steps = self.times.steps(rows)
         (wanted, step), node = np.unique(steps, return_inverse=True), rows.nodes(self.lattice)
         known, values = np.arange(self.times.span), {**draws, self._scale: draws[self._sd]}
         rho = draws[self.names.shared("time_correlation")][:, None]

@@ -15,7 +15,7 @@ from spatialbayes.latent.iterative_pilot import IterativeModel
 from spatialbayes.latent.terms.base import Domain, Names, Predicted, Term
 from spatialbayes.latent.terms.correlation import innovation_sd
 from spatialbayes.latent.terms.effect import Effect
-from spatialbayes.latent.terms.time_steps import step_of, stream, time_steps
+from spatialbayes.latent.terms.time_steps import Times, stream
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gmrf import time_series
 from spatialbayes.numerics.gmrf.matern_lattice import SMOOTHNESS, MaternLattice
@@ -125,13 +125,13 @@ class LatticeField(Term):
         ]
         if time is not None:
             (column, course), (sd, each) = time, field("time_field", PRIOR_WIDTH)
-            self.times = time_steps(domain.every.column(column), column)
+            self.times = Times.of(domain.every, column)
             rho = names.shared("time_correlation")
-            steps = np.unique(step_of(domain.observed.column(column), column, self.times))
+            steps = np.unique(self.times.steps(domain.observed))
             self.changing = time_series.OverTime(each, steps, course, rho)
-            self._steps = step_of(domain.rows.column(column), column, self.times)
+            self._steps = self.times.steps(domain.rows)
             layer = np.minimum(np.searchsorted(steps, self._steps), len(steps) - 1)
-            coords = {names.shared("time"): self.times.start + self.times.step * steps} | coords
+            coords = {names.shared("time"): self.times.at(steps)} | coords
             node = node + layer[:, None] * each.size
             self.effects.append(
                 Effect(names("time_field"), coords, self.changing, node, weights, sd)
@@ -143,7 +143,7 @@ class LatticeField(Term):
             )
             if course == "ar1":
                 shared.append(priors.parameter(rho, Prior("Beta", alpha=1, beta=1), UNIT))
-                equations.append(f"Cor(time_field {self.times.step:g} apart) = time_correlation")
+                equations.append(f"Cor(time_field {self.times.interval} apart) = time_correlation")
         self.parameters += shared
         self.spatial = self.symbols = [effect.name for effect in self.effects]
         self.equations = [names.in_text(line) for line in equations]
@@ -190,7 +190,7 @@ class LatticeField(Term):
         node, weights = self.lattice.stencil(self.space.positions(rows)[:2])
         layers = [draws[self.spatial[0]].astype(float)]
         if self.time is not None:
-            steps = step_of(rows.column(self.time[0]), self.time[0], self.times)
+            steps = self.times.steps(rows)
             (wanted, layer), own, name = (
                 np.unique(steps, return_inverse=True),
                 self.changing,

@@ -63,8 +63,8 @@ def glmm(
     groups
         Columns whose levels each get an independent normal effect, as with ``(1 | g)``.
     time
-        A column of evenly spaced times, over which a field on a graph follows an AR(1). Points
-        get a lasting field and one for each time, with ``time_field_sd``.
+        A column of evenly spaced times or dates, over which a field on a graph follows an AR(1).
+        Points get a lasting field and one for each time, with ``time_field_sd``.
     over_time
         How the latter go on: ``"ar1"``, ``"independent"`` or ``"random_walk"``.
     anisotropy

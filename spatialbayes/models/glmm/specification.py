@@ -207,7 +207,7 @@ class Mixed(Specification):
     def _choose_layout(self, structure: Structure, priors: Priors, spacing: float | None) -> Layout:
         """From the range that a pilot finds on a first lattice."""
         domain = self._domain(self.predictors[0])
-        times = len(np.unique(domain.observed.column(self._time))) if self._time else 0
+        times = len(np.unique(domain.observed.times(self._time))) if self._time else 0
         layers = len(self.outcomes) * (1 + times)
         first = Layout.suiting(domain.every, [], layers, None)
         self._assemble(replace(structure, layout=first), priors)
@@ -299,8 +299,9 @@ class Mixed(Specification):
     def fitted_times(self) -> pd.Index | None:
         if self._time is None:
             return None
-        times = np.unique(self._domain(self.predictors[0]).every.column(self._time))
-        return pd.Index(times if np.any(times % 1) else times.astype(int), name=self._time)
+        times = np.unique(self._domain(self.predictors[0]).every.times(self._time))
+        whole = times.dtype.kind == "f" and not np.any(times % 1)
+        return pd.Index(times.astype(int) if whole else times, name=self._time)
 
     def masses(self) -> Array:
         return np.concatenate([own.masses() for own in self.outcomes])
