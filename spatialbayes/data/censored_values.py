@@ -110,14 +110,35 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
 def _with_points(texts: list[str], name: str, counts: bool) -> list[str]:
     """Without thousands separators, and with decimal points."""
     commas = [text for text in texts if re.search(r"\d,\d", text)]
-    if any(re.search(r"(?<![\d.])0,|,(?!\d{3}(?!\d))\d", text) for text in commas):
-        return [text.replace(".", "").replace(",", ".") for text in texts]
+    if _marks_decimals(",", commas):
+        # A workbook's numbers have points, even where its limits were typed with commas.
+        points = _marks_decimals(".", texts)
+        doubtful = [text for text in texts if re.search(r"\d\.\d", text) and "," not in text]
+        if doubtful and not points and not any(re.fullmatch(_NUMBER, text) for text in commas):
+            warn(
+                f"In {name!r}, {doubtful[0]!r} was read as having a thousands separator, because "
+                f"of {commas[0]!r}. If that is wrong, write decimal points throughout."
+            )
+        return [re.sub(r"[\d.,]+", lambda n: _with_point(n[0], points), text) for text in texts]
     if commas and not counts and not any(re.search(r"\d\.\d", text) for text in texts):
         raise DataError(
             f"In {name!r}, {commas[0]!r} could be a decimal or have a thousands separator. Write "
             "the values with decimal points and no such separators."
         )
     return [text.replace(",", "") for text in texts]
+
+
+def _marks_decimals(mark: str, texts: list[str]) -> bool:
+    """Whether it stands somewhere that a thousands separator could not."""
+    pattern = rf"(?<![\d.,])0?[{mark}]\d|\d{{4}}[{mark}]\d|\d[{mark}](?!\d{{3}}(?!\d))\d"
+    return any(re.search(pattern, text) for text in texts)
+
+
+def _with_point(number: str, points: bool) -> str:
+    """Of a number among decimal commas, and perhaps decimal ``points`` too."""
+    if points and number.rfind(".") > number.rfind(","):
+        return number.replace(",", "")
+    return number.replace(".", "").replace(",", ".")
 
 
 def _parsed(text: str, counts: bool) -> tuple[float, float] | None:

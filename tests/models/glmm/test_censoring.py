@@ -41,6 +41,23 @@ def test_cells_give_their_bounds():
     ]
 
 
+@pytest.mark.parametrize("ending", [".xlsx", ".csv"])
+def test_a_limit_with_a_decimal_comma_leaves_decimal_points_alone(tmp_path, ending):
+    path, values = tmp_path / f"lab{ending}", [1.25, 3.412, 12.0, 0.75]
+    table = pd.DataFrame({"x": range(5), "y": range(5), "lead": ["<0,5", *values]})
+    (table.to_excel if ending == ".xlsx" else table.to_csv)(path, index=False)
+    model = sb.models.glmm(sb.data.points(path), "lead ~ 1", "gaussian", None)
+    assert model._specification.scored[0].ends[1].tolist() == [0.5, *values]
+
+
+def test_each_cell_shows_its_own_decimal_mark():
+    cells = ["<0.5", "1,25", "1.234,5", "1,234.5"]
+    assert bounds(cells, counts=False)[:, 1].tolist() == [0.5, 1.25, 1234.5, 1234.5]
+    assert bounds(["<0,5", "1,5", "1.200"], counts=False)[:, 1].tolist() == [0.5, 1.5, 1200]
+    with pytest.warns(sb.DataWarning, match="'1.200' was read as having a thousands"):
+        bounds(["<0,5", "1.200"], counts=False)
+
+
 def test_a_word_that_was_read_as_missing_is_not_ignored_silently(tmp_path):
     cells = ["N/A", "12", "N/A", "31", "17", "10"]
     pd.DataFrame({"x": range(6), "y": range(6), "n": cells}).to_csv(tmp_path / "n.csv", index=False)
