@@ -201,18 +201,27 @@ def mask_nodata(layer: xr.DataArray, name: str, check: bool = True) -> xr.DataAr
     if layer.dtype.kind not in "iuf":
         return layer
     layer = mask_declared(layer)
-    values = layer.values[np.isfinite(layer.values)].astype(float)
-    if check and values.size:
-        lowest, largest = values.min(), values[np.argmax(np.abs(values))]
-        isolated = lowest in _SENTINELS and not np.any((values > lowest) & (values < lowest / 2))
-        if isolated or abs(largest) > 9e36:
-            value = lowest if isolated else largest
-            raise DataError(
-                f"{name!r} holds {value:g} in {np.sum(values == value)} places, which looks like "
-                "a nodata value that was not declared. Replace it with NaN or declare it: "
-                "layer.rio.write_nodata(value)."
-            )
+    if check and (fault := undeclared(layer.values, name)):
+        raise DataError(
+            f"{fault} Replace it with NaN or declare it: layer.rio.write_nodata(value)."
+        )
     return layer
+
+
+def undeclared(values: Array, name: str) -> str:
+    """A sentence on the value that seems to stand for nodata, if there is one."""
+    values = values[np.isfinite(values)].astype(float)
+    if not values.size:
+        return ""
+    lowest, largest = values.min(), values[np.argmax(np.abs(values))]
+    isolated = lowest in _SENTINELS and not np.any((values > lowest) & (values < lowest / 2))
+    if not isolated and abs(largest) <= 9e36:
+        return ""
+    value = lowest if isolated else largest
+    return (
+        f"{name!r} holds {value:g} in {np.sum(values == value)} places, which looks like a nodata "
+        "value that was not declared."
+    )
 
 
 def variable(data: xr.Dataset, name: str, check: bool = True) -> xr.DataArray:

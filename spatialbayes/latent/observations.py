@@ -10,7 +10,7 @@ import xarray as xr
 from spatialbayes.data import censored_values, columns, validation
 from spatialbayes.data.geometry import cells
 from spatialbayes.data.rows import Rows
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, warn
 from spatialbayes.formula import offsets
 from spatialbayes.formula.designs import Design, require_full_rank
 from spatialbayes.formula.syntax import Formula
@@ -88,6 +88,9 @@ class Observations:
         else:
             ends = censored_values.bounds(rows, self.response, censored, counts)
             known = ~np.isnan(ends[0])
+            # Among cells of text no reader saw it. An error would keep saved fits from opening.
+            if fault := columns.undeclared(ends[0, ends[0] == ends[1]], self.response):
+                warn(f"{fault} It is fitted as it stands. Name it in missing= when reading.")
         self.rows = kept = rows.complete(self.needed, known, "are left out")
         if censored is False:
             ends = np.array(

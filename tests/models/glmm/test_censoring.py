@@ -58,6 +58,16 @@ def test_each_cell_shows_its_own_decimal_mark():
         bounds(["<0,5", "1.200"], counts=False)
 
 
+def test_a_nodata_code_among_censored_cells_is_not_fitted_silently(tmp_path):
+    path = tmp_path / "lab.csv"
+    cells = ["<0.5", 1.2, -9999, 3.3, 4.1]
+    pd.DataFrame({"x": range(5), "y": range(5), "lead": cells}).to_csv(path, index=False)
+    with pytest.warns(sb.DataWarning, match="-9999 in 1 places.*missing="):
+        sb.models.glmm(sb.data.points(path), "lead ~ 1", "gaussian", None)
+    model = sb.models.glmm(sb.data.points(path, missing=["-9999"]), "lead ~ 1", "gaussian", None)
+    assert model._specification.scored[0].ends[1].tolist() == [0.5, 1.2, 3.3, 4.1]
+
+
 def test_a_word_that_was_read_as_missing_is_not_ignored_silently(tmp_path):
     cells = ["N/A", "12", "N/A", "31", "17", "10"]
     pd.DataFrame({"x": range(6), "y": range(6), "n": cells}).to_csv(tmp_path / "n.csv", index=False)
