@@ -43,6 +43,7 @@ def write_geotiff(layers: Mapping[str, xr.DataArray], grid: Cells, path: Path) -
         rasterio.open(path, "w", "GTiff", **profile, **place, **form) as file,
     ):
         file.descriptions = tuple(layers)
+        file.units = tuple(str(layer.attrs.get("units", "")) for layer in layers.values())
         if lazy:
             _stream(
                 [_north_up(layer, grid) for layer in layers.values()],

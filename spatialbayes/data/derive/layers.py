@@ -48,7 +48,11 @@ def coarsen(source: Raster, factor: int, how: str = "mean") -> xr.DataArray:
         ``"sum"`` of a 0/1 layer and use ``"valid"`` as its trials.
     """
     reduce = _REDUCERS[choose("how", how, _REDUCERS)]
-    blocks, coarse = _blocks(rasters.raster(source), whole_number("factor", factor))
+    layer = rasters.raster(source)
+    blocks, coarse = _blocks(layer, whole_number("factor", factor))
+    # Slopes depend on the unit of heights, and `extract` must not average classes.
+    kept = {"mean": ("units",), "majority": ("units", "kind")}.get(how, ())
+    coarse.attrs |= {key: layer.attrs[key] for key in kept if key in layer.attrs}
     present = ~np.isnan(blocks)
     usable = present.all(axis=-1) if how == "count" else present.any(axis=-1)
     coarse.values[usable] = reduce(blocks[usable])

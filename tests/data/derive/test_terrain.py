@@ -5,7 +5,7 @@ import xarray as xr
 from hypothesis import given, strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage
-from support import layer
+from support import frame, layer
 
 import spatialbayes as sb
 from spatialbayes.data.derive import drainage
@@ -126,3 +126,21 @@ def test_bad_input_is_refused():
         sb.data.curvature(Y + X, "profil")
     with pytest.raises(sb.DataError, match="infinite in 1 cells"):
         sb.data.wetness((Y + X).where(~HOLE, np.inf))
+
+
+def test_heights_in_feet_keep_their_unit_when_coarsened_or_exported(tmp_path):
+    ramp = layer(np.tile(10.0 * np.arange(12), (12, 1)), 30, (5e5, 4e6), "EPSG:32631")
+    ramp, path = ramp.assign_attrs(units="ft"), tmp_path / "two.tif"
+    sb.export(xr.Dataset({"plain": ramp.drop_attrs(deep=False), "feet": ramp}), path)
+    for heights, metres in [
+        (sb.data.coarsen(ramp, 2), 0.3048),
+        (sb.data.raster(path, band=2), 0.3048),
+        (sb.data.raster(path, band=1), 1.0),
+    ]:
+        np.testing.assert_allclose(sb.data.slope(heights), np.degrees(np.arctan(metres / 3)))
+
+
+def test_coarsened_classes_are_still_not_averaged(rng):
+    use = layer(rng.integers(1, 5, (8, 20)), 0.5).assign_attrs(kind="class")
+    with pytest.raises(sb.DataError, match="holds classes"):
+        sb.data.extract(sb.data.areas(frame()), {"use": sb.data.coarsen(use, 2, "majority")})
