@@ -175,7 +175,8 @@ class Geostatistical(Specification):
         return Maximum(values, loglik, self.sites.size)
 
     def _timing(self, new: xr.Dataset) -> list[str]:
-        return [self.times.name] if self.times and self.times.name in new.variables else []
+        name = self.times and columns.match(self.times.name, new.variables)
+        return [name] if name else []
 
     def _field_rows(self, which: int, new: xr.Dataset) -> Rows:
         """The field needs none of the trend's covariates."""

@@ -272,3 +272,14 @@ def test_dates_leave_out_whole_times(rng):
     assert [(fold.name[:10], fold.held.tolist()) for fold in found] == [
         (day, list(range(k, 12, 3))) for k, day in enumerate(days[:3])
     ]
+
+
+def test_the_time_of_a_new_grid_may_differ_in_case(rng):
+    table = pd.DataFrame(rng.random((12, 3)), columns=["x", "y", "z"]).assign(year=[1, 2, 3] * 4)
+    model = sb.models.kriging(sb.data.points(table, time="year"), "z ~ 1")
+    params = {"field_sd": 1, "noise_sd": 0.3, "lengthscale": 0.5, "time_correlation": 0.6}
+    grid = sb.data.grid({"cell": support.layer(np.ones((2, 2)), 0.5)})
+    found, same = (
+        sb.blup(model, grid.assign_coords({n: [2, 4]}), params) for n in ("Year", "year")
+    )
+    xr.testing.assert_equal(found.rename(Year="year"), same)
