@@ -244,7 +244,12 @@ def _grid(table: Any, folder: Path) -> xr.Dataset:
         return data.grid(_file(source, folder), like, **options)
     distances = [key for key, own in source.items() if isinstance(own, dict) and "distance" in own]
     layers = {name: _layer(source[name], folder) for name in source if name not in distances}
-    grid = data.grid(layers, like, **options)
+    if distances and (like in distances or (not layers and like is None)):
+        raise DataError("A distance layer has no cells of its own. Name a raster as like.")
+    if distances and not layers:
+        grid = data.grid({"cells": like}, **options).drop_vars("cells")
+    else:
+        grid = data.grid(layers, like, **options)
     return grid.assign({name: _layer(source[name], folder, like=grid) for name in distances})
 
 
@@ -258,5 +263,10 @@ def _layer(layer: Any, folder: Path, **supplied: Any) -> Any:
     first_parameter = next(iter(inspect.signature(function).parameters))
     options = _options(rest, f"a {name} layer", function, first_parameter, "like")
     if name == "distance" and not supplied:
-        raise DataError("A distance layer cannot be the input of another. Give it its own name.")
+        raise DataError(
+            "A distance layer cannot be extracted, or be the input of another. Give it its own "
+            "name in [data.grid.source]."
+        )
+    if isinstance(options.get("cell"), str):
+        options["cell"] = _file(options["cell"], folder)
     return function(_layer(layer[name], folder), **options, **supplied)

@@ -7,7 +7,7 @@ import pytest
 import support
 
 import spatialbayes as sb
-from spatialbayes import files
+from spatialbayes import files, recipes
 from spatialbayes.cli import main
 from spatialbayes.models.base import KINDS
 
@@ -107,6 +107,34 @@ def test_a_bad_recipe_gets_one_clear_line(folder, capsys, old, new, message):
     (folder / "recipe.toml").write_text(RECIPE.replace(old, new))
     assert main(["fit", str(folder / "recipe.toml"), "--out", str(folder / "out")]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_cells_of_a_relief_are_a_file_beside_the_recipe(folder):
+    heights = sb.data.raster(folder / "height.tif")
+    sb.export(sb.data.coarsen(heights, 2), folder / "coarse.tif")
+    (folder / "recipe.toml").write_text(
+        'model = "car_regression"\narguments = { formula = "height ~ rough" }\n[data.grid.source]\n'
+        'height = "coarse.tif"\nrough = { relief = "height.tif", cell = "coarse.tif" }'
+    )
+    found = recipes.read(folder / "recipe.toml")[0]._specification.data["rough"]
+    blocks = heights.coarsen(y=2, x=2)
+    np.testing.assert_allclose(found.sortby("y"), (blocks.max() - blocks.min()).sortby("y"))
+
+
+def test_a_grid_may_hold_distances_alone(folder):
+    text = (
+        'model = "disaggregation"\narguments = { formula = "people ~ inland" }\n'
+        '[data.areas]\nsource = "towns.gpkg"\n'
+        '[data.grid]\nlike = "height.tif"\nsource = { inland = { distance = "coast.gpkg" } }'
+    )
+    (folder / "recipe.toml").write_text(text)
+    found = recipes.read(folder / "recipe.toml")[0]._specification.data["inland"]
+    np.testing.assert_array_equal(
+        found, sb.data.distance(folder / "coast.gpkg", folder / "height.tif")
+    )
+    (folder / "recipe.toml").write_text(text.replace('"height.tif"', '"inland"'))
+    with pytest.raises(sb.DataError, match="no cells of its own"):
+        recipes.read(folder / "recipe.toml")
 
 
 def test_labels_in_a_csv_are_never_spreadsheet_formulas(tmp_path):
