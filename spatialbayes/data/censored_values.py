@@ -125,6 +125,15 @@ def _with_points(texts: list[str], name: str, counts: bool) -> list[str]:
             f"In {name!r}, {commas[0]!r} could be a decimal or have a thousands separator. Write "
             "the values with decimal points and no such separators."
         )
+    dotted = [text for text in texts if re.search(r"\d\.\d", text)]
+    whole = [text for text in texts if text.isdecimal() and (counts or len(text) == 3)]
+    if dotted and whole and not commas and not _marks_decimals(".", texts):
+        reading = "having a thousands separator" if counts else "a decimal"
+        warn(
+            f"In {name!r}, {dotted[0]!r} was read as {reading}. If that is wrong, write the "
+            "values with no thousands separators, and counts with no decimals."
+        )
+        return [re.sub(r"(?<=\d)\.(?=\d)", "", text) for text in texts] if counts else texts
     return [text.replace(",", "") for text in texts]
 
 

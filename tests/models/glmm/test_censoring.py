@@ -58,6 +58,15 @@ def test_each_cell_shows_its_own_decimal_mark():
         bounds(["<0,5", "1.200"], counts=False)
 
 
+def test_a_point_before_three_digits_separates_the_thousands_of_a_count():
+    cells = ["<5", "340", "2.000", ">1.000"]
+    with pytest.warns(sb.DataWarning, match="'2.000' was read as having a thousands"):
+        assert bounds(cells)[1:, 0].tolist() == [340, 2000, 1001]
+    with pytest.warns(sb.DataWarning, match="'2.000' was read as a decimal"):
+        assert bounds(cells, counts=False)[2, 0] == 2
+    assert bounds(["<5", "12.000", "7.000"])[1:, 0].tolist() == [12, 7]
+
+
 def test_a_nodata_code_among_censored_cells_is_not_fitted_silently(tmp_path):
     path = tmp_path / "lab.csv"
     cells = ["<0.5", 1.2, -9999, 3.3, 4.1]
