@@ -1,7 +1,7 @@
 """Reading the bounds of censored values: from cells such as ``<5``, from words, or from columns."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -15,6 +15,7 @@ from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
 _NUMBER = r"[-+]?(?:inf|(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)"
+_CODE = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _LIMIT = re.compile(rf"(<=|>=|<|>|≤|≥)\s*({_NUMBER})")
 _RANGE = re.compile(rf"({_NUMBER})\s*(?:-|to|\.\.)\s*({_NUMBER})")
 _DASHES = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
@@ -41,9 +42,15 @@ def plain(option: Any) -> Any:
 
 
 def with_response(data: xr.Dataset, formula: str, option: Any) -> xr.Dataset:
-    """Two columns of bounds need no third that holds the response."""
+    """Two columns of bounds need no third that holds the response, and a code may be -999."""
     left = str(formula).partition("~")[0].strip()
     name = re.sub(r"^(?:log|sqrt)\s*\((.*)\)$", r"\1", left).strip("` ")
+    if isinstance(option, dict) and (own := columns.match(name, data.variables)):
+        values = columns.mask_declared(data[own])
+        coded = values.dtype.kind in "if" and float(values.min()) in _codes(option).values()
+        if coded and columns.undeclared(values.values, own):  # as a number it passes for nodata
+            texts = np.where(values.isnull(), "", values.values.astype(str)).astype(object)
+            return data.assign({own: values.copy(data=texts)})
     if not isinstance(option, list) or not name or columns.match(name, data.variables):
         return data
     low, high = (columns.variable(data, own) for own in option)
@@ -83,9 +90,6 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
         known[word.casefold()] = -np.inf if low is None else low, np.inf if high is None else high
     if cells.dtype.kind == "f":
         found = np.array([validation.numbers(cells, name, rows.names)] * 2)
-        for word, pair in known.items():  # a code, such as -1
-            if re.fullmatch(_NUMBER, word):
-                found[:, cells == float(word)] = np.array(pair)[:, None]
     else:
         codes, distinct = pd.factorize(cells)
         texts = [text.translate(_DASHES).strip().casefold() for text in distinct]
@@ -97,6 +101,10 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
                 f"word hides a value, give its bounds: censored={{{odd[0]!r}: (0, 9)}}."
             )
         found = np.array([*ends, (np.nan, np.nan)], float)[codes].T
+    exact = np.where(found[0] == found[1], found[0], np.nan)
+    for word, code in _codes(known).items():  # by value, since -1 may be written -1.00
+        single = code if code.is_integer() else float(np.float32(code))
+        found[:, np.isin(exact, [code, single])] = np.array(known[word])[:, None]
     found[:, empty] = np.array(known.get("", (np.nan, np.nan)))[:, None]
     if words and "" not in words and empty.any() and not (found[0] < found[1]).any():
         warn(
@@ -105,6 +113,11 @@ def _from_cells(rows: Rows, name: str, words: dict[str, Any], counts: bool) -> A
             'key None, or in a recipe "".'
         )
     return found
+
+
+def _codes(words: Iterable[str]) -> dict[str, float]:
+    """The words that are numbers."""
+    return {word: float(word) for word in words if re.fullmatch(_CODE, word)}
 
 
 def _with_points(texts: list[str], name: str, counts: bool) -> list[str]:

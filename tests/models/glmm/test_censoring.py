@@ -67,6 +67,20 @@ def test_a_point_before_three_digits_separates_the_thousands_of_a_count():
     assert bounds(["<5", "12.000", "7.000"])[1:, 0].tolist() == [12, 7]
 
 
+@pytest.mark.parametrize(
+    ("cells", "code"),
+    [
+        (["0.00", "1.5", "2.5", "3 to 3"], 0),
+        (np.float32([0.05, 1.5, 2.5, 3]), 0.05),
+        ([-999, 1.5, 2.5, 3], -999),
+    ],
+)
+def test_a_code_is_found_by_its_value(cells, code):
+    model = sb.models.glmm(sites(n=cells), "n ~ 1", "gaussian", None, censored={code: (0, 0.1)})
+    ends = model._specification.scored[0].ends
+    assert ends.T.tolist() == [[0, 0.1], [1.5, 1.5], [2.5, 2.5], [3, 3]]
+
+
 def test_a_nodata_code_among_censored_cells_is_not_fitted_silently(tmp_path):
     path = tmp_path / "lab.csv"
     cells = ["<0.5", 1.2, -9999, 3.3, 4.1]
