@@ -64,6 +64,12 @@ def bounds(rows: Rows, name: str, option: Any, counts: bool) -> Array:
         own = rows.column(name)
         if own.dtype.kind == "f":  # rows without bounds keep the response's value
             found = np.where(np.isnan(found).all(axis=0), own, found)
+        elif (lost := np.isnan(found).all(axis=0) & ~columns.is_missing(own)).any():
+            warn(
+                f"{name!r} holds text, so only {examples(option)} are read, and {lost.sum()} "
+                f"values without bounds count as missing: {rows.names(np.flatnonzero(lost))}. Put "
+                "each exact value in both columns."
+            )
         found = np.where(np.isnan(found) & ~np.isnan(found[::-1]), [[-np.inf], [np.inf]], found)
     else:
         found = _from_cells(rows, name, option or {}, counts)

@@ -81,6 +81,12 @@ def test_a_code_is_found_by_its_value(cells, code):
     assert ends.T.tolist() == [[0, 0.1], [1.5, 1.5], [2.5, 2.5], [3, 3]]
 
 
+def test_values_that_columns_of_bounds_leave_out_are_counted():
+    data = sites(n=["<5", "12", "7", ""], low=[0, None, 7, None], high=[4, None, 7, None])
+    with pytest.warns(sb.DataWarning, match="1 values without bounds count as missing: 'site 1'"):
+        censored_values.bounds(Rows.of(data, "n"), "n", ["low", "high"], True)
+
+
 def test_a_nodata_code_among_censored_cells_is_not_fitted_silently(tmp_path):
     path = tmp_path / "lab.csv"
     cells = ["<0.5", 1.2, -9999, 3.3, 4.1]
