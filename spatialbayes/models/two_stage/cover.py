@@ -224,6 +224,7 @@ class _ImputedCovariate(Support):
         guide = Guide(pilot.coef[:own], pilot.coef_precision[:own, :own], drift)
         coef, standard = self.coefficients.add(guide)
         people = ops.gather(given.people, cover.pixel[observed], len(cover.first.pieces.cells))
+        people = pt.maximum(people, 1e-100)  # in an empty area, sqrt(people) has no gradient
         numbers = {name: v for name, v in cover.seen.table.items() if v.dtype.kind == "f"}
         table = {name: shared(values[observed]) for name, values in numbers.items()}
         multipliers = cover._multipliers(table, people, pt)

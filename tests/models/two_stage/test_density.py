@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 import shapely
 import support
+from pytensor.compile.mode import Mode
 from scipy import linalg, special, stats
 
 import spatialbayes as sb
@@ -127,3 +128,15 @@ def test_posterior_agrees_with_the_textbook_form():
         for level in (0.1, 0.5, 0.9):
             gap = np.quantile(mine, level, axis=0) - np.quantile(theirs, level, axis=0)
             assert np.all(np.abs(gap) < 0.15 * theirs.std(axis=0)), name
+
+
+def test_a_root_of_the_population_has_a_gradient_where_nobody_lives(rng):
+    data = support.archipelago(people=(310, 95, 240, 420, 130, 88, 0))
+    model = sb.models.two_stage(data, "people ~ height", "forest ~ sqrt(people)", 8, False)
+    point, mode = model.initial_point(), Mode("py", "merge")
+    density, gradient = model.compile_logp(mode=mode), model.compile_dlogp(mode=mode)
+    names = [variable.name for variable in model.value_vars]
+    step = {name: 1e-6 * rng.normal(size=point[name].shape) for name in names}
+    ahead, behind = (density({n: point[n] + sign * step[n] for n in names}) for sign in (1, -1))
+    along = gradient(point) @ np.concatenate([step[name].ravel() for name in names])
+    np.testing.assert_allclose(along, (ahead - behind) / 2, rtol=1e-4)
