@@ -83,7 +83,11 @@ class Design:
                 kind = "text" if name in self._text else "numbers"
                 raise DataError(f"{name!r} held {kind} in the fit. Give it the same type here.")
         _require_room(count, len(self.terms), "Predict in batches, or on a grid with dask chunks.")
-        return require_finite(np.asarray(self._build(table, count), dtype=float), self.terms, namer)
+        built = self._build(table, count)
+        for name in sorted(self._text.intersection(table)):  # a comparison takes any category
+            if unseen := sorted(set(pd.unique(table[name])) - set(self._categories[name])):
+                columns.warn_if_respelt([*self._categories[name], *unseen], name)
+        return require_finite(np.asarray(built, dtype=float), self.terms, namer)
 
     @staticmethod
     def _numbered(table: Table, names: set[str]) -> dict[str, Array]:

@@ -90,3 +90,10 @@ def test_a_spoilt_column_of_numbers_does_not_become_categories(cell):
     with pytest.raises(sb.DataError, match="'depth' holds mostly numbers"):
         Design(Formula("y ~ depth", table), {"depth": table["depth"]}, 5, str)
     assert len(Design(Formula("y ~ C(depth)", table), {"depth": table["depth"]}, 5, str).terms) == 4
+
+
+def test_a_comparison_warns_of_a_category_that_new_data_spell_otherwise():
+    built = design("y ~ I(soil == 'clay')")
+    assert built.on({"soil": np.array(["clay", "loam"], object)}, 2, str)[:, 1].tolist() == [1, 0]
+    with pytest.warns(sb.DataWarning, match="both 'clay' and 'Clay'"):
+        built.on({"soil": np.array(["Clay", "sand"], object)}, 2, str)
