@@ -157,6 +157,11 @@ def overwritten(fitted: xr.Dataset, new: xr.Dataset, names: Sequence[str]) -> xr
         dims = AREAS if columns.variable(fitted, name).dims == AREAS else GRID
         if dims == AREAS and columns.match(name, new.variables) is None:
             continue  # a grid alone leaves the areas as they were
+        if dims == AREAS and "area" not in new.dims:
+            raise DataError(
+                f"{name!r} was fitted by area, but the new data have no areas. Drop it to keep the "
+                "fitted values, or change it in fit.data and pass that."
+            )
         old, rows = Rows.over(fitted, dims), Rows.over(new, dims)
         values, given = old.column(name), rows.column(name)
         if values.dtype != given.dtype:

@@ -145,3 +145,11 @@ def test_masked_data_with_an_area_covariate_can_be_predicted(data):
     draws |= dict.fromkeys(["field_sd", "within_scale"], np.ones(2))
     people = specification.surface("population", specification.data, draws).block(slice(None))
     np.testing.assert_allclose(people.mean.sum(axis=1), int(data["people"].sum()))
+
+
+def test_a_scenario_cannot_give_people_by_pixel():
+    data = support.archipelago()
+    fit = support.made_up(sb.models.disaggregation(data, "people ~ height", within=None), 2)
+    grid = sb.data.grid({"height": data["height"], "people": data["height"]})
+    with pytest.raises(sb.DataError, match="'people' was fitted by area"):
+        fit.predict(grid)
