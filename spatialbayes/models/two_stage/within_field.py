@@ -85,7 +85,7 @@ class WithinField:
         if (tilt := variation.tilt) is not None:
             east, north = map(of_piece, self.offsets)
             value += of_area(tilt.sd * tilt.east) * east + of_area(tilt.sd * tilt.north) * north
-            variance += of_area(tilt.sd**2) * (east**2 + north**2)
+            variance += of_area(0.55 * tilt.sd**2) * (east**2 + north**2)
         return value - _SATURATION * (_SATURATION**2 + variance) ** 0.5
 
     @cached_property

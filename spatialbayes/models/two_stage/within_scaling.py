@@ -20,10 +20,10 @@ _SLIVER = 4.0  # a log size counts as at most this far from the median
 _LEAST_STEP = 0.05  # in log density; smaller differences between areas count as none
 
 # The logs of the factors on a density's sd: a slope, and the range of its feature on those maps.
-_INEQUALITY = -0.73, (-0.45, 0.75)  # the sd of the log sizes, less the usual one
-_SMOOTHNESS = -0.86, (-0.5, 0.65)
-_ROUGHNESS = 0.39, (-1.1, 2.4)
-_SIZE = 0.2, (-3.0, 3.0)
+_INEQUALITY = -0.62, (-0.45, 0.75)  # the sd of the log sizes, less the usual one
+_SMOOTHNESS = -0.71, (-0.5, 0.65)
+_ROUGHNESS = 0.32, (-1.1, 2.4)
+_SIZE = 0.16, (-3.0, 3.0)
 _USUAL_INEQUALITY = 0.85
 
 
@@ -77,13 +77,14 @@ class DensityScaling:
         self.factors = area_factors(pieces, totals, adjacency)
 
     def trend(self, field_sd: Any) -> Any:
-        return 1.45 * (1.0 + (field_sd / 2) ** 2) ** -0.5
+        return 1.38 * (1.0 + (field_sd / 2) ** 2) ** -0.5
 
     def variation(
         self, scale: Any, field_sd: Any, normals: Mapping[str, Any], xp: Any = np
     ) -> Variation:
-        level = 0.6 * scale * field_sd / (0.5 + field_sd**2) ** 0.5
-        own, tilt = (level * xp.exp(SPREAD * normals[name]) for name in ("spread", "tilt_spread"))
+        level = 0.69 * scale * field_sd / (0.54 + field_sd**2) ** 0.5
+        own = level * xp.exp(SPREAD * normals["spread"])
+        tilt = 0.59 * level * xp.exp(1.1 * normals["tilt_spread"])
         factors = self.factors if xp is np else shared(self.factors)
         return Variation(factors * own, Tilt(tilt, normals["tilt_east"], normals["tilt_north"]))
 
