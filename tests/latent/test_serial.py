@@ -8,6 +8,10 @@ import spatialbayes as sb
 from spatialbayes.latent.reparameterisation.serial import SerialRoot
 
 TRUTH = {"field_sd": 0.9, "time_field_sd": 0.7, "lengthscale": 0.08, "time_correlation": 0.5}
+# From 3,000 draws without the serial root. The true correlation is 2.8 sd above this mean.
+POSTERIOR = pd.DataFrame(
+    {"mean": [0.983, 0.622, 0.087, 0.169], "sd": [0.093, 0.054, 0.007, 0.118]}, list(TRUTH)
+)
 
 
 def survey(**truth):
@@ -20,11 +24,12 @@ def survey(**truth):
     return sb.models.glmm(data, "n ~ 1", **options)
 
 
-def test_short_paths_recover_the_scales(tmp_path):
+def test_short_paths_give_the_posterior_of_the_usual_coordinates(tmp_path):
     fit = support.quick_fit(survey(), draws=300, chains=1)
     stats, table = fit.idata["sample_stats"], fit.summary().loc[list(TRUTH)]
     assert stats["n_steps"].mean() < 20 and not stats["diverging"].any()
-    assert (abs(table["mean"] - pd.Series(TRUTH)) < 3 * table["sd"]).all(), table
+    assert (abs(table["mean"] - POSTERIOR["mean"]) < 0.5 * POSTERIOR["sd"]).all(), table
+    np.testing.assert_allclose(table["sd"], POSTERIOR["sd"], rtol=0.3)
     fit.save(tmp_path / "fit.nc")
     assert sb.load(tmp_path / "fit.nc").summary().equals(fit.summary())
 
