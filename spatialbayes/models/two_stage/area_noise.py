@@ -26,7 +26,7 @@ MULTIPLES = np.array([0.3, 1.2, 4.8, 0.0])  # of the field's sd
 MEANS, FIXED_SDS = np.array([0.0, 0.0, 0.0, -7.0]), np.array([0.0, 0.0, 0.0, 2.5])
 _CHANCES = np.array([[0.8, 0.15, 0.05, 0.0], [0.79, 0.15, 0.05, 0.01]])
 MOST_SD = 2.0  # beyond it, the mean of an unknown total would rest on a few wild draws
-EMPTY = 4.0  # in log density, below the median area
+_EMPTY = 4.0  # in log density, below the median area
 _NODES, _WEIGHTS = hermite_rule(15)
 
 
@@ -204,7 +204,7 @@ class NoisyOrEmptyPoisson(NoisyPoisson):
 
 
 def _nearly_empty(log_density: Array) -> Array:
-    return np.asarray(log_density < np.median(log_density) - EMPTY)
+    return np.asarray(log_density < np.median(log_density) - _EMPTY)
 
 
 def has_parks(totals: Array, sizes: Array, adjacency: Any) -> bool:

@@ -57,8 +57,8 @@ class AreaRegression(Regression):
         observed = np.flatnonzero(
             ~np.isnan(totals) & (np.bincount(pieces.area, pieces.exposed) > 0)
         )
-        self._adjacency, self.rules = graph[1], within or WithinRules("rate", False)
-        scaling, parks = self.rules.scaling or within_scaling.usual(pieces), self.rules.parks
+        given = within or WithinRules("rate", False)
+        scaling, parks = given.scaling or within_scaling.usual(pieces), given.parks
         if parks is None:
             counts, links = totals[observed], graph[1][observed][:, observed]
             parks = scaling == "density" and has_parks(counts, self.sizes[observed], links)
@@ -76,15 +76,10 @@ class AreaRegression(Regression):
         super().__init__([field], self.sums, family, observed)
         self.scale: Parameter | None = None
         if within:
-            self.scaling = self.scaling_given(totals)
+            self.scaling = within_scaling.named(scaling, pieces)
             default = Prior("LogNormal", mu=float(np.log(self.scaling.median)), sigma=0.1)
             self.scale = priors.parameter(f"{prefix}within_scale", default)
         self.within = WithinField(pieces) if within else None
-
-    def scaling_given(self, totals: Array) -> within_scaling.Scaling:
-        if self.rules.scaling == "rate":
-            return within_scaling.RateScaling()
-        return within_scaling.DensityScaling(self.pieces, totals, self._adjacency)
 
     def imputation(
         self,
@@ -93,29 +88,23 @@ class AreaRegression(Regression):
         margins: Margins | None = None,
         scene: tuple[Pieces, Array] | None = None,
         whole: bool = True,
-        scaling: within_scaling.Scaling | None = None,
     ) -> Imputation:
         """On the fitted pieces, or on a ``scene`` of others with their design matrix.
 
         What the sampler does not draw, because no data bear on it, is drawn here from its prior.
-        The ``scaling`` is by default that of the fitted totals.
         """
         pieces, matrix = scene or (self.pieces, self.matrix)
         coef, field = draws[self.coefficients.name], draws[self.effects[0].name]
         if self.within is None or self.scale is None or not isinstance(self.family, NoisyPoisson):
             return Imputation(pieces, matrix, totals, coef, field, margins=margins, whole=whole)
         rng, shape = np.random.default_rng([0, 7]), self.family.shape(draws)[..., None]
-        scaling = scaling or self.scaling
-        normals = {
-            name: draws.get(f"{self.prefix}within_{name}", rng.standard_normal(field.shape))
-            for name in scaling.normals
-        }
+        spread = draws.get(f"{self.prefix}within_spread", rng.standard_normal(field.shape))
         scale, field_sd = (draws[parameter.name][:, None] for parameter in (self.scale, self.sd))
-        variation = scaling.variation(scale, field_sd, normals)
+        sds = self.scaling.area_sds(scale, field_sd, spread)
         same = pieces.same_as(self.pieces)
         within = self.within if same else WithinField(pieces)
         standard = draws.get(f"{self.prefix}within") if same else None
-        rates = within.log_rates(field * scaling.trend(field_sd), variation, standard)
+        rates = within.log_rates(field * self.scaling.trend(field_sd), sds, standard)
         noise = (
             self.family.effects(rng, field.shape, shape)
             if whole

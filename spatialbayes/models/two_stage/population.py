@@ -32,7 +32,7 @@ from spatialbayes.models.two_stage.area_regression import AreaRegression, Within
 from spatialbayes.models.two_stage.imputation import Imputation
 from spatialbayes.models.two_stage.pieces import Pieces, overwritten
 from spatialbayes.models.two_stage.second_layer import Margins
-from spatialbayes.models.two_stage.within_field import StandardIcar
+from spatialbayes.models.two_stage.within_field import StandardIcar, departure
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.fields import Independent
 from spatialbayes.numerics.gmrf.precision import Values
@@ -175,12 +175,9 @@ class Population:
         if (within := self.regression.within) is None:
             return []
         name, areas, count = f"{self.prefix}within", self.effect.coords, len(self.pieces)
-        normal, piece = Independent(len(self.totals), lambda _: 1.0), np.arange(count)
+        spread, piece = Independent(len(self.totals), lambda _: 1.0), np.arange(count)
         return [
-            *(
-                Effect(f"{name}_{own}", areas, normal, self.lattice.index)
-                for own in self.regression.scaling.normals
-            ),
+            Effect(f"{name}_spread", areas, spread, self.lattice.index),
             Effect(name, {"piece": piece}, StandardIcar(within.adjacency, ""), piece),
         ]
 
@@ -214,14 +211,13 @@ class Population:
     def _add_within(self, field: Tensor, values: Values) -> Tensor:
         within, scale, count = self.regression.within, self.regression.scale, len(self.totals)
         assert within is not None and scale is not None
-        *normals, standard = (effect.add_near_prior({}, {}) for effect in self.within_effects)
+        spread, standard = (effect.add_near_prior({}, {}) for effect in self.within_effects)
         scaling, field_sd = self.regression.scaling, values[self.regression.sd.name]
-        named = dict(zip(scaling.normals, normals, strict=True))
-        variation = scaling.variation(values[scale.name], field_sd, named, pt)
+        sds = scaling.area_sds(values[scale.name], field_sd, spread, pt)
         trend = within.trend.tocoo()
         pulls = ops.gather(field * scaling.trend(field_sd), trend.col, count) * shared(trend.data)
-        random = within.departure(
-            variation, standard, lambda own: ops.gather(own, self.pieces.area, count), shared
+        random = departure(
+            ops.gather(sds, self.pieces.area, count), standard, shared(within.variance)
         )
         return ops.scatter(pulls, trend.row, len(self.pieces)) + random
 
@@ -262,17 +258,7 @@ class Population:
             one[f"{self.prefix}area_effect"] = effects[None]
         imputed = regression.imputation(one, np.full(len(self.totals), np.nan))
         people = imputed.joint(np.zeros(1, int), rng)[0]
-        sums = np.bincount(pieces.area, people)
-        totals = np.where(np.isnan(self.totals), np.nan, sums)
-        if regression.rules.scaling == "density":  # which depends on the totals just drawn
-            imputed = regression.imputation(one, sums, scaling=regression.scaling_given(totals))
-            means = np.split(imputed.joint(np.zeros(1, int))[0], pieces.starts[1:-1])
-            people = np.concatenate(
-                [
-                    rng.multinomial(n, own / max(own.sum(), 1e-300))
-                    for n, own in zip(sums.astype(int), means, strict=True)
-                ]
-            )
+        totals = np.where(np.isnan(self.totals), np.nan, np.bincount(pieces.area, people))
         found = {self.response: pieces.areas.replaced(self.response, totals)}
         if self.margins is not None and self.second is not None:
             sums = np.bincount(pieces.zone_second[pieces.zone] + 1, people, self.second.size + 1)
@@ -346,11 +332,12 @@ class Population:
         ]
         if not self.varies:
             return found
-        random = self.regression.scaling.words(f"{within}_scale", f"{field}_sd")
+        sd = self.regression.scaling.words(f"{field}_sd")
         empty = ", and one for nearly empty areas" * bool(self.regression.rules.parks)
         return [
             *found,
             f"{prefix}area_effect ~ a mixture of three normals, whose sds follow {field}_sd{empty}",
-            f"{within} = a trend towards the neighbours' {field} + {random}. "
+            f"{within} = a trend towards the neighbours' {field} + an intrinsic CAR over the "
+            f"area's pixels, with a median sd of {within}_scale · {sd}. "
             "It leaves the area's total as it is.",
         ]

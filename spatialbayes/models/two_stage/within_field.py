@@ -1,7 +1,7 @@
 """How the log rate varies inside areas. The model's card gives the reasons for its constants.
 
 The totals say nothing about it but its scale, so it only shares an area's total out. It is a trend
-towards the neighbours' fields, an intrinsic CAR over each area's pieces, and perhaps a plane.
+towards the neighbours' fields, plus an intrinsic CAR over each area's pieces.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.models.two_stage.pieces import Pieces
-from spatialbayes.models.two_stage.within_scaling import Variation
 from spatialbayes.numerics import Array, graphs
 from spatialbayes.numerics.gmrf.factorisation import Factor
 from spatialbayes.numerics.gmrf.fields import IcarCovariance
@@ -22,8 +20,12 @@ from spatialbayes.outputs.surfaces import Units
 
 _PULL, _DECAY = 2.0, 10.0  # of the trend: its strength, and an area's size over its squared reach
 _SATURATION = 2.5  # above this sd one piece takes most of a total, and the mean stops growing fast
-_FARTHEST = 3.0  # in radii; a plane would give an outlying islet whole totals
 _MOST_FIELDS, _LEAST_FIELDS, _MOST_VALUES = 1000, 100, 60_000_000
+
+
+def departure(sd: Any, standard: Any, variance: Any) -> Any:
+    """A piece's random part, less what would raise the mean share of one that varies more."""
+    return sd * standard - _SATURATION * (_SATURATION**2 + sd**2 * variance) ** 0.5
 
 
 class StandardIcar(Icar):
@@ -53,40 +55,6 @@ class WithinField:
         with_mean = self._covariance.times(share)
         of_mean = np.bincount(area, share * with_mean)[area]
         return np.maximum(self._covariance.diagonal() - 2.0 * with_mean + of_mean, 0.0)
-
-    @cached_property
-    def offsets(self) -> Array:
-        """East and north of its area's middle, as (2, pieces), in the area's radius of gyration."""
-        pieces, grid = self.pieces, Cells.of(self.pieces.data)
-        area, cell = pieces.area, pieces.cells.index[pieces.pixel]
-        share = pieces.weight / np.bincount(area, pieces.weight)[area]
-        row, column = np.divmod(cell, grid.shape[1])
-        steps = np.array([step.ravel()[cell] for step in grid.steps()[::-1]])
-        places = grid.x.centres[column] / grid.x.step, grid.y.centres[row] / grid.y.step
-        offsets = steps * [own - np.bincount(area, share * own)[area] for own in places]
-        # A pixel's own extent counts, so an area in one pixel has a radius.
-        squares = (offsets**2 + steps**2 / 12).sum(axis=0)
-        offsets /= np.bincount(area, share * squares)[area] ** 0.5
-        return np.asarray(offsets / np.maximum(np.hypot(*offsets) / _FARTHEST, 1.0))
-
-    def departure(
-        self,
-        variation: Variation,
-        standard: Any,
-        of_area: Callable[[Any], Any],
-        of_piece: Callable[[Array], Any],
-    ) -> Any:
-        """The random part, less what would raise the mean share of a piece that varies more.
-
-        The two functions lay out values by area, and constants by piece, as ``standard`` is.
-        """
-        sd = of_area(variation.sd)
-        value, variance = sd * standard, sd**2 * of_piece(self.variance)
-        if (tilt := variation.tilt) is not None:
-            east, north = map(of_piece, self.offsets)
-            value += of_area(tilt.sd * tilt.east) * east + of_area(tilt.sd * tilt.north) * north
-            variance += of_area(0.55 * tilt.sd**2) * (east**2 + north**2)
-        return value - _SATURATION * (_SATURATION**2 + variance) ** 0.5
 
     @cached_property
     def trend(self) -> sp.csr_array:
@@ -127,15 +95,13 @@ class WithinField:
             fields[:, k] = self.standard(rng, 20)
         return fields.reshape(len(fields), -1)
 
-    def log_rates(
-        self, field: Array, variation: Variation, standard: Array | None
-    ) -> Callable[..., Array]:
+    def log_rates(self, field: Array, sds: Array, standard: Array | None) -> Callable[..., Array]:
         """From some pieces, and perhaps draws, to (draws, pieces). The first two are by area.
 
         Without draws of the ``standard`` field, a stock of them from the prior is used in turn,
         each with both signs.
         """
-        field = np.ascontiguousarray(field.T, float)
+        field, sds = np.ascontiguousarray(field.T, float), np.ascontiguousarray(sds.T, float)
 
         def at(piece: Array, keep: Units = slice(None)) -> Array:
             turn = np.arange(field.shape[1])[keep]
@@ -144,12 +110,8 @@ class WithinField:
                 own = stock.take(turn // 2 % stock.shape[1], axis=1) * (1.0 - turn % 2 * 2)
             else:
                 own = standard[np.ix_(turn, piece)].T
-            areas, area = np.unique(self.pieces.area[piece], return_inverse=True)
-            random = self.departure(
-                variation.map(lambda values: values.T[np.ix_(areas, turn)]),
-                own,
-                lambda values: values[area],
-                lambda values: values[piece, None],
+            random = departure(
+                sds[:, keep][self.pieces.area[piece]], own, self.variance[piece, None]
             )
             return np.asarray(self.trend[piece] @ field[:, keep] + random).T
 

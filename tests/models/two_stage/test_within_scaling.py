@@ -44,6 +44,14 @@ def test_unequal_areas_leave_less_inside_and_a_sliver_does_not_count_for_many():
     assert sliver.scaling.sd(1.0) == sd([8] * 6)
 
 
+def test_masked_ground_does_not_count_in_an_areas_size():
+    data = strips([9] * 6)
+    x = data["x"]
+    data["e"] = data["e"] * ((x % 18 < 1) | (x % 18 > 9))
+    masked = regression(data, exposure="e")
+    assert masked.scaling.sd(1.0) == pytest.approx(regression(strips([1, 9] * 3)).scaling.sd(1.0))
+
+
 @pytest.mark.parametrize(
     ("exposure", "scaling"),
     [
