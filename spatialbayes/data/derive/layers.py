@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from spatialbayes.data.geometry import projections
+from spatialbayes.data.geometry import georeference, projections
 from spatialbayes.data.geometry.cells import Cells, require_room
 from spatialbayes.data.read import rasters, vectors
 from spatialbayes.data.read.rasters import Raster
@@ -51,7 +51,8 @@ def coarsen(source: Raster, factor: int, how: str = "mean") -> xr.DataArray:
     layer = rasters.raster(source)
     blocks, coarse = _blocks(layer, whole_number("factor", factor))
     # Slopes depend on the unit of heights, and `extract` must not average classes.
-    kept = {"mean": ("units",), "majority": ("units", "kind")}.get(how, ())
+    unit = "units", georeference.PEAK
+    kept = {"mean": unit, "majority": (*unit, "kind")}.get(how, ())
     coarse.attrs |= {key: layer.attrs[key] for key in kept if key in layer.attrs}
     present = ~np.isnan(blocks)
     usable = present.all(axis=-1) if how == "count" else present.any(axis=-1)

@@ -22,17 +22,28 @@ def _metres(layer: xr.DataArray, grid: Cells) -> float:
     """Metres in a unit of height: by the layer's units, or else its CRS's vertical axis."""
     if grid.crs is None:
         return 1.0
-    if stated := georeference.metres(layer):
+    if stated := georeference.height_unit(layer, grid.crs):
+        _warn_if_converted(layer, stated)
         return stated
     axes = grid.crs.axis_info
-    if upward := [axis for axis in axes if axis.direction == "up"]:
-        return float(upward[0].unit_conversion_factor)
     if grid.crs.is_projected and axes[0].unit_conversion_factor != 1:
         warn(
             f"The CRS's unit is the {axes[0].unit_name}, but the heights state none and are taken "
             "as metres. Say which with sb.data.raster(source).assign_attrs(units='ft') or 'm'."
         )
     return 1.0
+
+
+def _warn_if_converted(layer: xr.DataArray, unit: float) -> None:
+    """Heights look converted if, taken as metres, their peak is nearer to the one read."""
+    read, now = layer.attrs.get(georeference.PEAK), georeference.peak(layer)
+    if read and now and abs(np.log(now / read)) < abs(np.log(now * unit / read)):
+        warn(
+            f"The heights are taken in their stated unit of {unit:.4g} m, but they reached "
+            f"{read / unit:.4g} when read and reach {now:.4g} now. If you converted them to "
+            "metres, add .assign_attrs(units='m'), since arithmetic keeps the old unit. If you "
+            f"only cropped or shifted them, delete attrs[{georeference.PEAK!r}]."
+        )
 
 
 @dataclass(frozen=True)

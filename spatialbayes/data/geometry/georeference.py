@@ -19,6 +19,8 @@ METRES = {
     "cm": 0.01,
     "mm": 0.001,
 }
+# Arithmetic keeps a layer's units, so only its former size can show that it was converted.
+PEAK = "peak_in_metres"
 _DEGREES = {"y": ("degreenorth", "degreen"), "x": ("degreeeast", "degreee")}
 _UNPLACED = ["0.0", "1.0", "0.0", "0.0", "0.0", "1.0"]  # what GDAL gives for lack of a transform
 _WARP = "Warp it to a north-up grid first (gdalwarp, or .rio.reproject)."
@@ -27,6 +29,17 @@ _WARP = "Warp it to a north-up grid first (gdalwarp, or .rio.reproject)."
 def metres(layer: xr.DataArray) -> float | None:
     """Metres in the unit that a layer or axis states, if that is a length."""
     return METRES.get(str(layer.attrs.get("units")).strip().lower().replace("_", " "))
+
+
+def height_unit(layer: xr.DataArray, crs: pyproj.CRS | None) -> float | None:
+    """Metres in a unit of height, by the layer's units or else the CRS's vertical axis."""
+    upward = [axis for axis in (crs.axis_info if crs else []) if axis.direction == "up"]
+    return metres(layer) or (float(upward[0].unit_conversion_factor) if upward else None)
+
+
+def peak(layer: xr.DataArray) -> float:
+    """The greatest magnitude among its values."""
+    return float(np.fmax.reduce(np.abs(layer.values), axis=None, initial=0.0))
 
 
 def in_degrees(data: xr.Dataset | xr.DataArray, dim: Any, axis: str) -> bool:

@@ -121,7 +121,11 @@ class Layer:
     def whole(self) -> xr.DataArray:
         cells.require_room(self._stored.size, repr(self.name))
         values = self._real(*self._window(slice(None), slice(None)))
-        return xr.DataArray(values, self.blank().coords, ("y", "x"), self._stored.name, self.attrs)
+        layer = xr.DataArray(values, self.blank().coords, ("y", "x"), self._stored.name, self.attrs)
+        if (unit := georeference.height_unit(layer, self.cells.crs)) and unit != 1:
+            earlier = self._stored.attrs.get(georeference.PEAK)
+            layer.attrs[georeference.PEAK] = earlier or unit * georeference.peak(layer)
+        return layer
 
     def at(self, rows: Array, across: Array) -> Array:
         """The values of some cells, read a window at a time."""

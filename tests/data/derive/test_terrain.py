@@ -140,6 +140,20 @@ def test_heights_in_feet_keep_their_unit_when_coarsened_or_exported(tmp_path):
         np.testing.assert_allclose(sb.data.slope(heights), np.degrees(np.arctan(metres / 3)))
 
 
+@pytest.mark.parametrize("crs", ["EPSG:32631", "EPSG:32631+8228"])
+def test_heights_converted_by_hand_give_no_silent_slope(crs):
+    ramp = layer(np.tile(10.0 * np.arange(12), (12, 1)), 30, (5e5, 4e6), crs)
+    ramp = ramp if "+" in crs else ramp.assign_attrs(units="ft")
+    read, truth = sb.data.raster(ramp), np.degrees(np.arctan(0.3048 / 3))
+    for feet in (read, sb.data.coarsen(ramp, 2), sb.data.grid({"dem": ramp})["dem"]):
+        for metres in (feet * 0.3048, sb.data.coarsen(feet * 0.3048, 2)):
+            with pytest.warns(sb.DataWarning, match=r"assign_attrs\(units='m'\)"):
+                sb.data.slope(metres)
+            np.testing.assert_allclose(sb.data.slope(metres.assign_attrs(units="m")), truth)
+        for same in (feet, feet + 50, feet.isel(x=slice(None, -2))):
+            np.testing.assert_allclose(sb.data.slope(same), truth)
+
+
 def test_coarsened_classes_are_still_not_averaged(rng):
     use = layer(rng.integers(1, 5, (8, 20)), 0.5).assign_attrs(kind="class")
     with pytest.raises(sb.DataError, match="holds classes"):
