@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from spatialbayes.errors import DataError, examples, warn
 from spatialbayes.numerics import Array
 
 _NUMERIC = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})((?:[ T,].*)?)")
+_SEASON = re.compile(r"(\d{4})[-/. ](\d{2})")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NAMED = re.compile(rf"(?i)(?=.*{_MONTH}).*(?<!\d)\d{{4}}(?!\d).*")
 _NAMED_SHORT = re.compile(rf"(?i)(\d{{1,2}}[- ]{_MONTH}[- ])(\d{{2}})((?: .*)?)")
@@ -29,7 +32,19 @@ def parse(values: Array, name: str, day_first: bool | None) -> Array:
             f"{name!r} holds {examples(texts[dates.isna()], 3)}, which cannot be read as dates. "
             "Write them as 2006-07-31, or convert them with pd.to_datetime."
         )
+    warn_if_seasons(texts, name)
     return np.asarray(dates.dt.tz_localize(None))[codes]
+
+
+def warn_if_seasons(texts: Iterable[Any], name: str) -> None:
+    """2001-02 is a valid month, but several that each name the next year are hardly months."""
+    found = [_SEASON.fullmatch(text) for text in sorted({str(text).strip() for text in texts})]
+    seasons = [own[0] for own in found if own and (int(own[1]) + 1) % 100 == int(own[2])]
+    if len(seasons) > max(1, len(found) / 2):
+        warn(
+            f"In {name!r}, {examples(seasons, 3)} look like seasons that span two years, but were "
+            "read as months. Give each season's first year as a number, or add a day to months."
+        )
 
 
 def _spelt_out(texts: list[str], iso: list[bool], name: str, day_first: bool | None) -> list[str]:

@@ -107,3 +107,13 @@ def test_packed_dates_are_not_taken_for_numbers(times):
     with pytest.warns(sb.DataWarning, match="was read as dates"):
         rows = Rows.over(sb.data.points(FRAME.assign(t=times), time="t"), ["site"])
     np.testing.assert_allclose(TimeScale.of(rows).steps(rows), [0, 1, 2], atol=0.05)
+
+
+@pytest.mark.parametrize("mark", "-/")
+def test_seasons_are_not_silently_months(mark):
+    seasons = [f"{year}{mark}{year - 1999:02}" for year in (2001, 2002, 2003)]
+    with pytest.warns(sb.DataWarning, match="look like seasons"):
+        sb.data.points(FRAME.assign(t=seasons), time="t")
+    for months in (["2001-02", "2001-03", "2001-04"], ["2001-02"] * 3):
+        read = sb.data.points(FRAME.assign(t=months), time="t")
+        np.testing.assert_array_equal(read["t"], np.array(months, "datetime64[M]"))
