@@ -33,10 +33,11 @@ def surface(specification: Specification, target: str, new: xr.Dataset, draws: D
 def summand(specification: Specification, target: str, new: xr.Dataset, draws: Draws) -> Summand:
     found = specification.summand(target, new, draws)
     for own in specification.scored:
-        if own.transform and target == f"{own.prefix}trend":
+        if own.transform and target in (f"{own.prefix}trend", f"{own.prefix}field"):
             refusal = (
-                f"The trend is that of {own.transform.name}({own.column}), so its sum is no "
-                f"amount of {own.column}. Use target={own.target!r}, or scale='link'."
+                f"The {target.removeprefix(own.prefix)} is that of {own.transform.name}"
+                f"({own.column}), so its sum is no amount of {own.column}. Use "
+                f"target={own.target!r}, how='mean' or scale='link'."
             )
             return replace(found, refusal=refusal)
     return replace(found, surface=_surface(found.surface, specification, target, draws))

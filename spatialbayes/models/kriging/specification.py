@@ -255,20 +255,16 @@ class Geostatistical(Specification):
     def _field(self, which: int, new: xr.Dataset, draws: Draws, thrifty: bool) -> Summand:
         rows, name = self._field_rows(which, new), self._modelled[which]
         targets = Sites.at(self._points(rows), which)
+        self._warn_of_other_times(new)
         if new is not self.data:
             space.warn_if_far(rows, targets.points, self.sites.points)
             self._warn_of_unused(rows, targets, which)
         no_trend = np.zeros((len(rows), self.marginal.width))
         found = predict.KrigingPredictor(self.marginal, draws, targets, no_trend, thrifty)
         joint = dict.fromkeys(SCALES, partial(found.joint, noisy=False))
-        refusal = (
-            f"The field is that of {name}, so its sum is no amount of {self.names[which]}. Use "
-            f"target={self._responses[which]!r}, how='mean' or scale='link'."
-        )
         return Summand(
             Surface(rows, f"field of {name}", found.latent, joint),
             order=np.concatenate(found.chosen.members),
-            refusal=refusal * bool(self.seen[which].transform),
         )
 
     def _local_parameter(

@@ -256,3 +256,16 @@ def test_the_check_measures_the_error_of_few_representatives(rng, monkeypatch):
     )
     np.testing.assert_allclose(found, abs(predicted() - exact) / exact[1], atol=1e-9)
     assert snapping.check(own.marginal, draws).status == "warn"
+
+
+@pytest.mark.parametrize("censored", [False, True])
+def test_the_field_of_a_logarithm_is_no_amount(monkeypatch, censored):
+    monkeypatch.setattr(Marginal, "most_terms", 1)
+    frame = table(25)
+    if censored:
+        frame["h"] = [f"<{frame['h'].max():.3f}", *map(str, frame["h"][1:])]
+    fit = invented_fit(sb.models.kriging(sb.data.points(frame), "log(h) ~ a"), 50)
+    with pytest.raises(sb.DataError, match=r"field is that of log\(h\).*no amount of h"):
+        fit.totals(target="field")
+    summed, field = fit.totals(target="field", scale="link"), fit.predict(target="field")
+    assert abs(summed["mean"].item() - field["mean"].sum()) < 0.5 * summed["sd"].item()
