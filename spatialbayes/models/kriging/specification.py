@@ -15,7 +15,7 @@ from spatialbayes.data import columns, space, validation
 from spatialbayes.data.columns import variable_name
 from spatialbayes.data.rows import Rows
 from spatialbayes.data.space import Space, TimeScale
-from spatialbayes.errors import DataError, choose, warn
+from spatialbayes.errors import DataError, choose, examples, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.gaussian import Gaussian
@@ -91,6 +91,8 @@ class Geostatistical(Specification):
             raise DataError("The responses must lie along the same dimensions of the data.")
         every = Rows(self.data, self.known[0].dims, np.concatenate([r.index for r in self.known]))
         self.space, self.times = Space.of(every), TimeScale.of(every)
+        name = space.axis(self.data, "T")
+        self._only_time = (name, every.raw(name)[0]) if name and not self.times else None
         space.warn_if_pooled(every, timed=True)
         variable = np.repeat(np.arange(len(self.seen)), [len(rows) for rows in self.known])
         self.sites = sites = self._samples(self._points(every), variable, every.index)
@@ -178,6 +180,19 @@ class Geostatistical(Specification):
         name = self.times and columns.match(self.times.name, new.variables)
         return [name] if name else []
 
+    def _warn_of_other_times(self, new: xr.Dataset) -> None:
+        if self._only_time is None:
+            return
+        fitted, time = self._only_time
+        if name := space.axis(new, "T") or columns.match(fitted, new.variables):
+            given = pd.Index(np.ravel(new[name].values)).dropna()
+            if len(others := given[~given.isin([time])].unique()):
+                warn(
+                    f"All the fitted values have one {fitted!r}, so the fit knows nothing of "
+                    f"change. The predictions at {examples(others.astype(str), 3)} are those for "
+                    "the fitted time, with intervals too narrow for any other. Fit several times."
+                )
+
     def _field_rows(self, which: int, new: xr.Dataset) -> Rows:
         """The field needs none of the trend's covariates."""
         rows = self.seen[which].rows.alike(new, [*self._also, *self._timing(new)])
@@ -189,6 +204,7 @@ class Geostatistical(Specification):
         seen, coefficients = self.seen[which], self.marginal.coefficients
         rows = seen.usable(seen.rows.alike(new, [*seen.needed, *self._timing(new)]))
         targets = Sites.at(self._points(rows), which)
+        self._warn_of_other_times(new)
         if (open_ := self._lacking[which]).any():
             unit = np.r_[np.full(3, space.extent(self.sites.points)), 1.0]
             gap, nearest = KDTree(self.sites.points.T[open_] / unit).query(targets.points.T / unit)

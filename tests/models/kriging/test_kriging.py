@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 import support
 import xarray as xr
+from invented_draws import invented_fit
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -283,3 +284,16 @@ def test_the_time_of_a_new_grid_may_differ_in_case(rng):
         sb.blup(model, grid.assign_coords({n: [2, 4]}), params) for n in ("Year", "year")
     )
     xr.testing.assert_equal(found.rename(Year="year"), same)
+
+
+@pytest.mark.parametrize(("then", "later"), [(2020, 2021), ("2020-05-01", "2020-06-01")])
+def test_a_fit_at_one_time_warns_about_others(then, later):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.uniform(size=(20, 3)), columns=["x", "y", "z"])
+    now, other = (sb.data.points(frame.assign(t=t), time="t") for t in (then, later))
+    fit = invented_fit(sb.models.kriging(now, "z ~ 1"))
+    for target in ("response", "field"):
+        timeless = fit.predict(sb.data.points(frame), target=target)["mean"]
+        np.testing.assert_allclose(fit.predict(now.copy(), target=target)["mean"], timeless)
+        with pytest.warns(sb.DataWarning, match=f"predictions at '{later}' are those for"):
+            np.testing.assert_allclose(fit.predict(other, target=target)["mean"], timeless)
