@@ -13,7 +13,7 @@ from spatialbayes.data import columns
 from spatialbayes.data.geometry.cells import Cells
 from spatialbayes.data.geometry.lattice import Lattice
 from spatialbayes.data.rows import GRID, Rows
-from spatialbayes.errors import DataError
+from spatialbayes.errors import DataError, warn
 from spatialbayes.formula import designs
 from spatialbayes.formula.syntax import Formula
 from spatialbayes.latent.families.base import Family
@@ -24,6 +24,7 @@ from spatialbayes.latent.pymc_model import add_regression
 from spatialbayes.latent.regression import Regression
 from spatialbayes.latent.supports.base import FixedPart, Support
 from spatialbayes.latent.terms.graph_field import icar
+from spatialbayes.models.two_stage import second_layer
 from spatialbayes.models.two_stage.population import Built, Population
 from spatialbayes.numerics import Array
 from spatialbayes.outputs import marginal_effects, surfaces
@@ -114,6 +115,8 @@ class Cover:
             label = f"pixel effect on logit {self.seen.response}"
             return surfaces.latent_surface(rows, label, draws[target], node)
         table, matrix, size = self.seen.at(rows)
+        if not coincident and self.first.response in self.design.formula.covariates:
+            self._warn_of_changes(new)
         imputed = self.first.imputation(draws, new if coincident else data, whole=False)
         pixel = np.searchsorted(imputed.pieces.cells.index, self.lattice.index[node])
 
@@ -123,6 +126,26 @@ class Cover:
             return self._link(draws, matrix[units], part, node[units], people)
 
         return response_surface(rows, self.seen.response, link, self.family, size, draws)
+
+    def _warn_of_changes(self, new: xr.Dataset) -> None:
+        """On another grid, each cell takes the people that were fitted to the pixel under it."""
+        first, changed = self.first, []
+        by_area = [name for name in first.formula.covariates if name not in first.layers]
+        for name in (first.response, *by_area, *[second_layer.TOTAL] * (first.second is not None)):
+            if (own := columns.match(name, new.variables)) is None:
+                continue
+            fitted, given = first.data[name], new[own]
+            if given.dims == fitted.dims:
+                old, values = fitted.to_series(), given.to_series().dropna()
+                if (old.reindex(values.index) == values).all():
+                    continue
+            changed.append("the totals of also=" if name == second_layer.TOTAL else repr(name))
+        if changed:
+            warn(
+                f"On a grid other than the fitted one, cover uses the fitted population, so "
+                f"changes to {' and '.join(changed)} are ignored. For a scenario, change them in "
+                "fit.data and predict on that."
+            )
 
     def _link(
         self, draws: Draws, matrix: Array, table: dict[str, Array], node: Array, people: Array

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import support
+import xarray as xr
+from invented_draws import invented_fit
 
 import spatialbayes as sb
 
@@ -153,3 +155,15 @@ def test_a_scenario_cannot_give_people_by_pixel():
     grid = sb.data.grid({"height": data["height"], "people": data["height"]})
     with pytest.raises(sb.DataError, match="'people' was fitted by area"):
         fit.predict(grid)
+
+
+def test_cover_on_another_grid_says_that_it_ignores_changed_totals(data):
+    fit = invented_fit(two_stage(data), cover_coef=np.tile(TRUTH["cover_coef"], (400, 1)))
+    shifted = {axis: data[axis].values[:2] + 0.1 for axis in ("y", "x")}
+    other = xr.Dataset({"height": (("y", "x"), data["height"].values[:2, :2])}, shifted)
+    people = data["people"].reset_coords(drop=True)
+    same = fit.predict(other.assign(people=people[::-1]))
+    with pytest.warns(sb.DataWarning, match="changes to 'people' are ignored"):
+        doubled = fit.predict(other.assign(people=2 * people))
+    np.testing.assert_array_equal(doubled["mean"], same["mean"])
+    assert fit.predict(data.assign(people=2 * people))["mean"].sum() < fit.predict()["mean"].sum()
