@@ -1,5 +1,6 @@
 """Checks on the values of a response or its size."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -21,10 +22,18 @@ def numbers(values: Array, name: str, namer: Namer) -> Array:
     """The values, if they are finite numbers or missing."""
     if values.dtype.kind != "f":
         texts = [value for value in values if value is not None] or [""]
+        censored = "sb.models.kriging, glmm and joint take a censored response"
+        if limit := next((text for text in texts if re.match(r"\s*[<>≤≥]", text)), None):
+            raise DataError(
+                f"{name!r} holds text, such as the limit {limit!r}, which cannot be used here. "
+                "Making such cells missing drops the lowest or highest values, and so biases a "
+                f"fit. {censored} as it is written."
+            )
         odd = next((text for text in texts if not text.replace(".", "").isdigit()), texts[0])
         raise DataError(
             f"{name!r} holds text, such as {odd!r}. Code it as numbers, with NaN for any that are "
-            "unknown or suppressed, for example by pd.to_numeric(..., errors='coerce')."
+            "unknown or suppressed, for example by pd.to_numeric(..., errors='coerce'). A "
+            f"non-detect is not unknown: {censored}."
         )
     refuse(np.isinf(values), name, "infinite", "Correct the values or set them to NaN.", namer)
     return values

@@ -126,3 +126,14 @@ def test_a_row_at_a_repeated_place_is_predicted_with_its_own_noise(rng, no_table
     params |= {"lengthscale": 1, "field_correlation": [0.9999], "noise_correlation": [0.9999]}
     found = sb.blup(sb.models.cokriging(sb.data.points(frame), ["a ~ 1", "b ~ 1"]), params=params)
     assert found["mean"][0] == pytest.approx(frame["b"][0], abs=0.01)
+
+
+def test_non_detects_are_sent_to_a_model_that_keeps_them():
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(size=(20, 4)), columns=[*"xyab"])
+    low = frame["a"] < 0.7
+    data = sb.data.points(frame.assign(a=frame["a"].astype(str).mask(low, "<0.7")))
+    with pytest.raises(sb.DataError, match=r"'<0\.7'.*biases.*joint") as error:
+        sb.models.cokriging(data, ["a ~ 1", "b ~ 1"])
+    assert "coerce" not in str(error.value)
+    advised = sb.models.joint(data, ["a ~ 1", "b ~ 1"], "gaussian", "exponential")
+    np.testing.assert_array_equal(advised._specification.scored[0].censored, low)
