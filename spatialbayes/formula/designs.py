@@ -4,7 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import formulaic
@@ -29,6 +29,22 @@ _CONTEXT = syntax.functions() | {
     "I": lambda x: x * 1.0 if x.dtype.kind == "b" else x,
     "s": smooth_terms.columns,
 }
+
+
+class Terms(list[str]):
+    """The labels of a design's columns, with the ``variables`` that each label uses.
+
+    The ``coded`` ones stand for a category or a function of a basis, not for a number.
+    """
+
+    def __init__(
+        self, labels: Iterable[str], variables: Mapping[str, set[str]], coded: set[str]
+    ) -> None:
+        super().__init__(labels)
+        self.variables, self.coded = variables, coded
+
+    def take(self, positions: Iterable[int]) -> "Terms":
+        return Terms([self[k] for k in positions], self.variables, self.coded)
 
 
 class Design:
@@ -56,7 +72,7 @@ class Design:
         self._categories = {name: pd.unique(table[name]) for name in self._text}
         built = self._build(table, count, first=True)
         self._spec = built.model_spec
-        self.terms: list[str] = [self._label(name) for name in self._spec.column_names]
+        self.terms = self._terms()
         if not self.terms:
             raise DataError(f"{formula.text!r} has no terms. Use '~ 1' for an intercept alone.")
         for term, indices in self._spec.term_indices.items():
@@ -122,8 +138,22 @@ class Design:
         name = next(key for key, text in self._stand_ins.items() if text == factor.expr)
         return Factor(name, eval_method="lookup")
 
+    def _terms(self) -> Terms:
+        labels, variables, coded = [], {}, set()
+        for name in self._spec.column_names:
+            labels.append(label := self._label(name))
+            aliased = self._stand_ins_undone(name)
+            used = {own for own in self.formula.covariates if self.formula.alias(own) in aliased}
+            variables[label] = used
+            if "[" in name or used & self._text:
+                coded.add(label)
+        return Terms(labels, variables, coded)
+
+    def _stand_ins_undone(self, name: str) -> str:
+        return re.sub(r"_p\d+_", lambda found: self._stand_ins[found[0]], name)
+
     def _label(self, name: str) -> str:
-        text = re.sub(r"_p\d+_", lambda found: self._stand_ins[found[0]], name)
+        text = self._stand_ins_undone(name)
         text = re.sub(r"^(s\(.*\))\[0\]$", r"\1", text)  # a smooth's line
         # Class codes are held as floats, but level 3 should not be called 3.0.
         return self.formula.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", text))

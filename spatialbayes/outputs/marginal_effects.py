@@ -28,7 +28,7 @@ def partial_effects(
         middle = np.searchsorted(np.cumsum(counts), len(values) / 2)
         typical[name] = levels[np.argmax(counts) if values.dtype.kind == "O" else middle]
     low, high = design.matrix.min(axis=0), design.matrix.max(axis=0)
-    mixed = [sum(name in re.findall(r"\w+", term) for name in table) > 1 for term in design.terms]
+    mixed = [len(design.terms.variables[term]) > 1 for term in design.terms]
     for name, values in table.items():
         grid = np.unique(values)
         categorical = (

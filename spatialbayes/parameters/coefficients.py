@@ -15,6 +15,7 @@ from spatialbayes.backend.ops import Tensor
 from spatialbayes.backend.shared_data import shared
 from spatialbayes.errors import DataError
 from spatialbayes.formula import smooth_terms
+from spatialbayes.formula.designs import Terms
 from spatialbayes.numerics import Array
 from spatialbayes.numerics.gmrf.precision import Values
 from spatialbayes.parameters import penalties, smoothness
@@ -67,7 +68,11 @@ class Coefficients:
         unit: float,
         shrunk: Container[int] = (),
     ) -> None:
-        self.name, self.labels, self.dim = name, terms, name.removesuffix("coef") + "term"
+        self.name, self.dim = name, name.removesuffix("coef") + "term"
+        # Labels that no design made are each a variable of their own.
+        self.labels = (
+            terms if isinstance(terms, Terms) else Terms(terms, {t: {t} for t in terms}, set())
+        )
         self.shape, self.intercept = (len(terms),), terms[0] == "Intercept"
         self.sampled = name
         self.centres = matrix.mean(axis=0) * self.intercept

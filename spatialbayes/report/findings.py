@@ -62,14 +62,17 @@ def _listed(names: Sequence[str]) -> str:
 
 def _slopes(specification: Specification, draws: Draws) -> list[str]:
     clear, unclear, curves, crossed = [], [], [], False
-    blocks = _blocks(specification)
+    blocks, curved = _blocks(specification), set[str]()
     for prefix, own in blocks.items():
         subject, measure = _subject(specification, prefix), specification.measures.get(own.name)
         if specification.ordinal and measure == "odds ratio":
             subject = f"a higher {subject}"
         curves += [re.sub(r"\[\d+\]$", "", term) for term in own.labels if effects.is_curve(term)]
-        bent = _parts_of_curves([own.labels[position] for position in effects.slopes(own)])
+        bent = _parts_of_curves(own)
         curves += bent
+        for term in own.labels:
+            if term in bent or effects.is_curve(term):
+                curved |= own.labels.variables[term]
         for position in effects.slopes(own):
             term, slope = own.labels[position], draws[own.name][:, position]
             if term in bent:
@@ -91,30 +94,29 @@ def _slopes(specification: Specification, draws: Draws) -> list[str]:
     if crossed:
         sentences.append("A term that also enters an interaction is given where its partner is 0.")
     if curves:
-        sentences += _swings(specification, draws, curves)
+        sentences += _swings(specification, draws, curved)
         sentences.append(f"For {_listed(list(dict.fromkeys(curves)))}, see the curves below.")
     return sentences
 
 
-def _parts_of_curves(terms: Sequence[str]) -> list[str]:
+def _parts_of_curves(own: Coefficients) -> list[str]:
     """Terms in the same one variable, as x and I(x ** 2). Neither can change without the other."""
     alone = {}
-    for term in terms:
-        names = set(re.findall(r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*+(?!\()", term))
-        if len(names) == 1 and not re.search(r"[:\[]", term):
-            alone[term] = names.pop().strip("`")
+    for term in own.labels.take(effects.slopes(own)):
+        if len(names := own.labels.variables[term]) == 1 and term not in own.labels.coded:
+            alone[term] = min(names)
     counts = Counter(alone.values())
     return [term for term, name in alone.items() if counts[name] > 1]
 
 
-def _swings(specification: Specification, draws: Draws, terms: Sequence[str]) -> list[str]:
+def _swings(specification: Specification, draws: Draws, variables: set[str]) -> list[str]:
     """From the lowest point of each fitted curve to its highest, where that rise is clear."""
-    found, words = [], set(re.findall(r"\w+", " ".join(terms)))
+    found = []
     for curve in specification.partial_effects(draws):
         name, middle = curve.x_label.splitlines()[0], np.median(curve.values, axis=0)
         rise = curve.values[:, middle.argmax()] - curve.values[:, middle.argmin()]
         # The two points were picked from the same draws, so a 95% interval would be too keen.
-        if name in words and curve.x.dtype.kind != "O" and np.quantile(rise, 0.005) > 0:
+        if name in variables and curve.x.dtype.kind != "O" and np.quantile(rise, 0.005) > 0:
             decimals = decimals_for(0.0, np.ptp(curve.x))
             low, high = (f"{x:z,.{decimals}f}" for x in curve.x[[middle.argmin(), middle.argmax()]])
             owner, scale = (own.strip() for own in curve.y_label.split("change in", 1))

@@ -58,6 +58,21 @@ def test_a_variable_and_its_square_are_given_as_one_curve(grid):
     assert "From step = 0.0 to 4.0, the log of n rises by 4.0" in text
 
 
+@pytest.mark.parametrize("name", ["sea depth", "depth [m]", "a:b"])
+def test_a_curve_is_found_whatever_its_variable_is_called(grid, name):
+    data = grid.assign({name: grid["noise"] * 0 + np.arange(8)})
+    model = sb.models.glmm(data, f"n ~ `{name}` + I(`{name}`^2)", field=None)
+    text = said(model, coef=np.array([0, 2, -0.25]) + SPREAD * [1, 0.01, 0])
+    assert "A rise" not in text  # 2x - x²/4 peaks at x = 4, where it is 4
+    assert f"From {name} = 0.0 to 4.0, the log of n rises by 4.0" in text
+
+
+def test_comparisons_with_categories_are_no_curve(grid):
+    data = grid.assign(soil=(("y", "x"), np.resize(np.array(["a", "b", "c"], object), (8, 8))))
+    model = sb.models.glmm(data, "n ~ I(soil == 'a') + I(soil == 'b')", field=None)
+    assert "curves" not in said(model, coef=np.array([0, 1, 2]) + 0.1 * SPREAD)
+
+
 def test_a_tiny_covariate_is_not_taken_for_an_indicator(grid):
     data = grid.assign(tiny=1e-5 * (grid["noise"] - grid["noise"].mean()))
     text = said(sb.models.glmm(data, "n ~ tiny", field=None), coef=np.array([0, 1e5]) + SPREAD)

@@ -72,7 +72,7 @@ class StartingClass:
         varies = np.ptp(matrix, axis=0) > 0 if len(matrix) else np.zeros(len(design.terms), bool)
         self.columns, self._name = np.r_[0, np.flatnonzero(varies)], classes.names[position]
         self._constant, self._first = ~varies, matrix[:1].copy()
-        self.terms, self.matrix = [design.terms[c] for c in self.columns], matrix[:, self.columns]
+        self.terms, self.matrix = design.terms.take(self.columns), matrix[:, self.columns]
         self.node = np.zeros(0, int) if field is None else field[1]
         self.transitions = []
         for outcome, to in enumerate(self.outcomes[1:], 1):
