@@ -101,15 +101,18 @@ def house():
 
 
 def held(drawn, truth, level):
-    """Ties count at random, or the many zeros would flatter the intervals."""
+    """With ties inside, and broken at random, since many zeros would flatter the intervals."""
     rank = (drawn < truth).mean(axis=0)
     rank += np.random.default_rng(0).uniform(size=len(truth)) * (drawn == truth).mean(axis=0)
     lower, upper = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], axis=0)
-    inside = np.mean((lower <= truth) & (truth <= upper))
-    return f"{level:.0%} hold {inside:.1%} ({np.mean(abs(rank - 0.5) <= level / 2):.1%} untied)"
+    return {
+        f"{level:.0%} hold": np.mean((lower <= truth) & (truth <= upper)),
+        f"{level:.0%} untied": np.mean(abs(rank - 0.5) <= level / 2),
+    }
 
 
 def run(name, data, formulas, scored):
+    """Prints each formula's scores, and returns the last one's."""
     plain = sb.models.disaggregation(data, formulas[0], within=None)
     # With no covariate and no field, the shares are the pixels' ground areas.
     _, even, truth = scored(sb.fit(plain, DRAWS, chains=1, seed=1, progress=False))
@@ -117,18 +120,24 @@ def run(name, data, formulas, scored):
         began = time.perf_counter()
         fit = sb.fit(sb.models.disaggregation(data, formula), seed=1, progress=False)
         fitted, (drawn, mean, _) = time.perf_counter(), scored(fit)
+        scores = {
+            "CRPS ratio": crps(drawn, truth).mean() / np.abs(even - truth).mean(),
+            "RMSE ratio": np.linalg.norm(mean - truth) / np.linalg.norm(even - truth),
+            **held(drawn, truth, 0.95),
+            **held(drawn, truth, 0.5),
+        }
         print(
-            f"{name}, {formula}: {len(truth)} scored; CRPS ratio "
-            f"{crps(drawn, truth).mean() / np.abs(even - truth).mean():.3f}, RMSE ratio "
-            f"{np.linalg.norm(mean - truth) / np.linalg.norm(even - truth):.3f}; "
-            f"{held(drawn, truth, 0.95)}, {held(drawn, truth, 0.5)}; fit {fitted - began:.0f} s, "
-            f"prediction {time.perf_counter() - fitted:.0f} s, {measuring.peak_gigabytes():.1f} GB",
+            f"{name}, {formula}: {len(truth)} scored; "
+            f"{', '.join(f'{key} {value:.3f}' for key, value in scores.items())}; "
+            f"fit {fitted - began:.0f} s, prediction {time.perf_counter() - fitted:.0f} s, "
+            f"{measuring.peak_gigabytes():.1f} GB",
             fit.summary().round(3).to_string(),
             f"checks pass: {fit.check().ok}, attempt {fit._record['attempt']}",
             fit.check()["merged areas"],
             sep="\n",
             flush=True,
         )
+    return scores
 
 
 if __name__ == "__main__":
