@@ -87,8 +87,24 @@ def _well_known(regression: Regression) -> bool:
     """Whether the scales stay near enough to the pilot's for the root to follow them linearly."""
     information = regression.pilot.information
     assert information is not None
+    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
     scales = [p.limits != UNIT for p in regression.hyperparameters for _ in range(p.start.size)]
-    return bool(np.all(np.diag(np.linalg.inv(information))[scales] < _MOST_DOUBT**2))
+    slopes, values = np.diag(np.array(scales, float)), regression.pilot.values
+    for own in _autoregressions(regression):
+        # Either part may be in doubt, since the root follows the `_features` of their sum.
+        (lasting, changing, rho), at = (values[name] for name in own), [*map(names.index, own)]
+        share = changing**2 / (lasting**2 + changing**2)
+        slopes[np.ix_(at[:2], at)] = [[1.0 - share, share, 0.0], [0.0, 1.0, -rho / 2]]
+    return bool(np.all(np.diag(slopes @ np.linalg.solve(information, slopes.T)) < _MOST_DOUBT**2))
+
+
+def _autoregressions(regression: Regression) -> list[list[Any]]:
+    """For each AR(1), the names of the lasting sd, the changing sd and the correlation."""
+    return [
+        [*(effect.sd for effect in term.effects), term.changing.correlation]
+        for term in regression.terms
+        if isinstance(term, LatticeField) and term.time and term.time[1] == "ar1"
+    ]
 
 
 def _order(regression: Regression) -> Array:
@@ -169,13 +185,11 @@ def _features(regression: Regression, values: Values, progress: Any) -> list[Any
     found = {effect.sd: values[effect.sd] for effect in regression.effects if effect.sd}
     if noise := regression.family.noise:
         found[noise] = 1.0 / values[noise]
-    for term in regression.terms:
-        if isinstance(term, LatticeField) and term.time and term.time[1] == "ar1":
-            (lasting, changing), rho = (e.sd for e in term.effects), term.changing.correlation
-            # The data fix the sum's sd and its semivariograms in time, and hardly its parts.
-            whole = values[lasting] ** 2 + values[changing] ** 2
-            near, far = (values[changing] ** 2 * (1.0 - values[rho] ** lag) for lag in (1, 3))
-            found |= {lasting: whole**0.5, changing: near**0.5, rho: far**0.5}
+    for lasting, changing, rho in _autoregressions(regression):
+        # The data fix the sum's sd and its semivariograms in time, and hardly its parts.
+        whole = values[lasting] ** 2 + values[changing] ** 2
+        near, far = (values[changing] ** 2 * (1.0 - values[rho] ** lag) for lag in (1, 3))
+        found |= {lasting: whole**0.5, changing: near**0.5, rho: far**0.5}
     names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
     return [found.get(name, own) for name, own in zip(names, progress, strict=True)]
 

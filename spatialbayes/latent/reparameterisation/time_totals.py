@@ -18,6 +18,7 @@ from spatialbayes.numerics.gmrf.precision import Values
 
 # Observations, beyond which the data tell the two fields apart and the rotation slows the sds.
 _MOST = {"independent": 0, "ar1": 1000, "random_walk": np.inf}
+_MOST_DOUBT = 0.25  # in the lasting field's log sd; above it, an AR(1) is rotated at any number
 
 
 @kernel
@@ -95,6 +96,17 @@ def rotated(turns: list[Rotation], parts: Sequence[Any], inverse: bool = False) 
     return found
 
 
+def _confounded(regression: Regression, term: LatticeField, count: int) -> bool:
+    course, information = term.time and term.time[1], regression.pilot.information
+    if course and count < _MOST[course]:
+        return True
+    if course != "ar1" or information is None:
+        return False
+    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
+    lasting = names.index(str(term.effects[0].sd))
+    return bool(np.linalg.inv(information)[lasting, lasting] > _MOST_DOUBT**2)
+
+
 def rotations(
     regression: Regression, values: Values, xp: Any = np, serial: bool = False
 ) -> list[Rotation]:
@@ -102,7 +114,7 @@ def rotations(
     count = 0 if serial else regression.ends[-1]
     found, names = [], [effect.name for effect in regression.effects]
     for term in regression.terms:
-        if isinstance(term, LatticeField) and term.time and count < _MOST[term.time[1]]:
+        if isinstance(term, LatticeField) and _confounded(regression, term, count):
             places = [names.index(effect.name) for effect in term.effects]
             lasting, changing = cast(list[Any], [regression.effects[k].field for k in places])
             a, b = changing.recursion(values, xp)
