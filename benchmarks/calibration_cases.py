@@ -10,6 +10,8 @@ import shapely
 import spatialbayes as sb
 from benchmarks import forests, landscapes
 from spatialbayes import Prior
+from spatialbayes.models.base import SpatialModel
+from spatialbayes.models.two_stage.disaggregation import Disaggregation
 
 
 def normal(mu, sigma):
@@ -66,6 +68,17 @@ def within():
         partial(sb.models.disaggregation, formula="people ~ elevation", exposure="exposed"),
         priors,
     )
+
+
+def parks():
+    """Always with the term for nearly empty areas, which about half of the data sets then have."""
+    priors = {"coef_at_mean": normal(6, 1), "field_sd": Prior("HalfNormal", sigma=1)}
+    options = {"formula": "people ~ elevation", "within": "field", "scaling": "density"}
+
+    def make(own, priors):
+        return SpatialModel(Disaggregation(own, priors, **options, parks=True))
+
+    return landscapes.province(500, 70), make, priors
 
 
 def also():
@@ -159,7 +172,7 @@ def cox():
 CASES = {
     case.__name__: case
     for case in (
-        *(two_stage, two_stage_within, disaggregation, within, also),
+        *(two_stage, two_stage_within, disaggregation, within, parks, also),
         *(car_regression, deforestation, kriging),
         *(cokriging, glmm, glmm_points, transitions, point_process, cox),
     )

@@ -73,8 +73,15 @@ def large_survey():
     return data, make, priors | {"coef_at_mean": normal(2, 0.3)}
 
 
+def large_survey_vanishing():
+    """Its lasting field may vanish."""
+    data, make, priors = large_survey()
+    return data, make, priors | {"field_sd": Prior("HalfNormal", sigma=0.5)}
+
+
 CASES = {
     "large_survey": large_survey,
+    "large_survey_vanishing": large_survey_vanishing,
     "tweedie_time": _lattice("tweedie", 6, 3, time="year"),
     "random_walk": _lattice("negative_binomial", 6, 3, time="year", over_time="random_walk"),
     "gamma_anisotropy": _lattice("gamma", 8, anisotropy=True),
