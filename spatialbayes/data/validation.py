@@ -27,7 +27,8 @@ def numbers(values: Array, name: str, namer: Namer) -> Array:
             raise DataError(
                 f"{name!r} holds text, such as the limit {limit!r}, which cannot be used here. "
                 "Making such cells missing drops the lowest or highest values, and so biases a "
-                f"fit. {censored} as it is written."
+                f"fit. {censored} as it is written. A total to be shared out may instead be "
+                "predicted: give NaN for any that are unknown or suppressed."
             )
         odd = next((text for text in texts if not text.replace(".", "").isdigit()), texts[0])
         raise DataError(
