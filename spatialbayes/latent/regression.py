@@ -52,6 +52,11 @@ class Regression:
         )
 
     @property
+    def hyperparameter_names(self) -> list[str]:
+        """One for each row of the pilot's information, so a vector's name is repeated."""
+        return [p.name for p in self.hyperparameters for _ in range(p.start.size)]
+
+    @property
     def effect_sizes(self) -> Array:
         return np.array([effect.field.size for effect in self.effects], int)
 

@@ -61,7 +61,7 @@ def matern_scales(regression: Regression) -> list[MaternScales]:
     """For each lattice field whose parameters are its own, with priors on all their range."""
     found, pilot = list[MaternScales](), regression.pilot
     owners = [p.name for term in regression.terms for p in term.parameters]
-    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
+    names = regression.hyperparameter_names
     for term in regression.terms:
         if not isinstance(term, LatticeField) or pilot.information is None:
             continue

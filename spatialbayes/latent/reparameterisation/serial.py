@@ -87,7 +87,7 @@ def _well_known(regression: Regression) -> bool:
     """Whether the scales stay near enough to the pilot's for the root to follow them linearly."""
     information = regression.pilot.information
     assert information is not None
-    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
+    names = regression.hyperparameter_names
     scales = [p.limits != UNIT for p in regression.hyperparameters for _ in range(p.start.size)]
     slopes, values = np.diag(np.array(scales, float)), regression.pilot.values
     for own in _autoregressions(regression):
@@ -190,7 +190,7 @@ def _features(regression: Regression, values: Values, progress: Any) -> list[Any
         whole = values[lasting] ** 2 + values[changing] ** 2
         near, far = (values[changing] ** 2 * (1.0 - values[rho] ** lag) for lag in (1, 3))
         found |= {lasting: whole**0.5, changing: near**0.5, rho: far**0.5}
-    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
+    names = regression.hyperparameter_names
     return [found.get(name, own) for name, own in zip(names, progress, strict=True)]
 
 

@@ -102,7 +102,7 @@ def _confounded(regression: Regression, term: LatticeField, count: int) -> bool:
         return True
     if course != "ar1" or information is None:
         return False
-    names = [p.name for p in regression.hyperparameters for _ in range(p.start.size)]
+    names = regression.hyperparameter_names
     lasting = names.index(str(term.effects[0].sd))
     return bool(np.linalg.inv(information)[lasting, lasting] > _MOST_DOUBT**2)
 
